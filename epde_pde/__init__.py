@@ -1,0 +1,26 @@
+"""Time-fractional equations in fixed memory, by the EPDE θ-lift of Ding and Mao.
+
+`solve_fde` solves equations without a mesh; `epde_pde.fem` solves PDEs on DOLFINx.
+"""
+
+from epde_pde.errors import AccuracyWarning, ConvergenceError
+from epde_pde.lift.operators import Caputo, Distributed, Operator, Tempered
+from epde_pde.lift.rules import GaussJacobi, WindowRule
+from epde_pde.ode.result import Solution
+from epde_pde.ode.solve import solve_fde
+from epde_pde.stepping.grids import graded
+
+__all__ = [
+    "AccuracyWarning",
+    "Caputo",
+    "ConvergenceError",
+    "Distributed",
+    "GaussJacobi",
+    "Operator",
+    "Solution",
+    "Tempered",
+    "WindowRule",
+    "graded",
+    "solve_fde",
+]
+__version__ = "0.1.0"

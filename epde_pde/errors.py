@@ -1,0 +1,29 @@
+"""What the package raises and warns."""
+
+from typing import Any
+
+
+class ConvergenceError(RuntimeError):
+    """A solve that could not go on.
+
+    Attributes
+    ----------
+    t : float
+        The last time reached.
+    solution
+        The solution so far: the result of `solve_fde` up to ``t``, or the ``u`` of a
+        `TimeStepper`, which holds the last good step.
+    """
+
+    def __init__(self, message: str, t: float = float("nan"), solution: Any = None) -> None:
+        super().__init__(message)
+        self.t = t
+        self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """The run goes on, but its result may be less accurate than was asked."""
+
+
+class StepFailure(Exception):
+    """The equations of one step were not solved; a smaller step may do better."""

@@ -1,0 +1,1 @@
+"""Fractional operators, and the θ-rules that turn their memory into local equations."""

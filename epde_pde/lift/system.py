@@ -1,0 +1,92 @@
+"""The lift of an operator: local equations for its modes, and their exact elimination."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.lift.modes import Modes
+from epde_pde.lift.operators import Operator
+from epde_pde.lift.rules import Rule, Window
+
+
+class Elimination(NamedTuple):
+    """An implicit step z Δy = carry − s y_new + q, solved for the modes; one row for each z.
+
+    Let ``free = y + decay · (carry − s y)`` be the new state if nothing drove it, and d the
+    operator applied to u. Then
+
+        (u − u₀, u', ...) = outputs @ free + gains · d
+        Δy = decay · (carry − s y + (feedback @ free)[ports]) + drive · d
+    """
+
+    decay: Array
+    outputs: Array
+    gains: Array
+    drive: Array
+    feedback: Array | None
+
+
+class Lift:
+    """The local system y_j' + s_j y_j = q_j that stands for an operator.
+
+    For orders up to 1, every q_j is d = D u, and u = u₀ + Σ c_j y_j. Terms with orders in
+    (m, m + 1] lift the m-th derivative in the same way, and their q sum to d. A *link* row
+    integrates each derivative to the one below, and a constant *seed* row holds its initial value.
+    Rows with the same q form a *port*.
+    """
+
+    def __init__(self, levels: Sequence[Modes]) -> None:
+        self.levels = tuple(levels)
+        self.top = top = len(levels) - 1
+        sizes = [len(modes) for modes in levels]
+        edges = np.cumsum([0, *sizes])
+        self.rows = [slice(edges[m], edges[m + 1]) for m in range(top + 1)]
+        self.mode_count = int(edges[-1])
+        self.size = self.mode_count + 2 * top
+        self.seeds = slice(self.mode_count + top, self.size)
+        self.rates = np.concatenate([*(modes.rates for modes in levels), np.zeros(2 * top)])
+        self.ports = np.repeat(np.arange(2 * top + 2), [*sizes, *[1] * top, top])
+        self._sums = np.zeros((top + 1, self.size))
+        for level, modes in enumerate(levels):
+            self._sums[level, self.rows[level]] = modes.gains
+
+    @classmethod
+    def of(cls, operator: Operator, rule: Rule, window: Window) -> Lift:
+        """Lift ``operator`` with the modes that ``rule`` chooses."""
+        parts = map(operator.acting_on_derivative, range(operator.initial_derivatives + 1))
+        nothing = Modes(np.zeros(0), np.zeros(0))
+        return cls([rule.modes(part, window) if part.powers else nothing for part in parts])
+
+    def eliminate(self, z: Array) -> Elimination:
+        """Solve the modes' equations for each leading coefficient in ``z``."""
+        decay = 1 / (z[:, None] + self.rates)
+        level_gains = decay @ self._sums.T
+        if not self.top:
+            return Elimination(decay, self._sums[None], level_gains, decay, None)
+
+        # Each quantity is a row of coefficients of (free, q of the top level). Integrating
+        # downward from the top keeps its digits where differencing u would lose them.
+        top, unit = self.top, np.eye(2 * self.top + 1, self.size + 1, self.mode_count)
+        links, seeds, top_drive = unit[:top], unit[top:-1], unit[-1]
+        sums = np.pad(self._sums, ((0, 0), (0, 1)))
+        drives = np.zeros((len(z), 2 * top + 2, self.size + 1), z.dtype)
+        outputs = np.zeros((len(z), top + 1, self.size + 1), z.dtype)
+        drives[:, top] = top_drive
+        change = sums[top] + level_gains[:, top, None] * top_drive
+        for level in reversed(range(top)):
+            outputs[:, level + 1] = drives[:, top + 1 + level] = seeds[level] + change
+            change = links[level] + outputs[:, level + 1] / z[:, None]
+            if self.levels[level]:
+                drives[:, level] = (change - sums[level]) / level_gains[:, level, None]
+        outputs[:, 0] = change
+
+        total = drives[:, : top + 1].sum(axis=1, keepdims=True)
+        for rows in (drives, outputs):  # trade the top level's q for d
+            rows[..., -1] /= total[..., -1]
+            rows[..., :-1] -= rows[..., -1:] * total[..., :-1]
+        drive = decay * drives[:, self.ports, -1]
+        return Elimination(decay, outputs[..., :-1], outputs[..., -1], drive, drives[..., :-1])
