@@ -1,0 +1,1 @@
+"""Time stepping of the lifted system, shared by the ODE and PDE solvers."""

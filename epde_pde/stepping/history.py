@@ -1,0 +1,68 @@
+"""The modes of one term, advanced by BDF."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.basis import PlainBasis
+from epde_pde.stepping.problem import State, Term
+
+
+class History:
+    """The modes y_j and their last few increments, as coefficients in a basis.
+
+    Working with increments keeps rounding errors from drifting over millions of steps.
+    """
+
+    def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
+        self.lift, self.index, self.initial, self._basis = term.lift, term.index, initial, basis
+        self._rates = self.lift.rates[:, None]
+        # Row 0 is y, and row j is its j-th last increment.
+        self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
+        for seed, derivative in zip(self._states[0, self.lift.seeds], term.derivatives, strict=True):
+            seed[:] = basis.add(derivative, 1.0)
+        self._z = 0.0
+
+    def prepare(self, z: float, carry: Array, seed_weight: float) -> Array:
+        """Return u, u', ... after a step in which the term's derivative is zero.
+
+        The step's formula is y' ≈ z Δy − Σ carry_j Δy_j.
+        """
+        if z != self._z:
+            self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
+            self._decay = self._elimination.decay.T
+            self.gains = self._elimination.gains[0]
+        y, increments = self._states[0], self._states[1 : len(carry) + 1]
+        carried = carry @ increments.reshape(len(carry), y.size)
+        self._increment = self._decay * (carried.reshape(y.shape) - self._rates * y)
+        self._free = y + self._increment
+        if seed_weight != 1:
+            self._free[self.lift.seeds] *= seed_weight
+        outputs = self._basis.expand(self._elimination.outputs[0] @ self._free)
+        outputs[0] += self.initial
+        return outputs
+
+    def commit(self, excess: Array) -> None:
+        """Finish the prepared step, in which u came out ``excess`` above the prepared value."""
+        derivative = self._basis.add(excess, 1 / self.gains[0])
+        increment = self._increment + self._elimination.drive.T * derivative
+        if self._elimination.feedback is not None:
+            increment += self._decay * (self._elimination.feedback[0] @ self._free)[self.lift.ports]
+        self._states[2:] = self._states[1:-1]
+        self._states[1] = increment
+        self._states[0] += increment
+        if self._basis.full:
+            self._states = self._basis.compress(self._states)
+
+    def mode(self, row: int, weights: Array) -> Array:
+        """Return Σ weights_j y_row(j steps ago)."""
+        y, increments = self._states[0, row], self._states[1 : len(weights), row]
+        return self._basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
+
+    def state(self) -> State:
+        return {"coefficients": self._states, **self._basis.state(self.index)}
+
+    def restore(self, state: State) -> None:
+        self._states = state["coefficients"]
+        self._basis.restore(state)

@@ -1,0 +1,117 @@
+"""What BDF and Radau have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.gauge import Gauge
+from epde_pde.stepping.polynomials import Piece
+from epde_pde.stepping.problem import Index, Problem, Stats, Term
+
+
+class Setup(NamedTuple):
+    """What a method works on."""
+
+    problem: Problem
+    terms: Sequence[Term]
+    initial: Array
+    gauge: Gauge
+    stats: Stats
+
+
+class Track(NamedTuple):
+    """A quantity whose error is controlled: u, or a derivative that an order above 1 carries."""
+
+    gauge: Gauge
+    initial: Array
+    index: Index = slice(None)
+    level: int = 0
+    term: int = 0
+
+
+class Method(ABC):
+    """An implicit method on the lifted system. A step is attempted, judged and then accepted."""
+
+    order: int  # the error estimate falls like h^(order + 1)
+    _ends: list[Array]  # each track's values at the end of the attempt
+
+    def __init__(self, setup: Setup) -> None:
+        self.problem, self.terms, initial, gauge, self.stats = setup
+        self.tracks = [Track(gauge, initial)]
+        whole = None if gauge.fields is None else [slice(None)]
+        for number, term in enumerate(self.terms):
+            for level, derivative in enumerate(term.derivatives, 1):
+                own_gauge = Gauge(gauge.rtol, None, gauge.team, whole, depth=1.0)
+                self.tracks.append(Track(own_gauge, derivative, term.index, level, number))
+
+    def reset(self) -> None:
+        """Go (back) to the initial state."""
+        self.value = self.tracks[0].initial
+        for track in self.tracks:
+            track.gauge.start(track.initial)
+
+    @abstractmethod
+    def attempt(self, t: float, h: float) -> None:
+        """Solve a step of size ``h`` that ends at ``t``, or raise `StepFailure`."""
+
+    @abstractmethod
+    def error(self, sharpness: Sequence[float]) -> float:
+        """Return the attempt's error over its tolerance, with each track's tolerance sharpened."""
+
+    @abstractmethod
+    def accept(self) -> None:
+        """Make the attempt the current state; `value` is then its result."""
+
+    @abstractmethod
+    def piece(self, elapsed: float) -> Piece:
+        """Return the solution over the last step, which ended at this elapsed time."""
+
+    def movement(self, sharpness: Sequence[float], from_start: bool) -> float:
+        """Return, over the tolerance, how far the attempt moved from the last step or the start."""
+        return max(
+            gauge.step_error(
+                end - (initial if from_start else gauge.last_values), gauge.scale(end, sharp)
+            )
+            for (gauge, initial, *_), end, sharp in zip(self.tracks, self._ends, sharpness, strict=True)
+        )
+
+    def growth(self, error: float, hold: float) -> float:
+        """Return the factor for the step after this attempt; 1 unless it is at least ``hold``."""
+        factor = self.ideal_factor(error, self.order)
+        return 1.0 if 0.95 <= factor < hold else factor
+
+    def shrinkage(self, error: float, repeated: bool) -> float:
+        """Return the factor for the step that replaces a rejected attempt."""
+        return min(max(self.ideal_factor(error, self.order), 0.2), 0.7)
+
+    def sharpness(self, steps_per_elapsed: float) -> float:
+        """Return by how much a step must beat the tolerance, because errors add up."""
+        return 1.0
+
+    @staticmethod
+    def ideal_factor(error: float, order: int) -> float:
+        """Return the change of step that would bring ``error`` safely below 1."""
+        return min(0.9 * max(error, 1e-30) ** (-1 / (order + 1)), 10.0)
+
+    def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
+        """Return the base and offsets of a `StepEquation`, given each term's history."""
+        if len(histories) == 1 and histories[0].shape[1] == len(self.value):
+            return histories[0], [None]
+        base = np.tile(self.value, (len(histories[0]), 1))
+        # Where terms overlap, the highest order gives the base, as it needs the most digits.
+        ranked = sorted(zip(self.terms, histories, strict=True), key=lambda pair: pair[0].lift.top)
+        for term, history in ranked:
+            base[:, term.index] = history
+        return base, [base[:, t.index] - h for t, h in zip(self.terms, histories, strict=True)]
+
+    def _excess(self, change: Array, offsets: Sequence[Array | None]) -> list[Array]:
+        """Return, for each term, how far u lies above that term's history."""
+        return [
+            change[:, term.index] if offset is None else change[:, term.index] + offset
+            for term, offset in zip(self.terms, offsets, strict=True)
+        ]

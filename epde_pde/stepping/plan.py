@@ -1,0 +1,127 @@
+"""The checked options that decide a run's steps, accuracy and θ-rule."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from epde_pde.checks import positive_number, time_span, whole_number
+from epde_pde.errors import AccuracyWarning
+from epde_pde.lift.operators import Operator
+from epde_pde.lift.rules import Rule, Window, WindowRule
+from epde_pde.stepping.grids import EPS, GivenGrid, Grid, UniformGrid
+
+EXTENSION = 10  # the default rule lets a finished run go on to this multiple of its span
+TIGHTEST_ADAPTIVE_RTOL = 1e-13
+# BDF-k is stable at any step for α up to π / (π − its stability angle), here rounded down.
+STABLE_UP_TO = {1: 2.0, 2: 2.0, 3: 1.91, 4: 1.68, 5: 1.40}
+
+
+class Plan:
+    """The span, steps, tolerance and rule of a run."""
+
+    def __init__(
+        self,
+        t_span: Any,
+        operators: Sequence[Operator],
+        *,
+        dt: Any,
+        times: Any,
+        rtol: Any,
+        rule: Any,
+        max_step: Any,
+    ) -> None:
+        self.start, self.end = time_span(t_span)
+        self.span = self.end - self.start
+        self.operators = operators
+
+        self.grid: Grid | None = None
+        if dt is not None and times is not None:
+            raise ValueError("Give dt for uniform steps or times for a grid, not both.")
+        if dt is not None:
+            self.grid = UniformGrid(self.start, self.end, dt)
+        elif times is not None:
+            self.grid = GivenGrid(self.start, self.end, times)
+
+        self.max_step = math.inf
+        if max_step is not None and max_step != math.inf:
+            if self.grid:
+                raise ValueError("max_step limits adaptive steps; leave it out with dt or times.")
+            self.max_step = positive_number("max_step", max_step)
+            if self.span / self.max_step > 1e8:
+                raise ValueError("max_step needs more steps than the limit of 1e8; raise it.")
+
+        default_rtol = 1e-9 if self.grid else 1e-6
+        self.rtol = default_rtol if rtol is None else positive_number("rtol", rtol)
+        if self.rtol >= 1:
+            raise ValueError(f"rtol must be below 1, such as 1e-6; got {rtol}.")
+        if not self.grid and self.rtol < TIGHTEST_ADAPTIVE_RTOL:
+            message = f"rtol = {rtol:g} is past the limit of rounding; using 1e-13."
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            self.rtol = TIGHTEST_ADAPTIVE_RTOL
+
+        self.rule: Rule = WindowRule() if rule is None else rule
+        if not isinstance(self.rule, Rule):
+            raise TypeError(f"rule must be GaussJacobi(M), WindowRule(...) or None, not {rule!r}.")
+        self.check_horizon(self.rule.horizon(self.window(self.span)))
+
+    def bdf_order(self, order: Any) -> int:
+        """Return the BDF order: fixed on given steps, and the highest allowed on adaptive ones."""
+        alpha = max(operator.order for operator in self.operators)
+        stable = max(k for k, limit in STABLE_UP_TO.items() if min(alpha, 2) <= limit)
+        if order is None:
+            order = 2 if self.grid else stable
+        order = whole_number("order", order, 1, 5)
+        if order > stable:
+            warnings.warn(
+                f"BDF of order={order} can be unstable for alpha = {alpha:g}; it is safe up to "
+                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        if not self.grid and self.rtol ** (-1 / order) > 2e6:
+            raise ValueError(
+                f"Adaptive BDF of order={order} reaches rtol = {2e6**-order:.0e} at best within "
+                f"the limit of 1e8 steps, not {self.rtol:g}. Raise order or rtol."
+            )
+        return order
+
+    def newton_sharpness(self, bdf_order: int | None) -> float:
+        """Return by how much a nonlinear solve must beat the tolerance."""
+        if self.grid:
+            return 1e3
+        # BDF's error estimate is a high difference, which magnifies what Newton leaves.
+        return 1e2 if bdf_order is None else 10 * self.rtol ** (-1 / bdf_order)
+
+    def first_result(self, fraction: float) -> float:
+        """Return this fraction of the span, or more if a large start time would blur it."""
+        blurred = EPS * abs(self.start) / self.rtol
+        return max(fraction * self.span, min(blurred, 1e-3 * self.span))
+
+    def window(self, shortest: float) -> Window:
+        """Return the window of a run whose adaptive steps must resolve the time ``shortest``."""
+        if self.grid:
+            shortest = self.grid.smallest_step
+        return Window(shortest, EXTENSION * self.span, self.rtol / 10)
+
+    def check_horizon(self, horizon: float) -> None:
+        """Refuse a run that outlasts its θ-rule."""
+        if self.span > horizon * (1 + 1e-9):
+            raise ValueError(
+                f"t_span lasts {self.span:g}, but the θ-rule covers only {horizon:g}. "
+                f"Start the run with rule=WindowRule(longest={self.span:g})."
+            )
+
+    def warn_if_inaccurate(self, result_time: float) -> None:
+        """Warn if the rule does not serve a result at this time."""
+        self._check_rule(result_time - self.start, 10 * self.rtol)
+
+    def warn_of_first_step(self, adaptive_first: float) -> None:
+        """Warn if the rule spoils the first step reported, whose own error is never small."""
+        self._check_rule(self.grid.step(1) if self.grid else adaptive_first, 5e-2)
+
+    def _check_rule(self, elapsed: float, tolerance: float) -> None:
+        for operator in self.operators:
+            self.rule.warn_if_inaccurate(operator, elapsed, tolerance)

@@ -1,0 +1,106 @@
+"""What the stepping code asks of an equation, and of the processes that share it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from epde_pde.checks import Array
+from epde_pde.lift.system import Lift
+
+Index = slice | Array
+State = dict[str, Any]
+
+
+class Term(NamedTuple):
+    """One operator, applied to the entries ``index`` of the unknown."""
+
+    lift: Lift
+    index: Index
+    derivatives: Array  # u', u'', ... of those entries at the start
+
+
+class StepEquation(NamedTuple):
+    """The equations of one implicit step, for a change δ of shape (stages, unknowns).
+
+    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[index_i] + offsets_i),
+    where G_i has the eigenvalues gains_i in the method's stage basis. An offset of None is zero.
+    Solving for δ keeps the derivative's digits when the step is tiny.
+    """
+
+    times: Array
+    base: Array
+    gains: list[Array]
+    offsets: list[Array | None]
+    guess: Callable[[], Array]
+
+
+class StageBasis(NamedTuple):
+    """The eigenvectors of a method's matrix, and their inverse."""
+
+    to_stages: Array
+    from_stages: Array
+
+
+class Problem(Protocol):
+    """An equation that can solve one implicit step."""
+
+    def solve(self, equation: StepEquation) -> Array:
+        """Return δ, or raise `StepFailure`."""
+
+
+class Team:
+    """The processes that each hold a part of the unknown. This one works alone."""
+
+    def maximum(self, values: Array) -> Array:
+        """Return the entrywise maximum over all processes."""
+        return values
+
+    def broadcast(self, value: Any) -> Any:
+        """Return the first process's ``value``."""
+        return value
+
+
+class Vectors(NamedTuple):
+    """In a saved state, an array whose last axis runs over the entries ``index`` of the unknown."""
+
+    array: Array
+    index: Index
+
+
+@dataclass
+class Stats:
+    """The work done so far. Read it as ``stats.steps`` or ``stats["steps"]``.
+
+    Attributes
+    ----------
+    steps, rejected
+        Steps accepted, and steps tried in vain.
+    solves
+        Linear solves: one for each step of a linear PDE.
+    start_solves
+        Further linear solves for the start of BDF-k on uniform steps: 2k − 3 if the PDE is linear.
+    factorizations
+        Factorizations, or set-ups of a preconditioner.
+    residuals, jacobians
+        Evaluations of the equation, and of its matrices.
+    linear_iterations
+        Krylov iterations.
+    """
+
+    steps: int = 0
+    rejected: int = 0
+    solves: int = 0
+    start_solves: int = 0
+    factorizations: int = 0
+    residuals: int = 0
+    jacobians: int = 0
+    linear_iterations: int = 0
+
+    def __getitem__(self, name: str) -> int:
+        return vars(self)[name]
+
+    def keys(self) -> list[str]:
+        """Return the counters' names, so that ``dict(stats)`` works."""
+        return list(vars(self))
