@@ -1,0 +1,1 @@
+"""Fractional equations without a mesh."""

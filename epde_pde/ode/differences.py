@@ -1,0 +1,48 @@
+"""Jacobians by finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epde_pde.checks import Array
+
+_RELATIVE_STEP = 2.0**-26
+
+
+class Differences:
+    """Forward differences. With a sparsity pattern, columns that share no row move together."""
+
+    def __init__(self, pattern: Any) -> None:
+        self._pattern = None if pattern is None else sparse.coo_array(pattern)
+        if self._pattern is not None:
+            self._colours = _colour_columns(sparse.csc_array(pattern != 0, dtype=float))
+
+    def __call__(self, fun: Callable[[Array], Array], y: Array, typical: Array) -> Any:
+        size = np.maximum(np.abs(y), typical)
+        size = np.where(size > 1e-250, size, size.max() if size.max() > 1e-250 else 1.0)
+        steps = (y + np.copysign(_RELATIVE_STEP * size, y.real)) - y  # away from zero, and exact
+        centre = fun(y.copy())
+        colours = np.arange(len(y)) if self._pattern is None else self._colours
+        changes = np.array(
+            [fun(y + steps * (colours == colour)) - centre for colour in range(colours.max() + 1)]
+        )
+        if self._pattern is None:
+            return changes.T / steps
+        rows, columns = self._pattern.row, self._pattern.col
+        entries = changes[colours[columns], rows] / steps[columns] * (self._pattern.data != 0)
+        return sparse.csc_array((entries, (rows, columns)), shape=self._pattern.shape)
+
+
+def _colour_columns(pattern: Any) -> Array:
+    """Give each column the first colour that no column sharing a row with it has."""
+    neighbours = sparse.csr_array(pattern.T @ pattern)
+    starts, indices = neighbours.indptr.tolist(), neighbours.indices.tolist()
+    colours = [-1] * pattern.shape[1]
+    for column in range(len(colours)):
+        taken = {colours[other] for other in indices[starts[column] : starts[column + 1]]}
+        colours[column] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
+    return np.array(colours)

@@ -1,0 +1,112 @@
+"""The user's right-hand side, Jacobian and mass matrix, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epde_pde.checks import Array, finite_array
+from epde_pde.errors import StepFailure
+from epde_pde.ode.differences import Differences
+from epde_pde.stepping.problem import Stats
+
+Matrix = Any  # a dense or a sparse one
+MOST_DENSE_UNKNOWNS = 10_000
+
+
+class Equation:
+    """mass · D y = fun(t, y). It is complex if y₀ or anything it returns at the start is."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        t0: float,
+        y0: Array,
+        *,
+        args: tuple[Any, ...],
+        jac: Any,
+        jac_sparsity: Any,
+        mass: Any,
+        stats: Stats,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function fun(t, y), not {fun!r}.")
+        self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
+        self.size = len(y0)
+        self.mass = None if mass is None else self._matrix("mass", mass)
+        self.constant_jacobian = jac is not None and not callable(jac)
+        if self.constant_jacobian:
+            self._jac = self._matrix("jac", jac)
+        elif jac is None:
+            pattern = None if jac_sparsity is None else self._matrix("jac_sparsity", jac_sparsity)
+            if pattern is None and self.size > MOST_DENSE_UNKNOWNS:
+                raise ValueError(
+                    f"Without a Jacobian the limit is {MOST_DENSE_UNKNOWNS:,} unknowns, not "
+                    f"{self.size:,}. Pass a sparse jac, or its pattern as jac_sparsity."
+                )
+            self._differences = Differences(pattern)
+
+        self.dtype: type = complex
+        try:
+            first = self._evaluate(t0, y0.copy())
+        except (ZeroDivisionError, StepFailure):  # no step needs fun at the start itself
+            first = y0
+        parts = (y0, first, self.mass, self._jac)
+        self.dtype = complex if any(map(np.iscomplexobj, parts)) else float
+
+    def __call__(self, times: Array, stages: Array) -> Array:
+        """Return fun at each time and row of ``stages``."""
+        values = np.empty(stages.shape, self.dtype)
+        for row, t in enumerate(times.tolist()):
+            values[row] = self._evaluate(t, stages[row])
+        return values
+
+    def jacobian(self, t: float, y: Array, typical: Array) -> Matrix:
+        """Return ∂fun/∂y; ``typical`` holds the sizes that finite differences go by."""
+        if self.constant_jacobian:
+            return self._jac
+        self._stats.jacobians += 1
+        if self._jac is None:
+            return self._differences(lambda x: self._evaluate(t, x).copy(), y, typical)
+        return self._matrix("jac", self._jac(t, y, *self._args), given=False)
+
+    def _evaluate(self, t: float, y: Array) -> Array:
+        self._stats.residuals += 1
+        try:
+            value = np.asarray(self._fun(t, y, *self._args))
+        except OverflowError:
+            raise StepFailure("fun overflowed") from None
+        if value.shape != y.shape or value.dtype.kind != "f":
+            return self._checked(value, t)
+        return value
+
+    def _checked(self, value: Array, t: float) -> Array:
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"fun must return numbers, but returned {value!r}.")
+        if value.size != self.size or value.squeeze().ndim > 1:
+            raise ValueError(
+                f"fun returned shape {value.shape}, but must return one value for each of the "
+                f"{self.size} components of y0."
+            )
+        if value.dtype.kind == "c" and self.dtype is float:
+            raise ValueError(f"fun turned complex at t = {t:g}; give a complex y0 if it may.")
+        return value.reshape(self.size)
+
+    def _matrix(self, name: str, value: Any, given: bool = True) -> Matrix:
+        if sparse.issparse(value):
+            matrix = sparse.csc_array(value)
+            if given:
+                finite_array(name, matrix.data, allow_complex=True)
+        else:
+            matrix = finite_array(name, value, allow_complex=True) if given else np.array(value)
+            if matrix.size == 1:
+                matrix = matrix.reshape(1, 1)
+        if matrix.shape != (self.size, self.size):
+            raise ValueError(
+                f"{name} has shape {matrix.shape}, but must be a {self.size} × {self.size} matrix "
+                "to match y0."
+            )
+        return matrix

@@ -1,0 +1,110 @@
+"""The result of `solve_fde`, and how it is gathered step by step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.march import March
+from epde_pde.stepping.polynomials import Piece
+from epde_pde.stepping.problem import Stats
+
+
+class DenseSolution:
+    """The solution at any time of the run: shape (n,) for a number, (n, m) for m times."""
+
+    def __init__(self, start: float, end: float, y0: Array, pieces: list[Piece]) -> None:
+        self.t_min, self.t_max = start, end
+        self._pieces = [Piece(0.0, [0.0], y0[None]), *pieces]
+        self._ends = np.array([piece.end for piece in self._pieces])
+
+    def __call__(self, t: Any) -> Array:
+        times = np.asarray(t, dtype=float)
+        slack = 1e-12 * (self.t_max - self.t_min)
+        if times.ndim > 1 or not ((times >= self.t_min) & (times <= self.t_max + slack)).all():
+            raise ValueError(f"t must be a time or a 1-D array in [{self.t_min}, {self.t_max}].")
+        elapsed = np.atleast_1d(times) - self.t_min
+        owners = np.minimum(np.searchsorted(self._ends, elapsed), len(self._ends) - 1)
+        y0 = self._pieces[0].values[0]
+        result = np.empty((len(y0), len(elapsed)), y0.dtype)
+        by_owner = np.argsort(owners)
+        for group in np.split(by_owner, np.flatnonzero(np.diff(owners[by_owner])) + 1):
+            if group.size:
+                result[:, group] = self._pieces[owners[group[0]]](elapsed[group])
+        return result if times.ndim else result[:, 0]
+
+
+@dataclass
+class Solution:
+    """What `solve_fde` returns, with the attributes of `scipy.integrate.solve_ivp`'s result.
+
+    Attributes
+    ----------
+    t, y
+        The times, shape (m,), and the solution at them, shape (n, m).
+    sol
+        With ``dense_output``, the solution as a function of time.
+    t_events, y_events
+        With ``events``, the times and values found for each.
+    nfev, njev, nlu
+        Calls of ``fun``, Jacobians and factorizations. ``stats`` has these and the steps.
+    status, message, success
+        0 at the end of ``t_span``, 1 at a terminal event, −1 inside a `ConvergenceError`.
+    """
+
+    t: Array
+    y: Array
+    sol: DenseSolution | None
+    t_events: list[Array] | None
+    y_events: list[Array] | None
+    status: int
+    message: str
+    stats: Stats
+    success: bool = field(init=False)
+    nfev: int = field(init=False)
+    njev: int = field(init=False)
+    nlu: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.success, stats = self.status >= 0, self.stats
+        self.nfev, self.njev, self.nlu = stats.residuals, stats.jacobians, stats.factorizations
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+class Recorder:
+    """Keeps the solution at ``t_eval``, or else at every step, and its pieces if asked."""
+
+    def __init__(self, start: float, y0: Array, t_eval: Array | None, dense: bool) -> None:
+        self._start, self._y0, self._t_eval = start, y0, t_eval
+        self._pieces: list[Piece] | None = [] if dense else None
+        self._reached = start
+        self._times = [start] if t_eval is None or start in t_eval[:1] else []
+        self._values = [y0[:, None][:, : len(self._times)]]
+
+    def record(self, march: March, until: float) -> None:
+        """Take in the last step, up to the time ``until`` within it."""
+        self._reached = until
+        if self._pieces is not None:
+            self._pieces.append(march.piece())
+        if self._t_eval is not None:
+            done = len(self._times)
+            if done < len(self._t_eval) and self._t_eval[done] <= until:
+                due = self._t_eval[done : np.searchsorted(self._t_eval, until, side="right")]
+                self._times.extend(due)
+                self._values.append(march.piece()(due - self._start))
+        elif until > self._times[-1] and (until < march.t or not march.warming_up):
+            value = march.value.copy() if until == march.t else march.piece()(until - self._start)
+            self._times.append(until)
+            self._values.append(value[:, None])
+
+    def gathered(self) -> tuple[Array, Array, DenseSolution | None]:
+        """Return ``t``, ``y`` and ``sol``."""
+        dense = None
+        if self._pieces is not None:
+            dense = DenseSolution(self._start, self._reached, self._y0, self._pieces)
+        return np.array(self._times), np.hstack(self._values), dense

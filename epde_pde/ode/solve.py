@@ -1,0 +1,190 @@
+"""`solve_fde`: a thin loop over the stepping code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epde_pde.checks import Array
+from epde_pde.errors import ConvergenceError
+from epde_pde.lift.operators import Operator
+from epde_pde.lift.rules import Rule
+from epde_pde.lift.system import Lift
+from epde_pde.ode import inputs
+from epde_pde.ode.equation import Equation
+from epde_pde.ode.events import Events
+from epde_pde.ode.newton import Newton
+from epde_pde.ode.result import Recorder, Solution
+from epde_pde.stepping.adaptive import march_of
+from epde_pde.stepping.bdf import BDF_STAGES
+from epde_pde.stepping.bdf_schemes import bdf_for
+from epde_pde.stepping.gauge import Gauge
+from epde_pde.stepping.march import March
+from epde_pde.stepping.method import Setup
+from epde_pde.stepping.plan import Plan
+from epde_pde.stepping.problem import Stats, Team, Term
+from epde_pde.stepping.progress import Progress
+from epde_pde.stepping.radau import RADAU_STAGES, Radau
+
+_FINEST_FRACTION = 1e-12  # of the span: the earliest result, unless t_eval asks for another
+_COSTLY_FACTORIZATION = 100  # from this many unknowns on, a step size is held for longer
+
+
+def solve_fde(
+    fun: Callable[..., ArrayLike],
+    t_span: tuple[float, float],
+    y0: ArrayLike,
+    alpha: float | Operator | Sequence[float | Operator],
+    *,
+    method: str = "Radau",
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
+    dt: float | None = None,
+    times: ArrayLike | None = None,
+    order: int | None = None,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Any = None,
+    jac: Any = None,
+    mass: Any = None,
+    dy0: ArrayLike | None = None,
+    args: tuple[Any, ...] = (),
+    rule: Rule | None = None,
+    progress: bool = False,
+    jac_sparsity: Any = None,
+    max_step: float | None = None,
+) -> Solution:
+    """Solve mass · D^alpha y = fun(t, y, *args), with memory that begins at ``t_span[0]``.
+
+    Parameters
+    ----------
+    fun, t_span, y0, args, t_eval, dense_output, events, jac, jac_sparsity, max_step
+        As in `scipy.integrate.solve_ivp`. ``y0`` may be a number, and may be complex.
+    alpha
+        The Caputo order or an operator, or one of those for each component.
+    method : "Radau" or "BDF"
+        Radau IIA of order 5, or BDF of order 1 to 5.
+    rtol, atol
+        The accuracy wanted: atol + rtol·|y| in each component. ``rtol`` defaults to 1e-6.
+        Without ``atol``, a component is followed down to 1e-3 of its largest size so far.
+        With ``dt`` or ``times`` they set only the θ-rule and Newton's method, and ``rtol``
+        defaults to 1e-9.
+    dt, times
+        A uniform step, or a grid such as `graded` makes. With neither, steps are adaptive.
+    order
+        The order of BDF: 2 by default on given steps. On adaptive steps it is the highest order
+        used, by default the highest that is stable for ``alpha``.
+    mass
+        A constant matrix, dense or sparse. It may be singular if the index is 1.
+    dy0
+        For orders above 1: y' at the start, shape (n,), or y', y'', ..., shape (m, n).
+    rule
+        The θ-rule: by default a `WindowRule` for this run. `GaussJacobi` is the paper's.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Solution
+        With ``t``, ``y``, ``sol``, ``t_events``, ``y_events`` and the work counters.
+
+    Raises
+    ------
+    ConvergenceError
+        If the solve fails. It carries the time reached and the solution so far.
+
+    Examples
+    --------
+    D^½ y = −y has the solution exp(t) erfc(√t):
+
+    >>> sol = solve_fde(lambda t, y: -y, (0, 4), 1.0, 0.5, t_eval=[1, 4])
+    >>> sol.y.round(5)
+    array([[0.42758, 0.2554 ]])
+    """
+    stats, initial = Stats(), inputs.initial_value(y0)
+    groups = inputs.components_by_operator(alpha, len(initial))
+    plan = Plan(t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step)
+    bdf_order = plan.bdf_order(order) if _is_bdf(method, order) else None
+    derivatives = inputs.initial_derivatives(dy0, list(groups), len(initial))
+    gauge = Gauge(plan.rtol, inputs.absolute_tolerance(atol, len(initial)), Team())
+    requested = inputs.evaluation_times(t_eval, plan.start, plan.end)
+    args = inputs.extra_arguments(args)
+
+    initial = initial.astype(np.result_type(initial, derivatives))
+    with np.errstate(all="ignore"):
+        equation = Equation(
+            fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
+            stats=stats,
+        )  # fmt: skip
+    initial, derivatives = initial.astype(equation.dtype), derivatives.astype(equation.dtype)
+
+    first_result = _first_result(plan, requested, everywhere=dense_output or events is not None)
+    window = plan.window(min(first_result, _FINEST_FRACTION * plan.span))
+    terms = [
+        Term(Lift.of(operator, plan.rule, window), index, derivatives[: operator.initial_derivatives, index])
+        for operator, index in groups.items()
+    ]
+    newton = Newton(
+        equation,
+        list(groups.values()),
+        BDF_STAGES if bdf_order else RADAU_STAGES,
+        gauge,
+        stats,
+        sharpness=plan.newton_sharpness(bdf_order),
+        persistent=plan.grid is not None,
+    )
+    hold = 1.5 if len(initial) >= _COSTLY_FACTORIZATION else 1.2
+    setup = Setup(newton, terms, initial, gauge, stats)
+    stepping = bdf_for(setup, bdf_order, plan.grid) if bdf_order else Radau(setup)
+    return _run(
+        march_of(stepping, plan, first_result, hold),
+        Recorder(plan.start, initial, requested, dense_output),
+        None if events is None else Events(events, args, plan.start, initial),
+        Progress(progress, plan.start, plan.end),
+    )
+
+
+def _is_bdf(method: str, order: int | None) -> bool:
+    if not isinstance(method, str) or method.lower() not in ("radau", "bdf"):
+        raise ValueError(f"method must be 'Radau' or 'BDF' (with order=1 to 5), not {method!r}.")
+    if method.lower() == "radau" and order not in (None, 5):
+        raise ValueError(f"Radau has order 5; for order={order!r} pass method='BDF'.")
+    return method.lower() == "bdf"
+
+
+def _first_result(plan: Plan, requested: Array | None, everywhere: bool) -> float:
+    """Return the elapsed time from which results must be accurate, and check the rule there."""
+    first = plan.first_result(_FINEST_FRACTION if everywhere or requested is None else 1e-3)
+    plan.warn_if_inaccurate(plan.end)
+    if requested is None:
+        plan.warn_of_first_step(first)
+    elif (later := requested[requested > plan.start]).size:
+        plan.warn_if_inaccurate(later[0])
+        first = min(first, float(later[0]) - plan.start)
+    return first
+
+
+def _run(march: March, recorder: Recorder, events: Events | None, progress: Progress) -> Solution:
+    def solution(status: int, message: str) -> Solution:
+        found = (None, None) if events is None else events.gathered()
+        return Solution(*recorder.gathered(), *found, status, message, march.method.stats)
+
+    end = march.plan.end
+    try:
+        with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
+            while not march.finished:
+                march.step(end)
+                terminal = None if events is None else events.check(march)
+                recorder.record(march, march.t if terminal is None else terminal)
+                progress.show(march.t)
+                if terminal is not None:
+                    return solution(1, "A terminal event occurred.")
+    except ConvergenceError as error:
+        error.solution = solution(-1, str(error))
+        raise
+    finally:
+        progress.close()
+    return solution(0, "The solver reached the end of t_span.")
