@@ -9,7 +9,7 @@ import numpy as np
 from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.grids import EPS, MOST_STEPS
 from epde_pde.stepping.march import GridMarch, March
-from epde_pde.stepping.method import Method
+from epde_pde.stepping.method import Method, on_ladder
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Piece
 from epde_pde.stepping.problem import State
@@ -97,7 +97,7 @@ class AdaptiveMarch(March):
                 break
             method.reset()
             method.stats.rejected += 2
-            h *= min(0.1, max(0.3 / error, 1e-4)) if error < math.inf else 1e-4
+            h *= on_ladder(min(0.1, max(0.3 / error, 1e-4))) if error < math.inf else 1e-4
             if h < 1e-40 * self._first_result:
                 raise self._failure(reason)
         method.stats.steps += 1

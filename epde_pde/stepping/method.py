@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +13,14 @@ from epde_pde.checks import Array
 from epde_pde.stepping.gauge import Gauge
 from epde_pde.stepping.polynomials import Piece
 from epde_pde.stepping.problem import Index, Problem, Stats, Term
+
+
+def on_ladder(factor: float) -> float:
+    """Round a change of step down to a power of 2^(1/16).
+
+    Rounding errors then rarely alter a step, so runs on any number of ranks take the same ones.
+    """
+    return 2 ** (math.floor(16 * math.log2(factor)) / 16)
 
 
 class Setup(NamedTuple):
@@ -96,7 +105,7 @@ class Method(ABC):
     @staticmethod
     def ideal_factor(error: float, order: int) -> float:
         """Return the change of step that would bring ``error`` safely below 1."""
-        return min(0.9 * max(error, 1e-30) ** (-1 / (order + 1)), 10.0)
+        return on_ladder(min(0.92 * max(error, 1e-30) ** (-1 / (order + 1)), 10.0))
 
     def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
         """Return the base and offsets of a `StepEquation`, given each term's history."""

@@ -9,7 +9,7 @@ from epde_pde.stepping.polynomials import variable_bdf
 
 _MOST_AMPLIFICATION = 5.0
 # The start of a graded grid may amplify more, if that dies down: BDF5 on n³ passes through 4,000.
-_PASSING_AMPLIFICATION, _SETTLED_AMPLIFICATION = 5e3, 30.0
+_PASSING_AMPLIFICATION, _SETTLED_AMPLIFICATION = 5e3, 300.0
 _SAFE_RATIO = 1.05  # every order damps errors at this rate of growth
 _SETTLING_STEPS = 60
 

@@ -1,0 +1,53 @@
+"""The data of a problem that move with time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from dolfinx import fem
+
+from epde_pde.fem.boundary import Boundary
+from epde_pde.fem.forms import Residual
+from epde_pde.fem.parallel import MpiTeam
+from epde_pde.fem.watch import Watch
+
+
+class Data:
+    """All that the user lets vary in time: ``t``, what ``update`` sets, and boundary values."""
+
+    def __init__(
+        self,
+        residual: Residual,
+        t: fem.Constant | None,
+        update: Callable[[float], Any] | None,
+        bcs: Any,
+        team: MpiTeam,
+    ) -> None:
+        if t is not None and (not isinstance(t, fem.Constant) or t.ufl_shape):
+            raise TypeError(f"t must be a scalar fem.Constant that the form uses, not {t!r}.")
+        if update is not None and not callable(update):
+            raise TypeError(f"update must be a function update(now), not {update!r}.")
+        self.boundary = Boundary(bcs, residual.u)
+        self._t, self._update, self._team = t, update, team
+        self._frozen = Watch([residual.frozen], team) if residual.frozen else None
+        self._started = False
+
+    def set_clock(self, now: float) -> None:
+        """Set the constant ``t`` alone."""
+        if self._t is not None:
+            self._t.value = now
+
+    def move_to(self, now: float) -> None:
+        """Bring everything to the time ``now``."""
+        self.set_clock(now)
+        with self._team.together():
+            if self._update is not None:
+                self._update(now)
+            self.boundary.evaluate(now)
+        if self._frozen and self._frozen.changed()[0] and self._started:
+            raise ValueError(
+                "A coefficient inside Dt has changed, but a Caputo derivative has no product "
+                "rule. Move it out of Dt, or make the product a field of a mixed space."
+            )
+        self._started = True

@@ -1,0 +1,66 @@
+"""How a UFL expression depends on an unknown: to what degree, and through which components."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import unique_post_traversal
+
+NONLINEAR = 2
+# Linear in all their operands at once; every other operation counts as nonlinear.
+_LINEAR = (
+    classes.Sum,
+    classes.IndexSum,
+    classes.Indexed,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+def degree(expression: Any, unknowns: Collection[Any]) -> int:
+    """Return 0 if ``expression`` is free of ``unknowns``, 1 if it is affine in them, else 2."""
+    degrees: dict[Any, int] = {}
+    expression = expand_derivatives(expression)
+    for node in unique_post_traversal(expression):
+        below = [degrees[operand] for operand in node.ufl_operands]
+        if not any(below):
+            degrees[node] = int(isinstance(node, ufl.Coefficient) and node in unknowns)
+        elif isinstance(node, classes.Product):
+            degrees[node] = min(sum(below), NONLINEAR)
+        elif (
+            isinstance(node, _LINEAR)
+            or (isinstance(node, classes.Division) and not below[1])
+            or (isinstance(node, classes.Conditional) and not below[0])
+        ):
+            degrees[node] = max(below)
+        else:
+            degrees[node] = NONLINEAR
+    return degrees[expression]
+
+
+def components_used(expression: Any, u: Any) -> frozenset[int]:
+    """Return the places, in the flattened value of ``u``, that ``expression`` reads."""
+    return frozenset(_components(expression, u) if u.ufl_shape else [0])
+
+
+def _components(expression: Any, u: Any) -> Iterator[int]:
+    places = np.arange(np.prod(u.ufl_shape)).reshape(u.ufl_shape)
+    for index in np.ndindex(expression.ufl_shape):
+        entry = expand_indices(expand_derivatives(expression[index] if index else expression))
+        for node in unique_post_traversal(entry):
+            if isinstance(node, classes.Indexed):
+                operand, indices = node.ufl_operands
+                while isinstance(operand, classes.Grad | classes.Restricted):
+                    operand = operand.ufl_operands[0]
+                if operand is u:
+                    yield int(places[tuple(map(int, indices))[: places.ndim]])

@@ -1,0 +1,121 @@
+"""The fast path: a step of a linear problem, from stored matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.fem.assembly import Assembler
+from epde_pde.fem.data import Data
+from epde_pde.fem.forms import Residual
+from epde_pde.fem.parallel import MpiTeam
+from epde_pde.fem.solvers import LinearSolver
+from epde_pde.fem.watch import Watch, inputs
+from epde_pde.stepping.problem import Index, State, Stats, StepEquation
+
+
+class LinearStep:
+    """Solves K u + Σ M_i d_i + b = 0, with u = base + δ and d_i = (δ + offset_i) / g_i.
+
+    K, each M_i and b are assembled again only when something that they depend on has changed.
+    """
+
+    def __init__(
+        self,
+        residual: Residual,
+        indices: Sequence[Index],
+        data: Data,
+        new_solver: Callable[[PETSc.Mat], LinearSolver],
+        team: MpiTeam,
+        stats: Stats,
+        jit_options: Any,
+    ) -> None:
+        self._indices, self._data, self._team, self._stats = indices, data, team, stats
+        load, domain = residual.load(), residual.u.function_space.mesh
+        self._assembler = assembler = Assembler(residual, load, team, jit_options)
+        self._watch = Watch([inputs(form, domain) for form in (load, *assembler.jacobians)], team)
+        self._solver = new_solver(assembler.new_matrix())
+        self._blocks: dict[int, PETSc.Mat] = {}  # K under 0, M_i under i; none for an empty form
+        self._spare: PETSc.Mat | None = None
+        self._stale = set(range(len(assembler.jacobians)))
+        self._weights: list[float] = []  # of the blocks, in the solver's matrix
+        self._load = assembler.vector() * 0
+        self._right, self._change, self._work = (
+            team.own(self._solver.matrix.createVecRight()) for _ in range(3)
+        )
+
+    def solve(self, equation: StepEquation) -> Array:
+        """Return δ, or raise `StepFailure`."""
+        self._data.move_to(float(equation.times[0]))
+        weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
+        self._refresh(weights)
+
+        # δ is known on the Dirichlet dofs; that part of it joins the right-hand side.
+        base, fixed = equation.base[0], self._data.boundary.dofs
+        known = self._data.boundary.values - base[fixed]
+        moves = self._team.any(known.any())
+        self._right.array_w[:] = self._load
+        for number, block in self._blocks.items():
+            offset = equation.offsets[number - 1] if number else equation.base
+            if offset is None and not moves:
+                continue
+            vector = self._work.array_w
+            if number:
+                vector[:] = 0
+                vector[self._indices[number - 1]] = 0 if offset is None else offset[0]
+                vector[fixed] += known
+                vector *= weights[number]
+            else:
+                vector[:] = base
+                vector[fixed] += known
+            block.multAdd(self._work, self._right, self._right)
+        self._right.scale(-1.0)
+        self._right.array_w[fixed] = 0
+
+        if self._solver.iterative:
+            self._change.array_w[:] = equation.guess()[0]
+            self._change.array_w[fixed] = 0
+        self._solver.solve(self._right, self._change)
+        change = self._change.array_r.copy()
+        change[fixed] = known
+        return change[None]
+
+    def state(self) -> State:
+        """Return what later steps depend on, which here is nothing."""
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass
+
+    def _refresh(self, weights: list[float]) -> None:
+        load_changed, *changed = self._watch.changed()
+        self._stale.update(np.flatnonzero(changed).tolist())
+        if load_changed:
+            self._load = self._assembler.vector()
+            self._stats.residuals += 1
+        for number in sorted(self._stale):
+            if not self._assembler.jacobians[number].empty() and self._reassemble(number):
+                self._weights = []
+            self._stale.remove(number)
+        if weights != self._weights:
+            self._weights, matrix = [], self._solver.matrix
+            same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            if not matrix.isAssembled():
+                self._assembler.matrix(matrix, weights)  # only for its sparsity
+            matrix.zeroEntries()
+            for number, block in self._blocks.items():
+                matrix.axpy(weights[number], block, same)
+            self._solver.changed(self._data.boundary.dofs)
+            self._weights = weights
+
+    def _reassemble(self, number: int) -> bool:
+        """Assemble one block, and say whether its values are new."""
+        old, new = self._blocks.get(number), self._spare or self._assembler.new_matrix()
+        self._assembler.matrix(new, np.eye(len(self._assembler.jacobians))[number])
+        self._stats.jacobians += 1
+        self._blocks[number], self._spare = new, old
+        return old is None or not new.equal(old)

@@ -1,0 +1,190 @@
+"""A step of a nonlinear problem, by PETSc's SNES."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.errors import StepFailure
+from epde_pde.fem.assembly import Assembler
+from epde_pde.fem.convergence import Convergence
+from epde_pde.fem.data import Data
+from epde_pde.fem.forms import Residual
+from epde_pde.fem.options import Options, reason_name
+from epde_pde.fem.parallel import MpiTeam
+from epde_pde.fem.solvers import LinearSolver
+from epde_pde.fem.spaces import owned_count, set_owned
+from epde_pde.fem.watch import Watch, inputs
+from epde_pde.stepping.problem import Index, State, Stats, StepEquation, Vectors
+
+_Reason = PETSc.SNES.ConvergedReason
+_GAIN_DRIFT = 0.1  # a Jacobian is kept while the gains stay this close to its own
+
+
+class NonlinearStep:
+    """Solves F(base + δ, (δ + offset_i) / g_i) = 0.
+
+    Full steps with a kept Jacobian come first. If they fail, Newton's method starts again from
+    the last solution, with fresh Jacobians and a line search.
+    """
+
+    def __init__(
+        self,
+        residual: Residual,
+        indices: Sequence[Index],
+        data: Data,
+        new_solver: Callable[[PETSc.Mat], LinearSolver],
+        team: MpiTeam,
+        stats: Stats,
+        jit_options: Any,
+        options: Options,
+        convergence: Convergence,
+    ) -> None:
+        self._unknowns, self._indices, self._data = residual.unknowns, indices, data
+        self._stats, self._options, self._convergence = stats, options, convergence
+        V = residual.u.function_space
+        self._owned = owned_count(V)
+        self._assembler = assembler = Assembler(residual, residual.form, team, jit_options)
+        watched = [each for J in assembler.jacobians for each in inputs(J, V.mesh, self._unknowns)]
+        self._watch = Watch([watched], team)
+        self._solver = new_solver(matrix := assembler.new_matrix())
+        # The kept Jacobian: the weights 1 / g_i in it, and the fields at which it was taken.
+        self._kept: tuple[Array, Array] | None = None
+        self._assembled = self._data_move = False
+
+        self._change = team.own(matrix.createVecRight())
+        self._snes = snes = team.own(PETSc.SNES().create(matrix.comm))
+        snes.setKSP(self._solver.ksp)
+        this = weakref.proxy(self)  # PETSc must not keep us alive
+        snes.setFunction(lambda *a: this._residual(*a), team.own(matrix.createVecRight()))
+        snes.setJacobian(lambda *a: this._jacobian(*a), matrix)
+        options.defaults["snes_linesearch_maxstep"] = 1e300  # absolute, up to PETSc 3.23
+        options.configure(snes)
+        # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
+        self._ours = snes.getType() == "newtonls"
+        if self._ours:
+            snes.setConvergenceTest(lambda *a: this._judge(*a))
+
+    def solve(self, equation: StepEquation) -> Array:
+        """Return δ, or raise `StepFailure`."""
+        self._data.move_to(float(equation.times[0]))
+        self._equation = equation
+        self._weights = np.array([1.0, *(1 / gain[0] for gain in equation.gains)])
+        self._review_kept_jacobian()
+        if self._ours:
+            try:
+                return self._run(equation.guess()[0], careful=False)
+            except StepFailure:
+                pass
+        return self._run(self._convergence.gauge.last_values - equation.base[0], careful=True)
+
+    def state(self) -> State:
+        """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
+        kept = None if self._data_move else self._kept
+        weights, fields = kept or (np.zeros(0), np.zeros((0, self._owned)))
+        return {"weights": weights, "fields": Vectors(fields, slice(None))}
+
+    def restore(self, state: State) -> None:
+        self._kept = (state["weights"], state["fields"]) if len(state["weights"]) else None
+        self._assembled = False
+
+    def _review_kept_jacobian(self) -> None:
+        self._data_move = self._watch.changed()[0] and self._assembled
+        if self._data_move or (
+            self._kept and np.abs(self._weights / self._kept[0] - 1).max() > _GAIN_DRIFT
+        ):
+            self._kept = None
+        if self._kept and not self._assembled:
+            for function, values in zip(self._unknowns, self._kept[1], strict=True):
+                set_owned(function, values)
+            self._assemble(self._kept[0])
+
+    def _run(self, guess: Array, careful: bool) -> Array:
+        snes, boundary = self._snes, self._data.boundary
+        known = boundary.values - self._equation.base[0, boundary.dofs]
+        self._change.array_w[:] = guess
+        self._change.array_w[boundary.dofs] = known
+        self._careful = careful
+        self._failure: StepFailure | None = None
+        self._convergence.begin(careful)
+        if self._ours and "snes_linesearch_type" not in self._options.given:
+            self._options.defaults["snes_linesearch_type"] = "bt" if careful else "none"
+            with self._options.applied():
+                snes.getLineSearch().setFromOptions()
+        with self._options.applied():
+            snes.solve(None, self._change)
+        iterations, reason = snes.getIterationNumber(), snes.getConvergedReason()
+        self._stats.solves += iterations
+        self._stats.linear_iterations += snes.getLinearSolveIterations() * self._solver.iterative
+
+        # At the level of rounding no line search can make the residual fall.
+        if reason == _Reason.DIVERGED_LINE_SEARCH and self._ours:
+            self._change.array_w[:] = self._iterate
+            if self._convergence.negligible(self._value(), snes.getSolutionUpdate().array_r):
+                reason = _Reason.CONVERGED_SNORM_RELATIVE
+        if reason < 0 or self._convergence.worn:
+            self._kept = None
+        if reason < 0:
+            detail = self._failure or (self._solver.ksp.getConvergedReason() < 0 and self._solver.failure())
+            name = reason_name(_Reason, reason)
+            raise StepFailure(f"PETSc's SNES did not converge ({name}){f': {detail}' if detail else ''}")
+        change = self._change.array_r.copy()
+        change[boundary.dofs] = known
+        return change[None]
+
+    def _value(self) -> Array:
+        return self._equation.base[0] + self._change.array_r
+
+    def _set_unknowns(self, change: Array) -> None:
+        u, *derivatives = self._unknowns
+        set_owned(u, self._equation.base[0] + change)
+        terms = zip(derivatives, self._indices, self._equation.offsets, self._weights[1:], strict=True)
+        for derivative, index, offset, weight in terms:
+            excess = change[index] if offset is None else change[index] + offset[0]
+            set_owned(derivative, weight * excess, index)
+
+    def _residual(self, snes: PETSc.SNES, change: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._set_unknowns(change.array_r)
+        result.array_w[:] = self._assembler.vector()
+        result.array_w[self._data.boundary.dofs] = 0
+        self._stats.residuals += 1
+
+    def _jacobian(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._fresh = self._careful or self._kept is None
+        if self._fresh:
+            self._set_unknowns(change.array_r)
+            self._kept = self._weights, np.array([w.x.array[: self._owned] for w in self._unknowns])
+            try:
+                self._assemble(self._weights)
+            except StepFailure as failure:  # PETSc meets the NaN too, and stops in its own way
+                self._failure = failure
+
+    def _assemble(self, weights: Array) -> None:
+        self._assembler.matrix(self._solver.matrix, weights)
+        self._stats.jacobians += 1
+        self._assembled = True
+        self._solver.changed(self._data.boundary.dofs)
+
+    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        self._iterate = self._change.array_r.copy()
+        if iteration == 0:
+            self._first_norm = norms[2]
+        given = self._options.given
+        enough = max(float(given.get("snes_atol", 0)), float(given.get("snes_rtol", 0)) * self._first_norm)
+        if not norms[2] < math.inf:
+            return _Reason.DIVERGED_DTOL
+        if norms[2] <= enough:
+            return _Reason.CONVERGED_FNORM_ABS
+        if iteration == 0:
+            return _Reason.ITERATING
+        verdict = self._convergence.judge(self._value(), snes.getSolutionUpdate().array_r, self._fresh)
+        if verdict is verdict.STALE:
+            self._kept = None
+        outcomes = {verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, verdict.LOST: _Reason.DIVERGED_DTOL}
+        return outcomes.get(verdict, _Reason.ITERATING)

@@ -1,0 +1,56 @@
+"""PETSc options, kept out of the global database except while a solver reads them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+_serial_numbers = itertools.count()
+
+
+class Options:
+    """The user's ``petsc_options`` over the command line's, over our ``defaults``."""
+
+    def __init__(self, given: Any, prefix: str | None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f'petsc_options must be a dict like {{"ksp_type": "cg"}}: {given!r}.')
+        if not isinstance(prefix, str | None):
+            raise TypeError(f'petsc_options_prefix must be a string like "heat_", not {prefix!r}.')
+        self.prefix = prefix or f"epde_pde_{next(_serial_numbers)}_"
+        self.given = PETSc.Options(self.prefix).getAll()
+        self.given |= {str(key).lstrip("-"): value for key, value in (given or {}).items()}
+        self.defaults: dict[str, Any] = {}
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put the options into the database. Nested solvers read them as late as a first solve."""
+        database, options = PETSc.Options(self.prefix), self.defaults | self.given
+        before = database.getAll()
+        try:
+            for key, value in options.items():
+                database[key] = value
+            yield
+        finally:
+            for key in options:
+                del database[key]
+            for key, value in before.items():
+                database[key] = value or None
+
+    def configure(self, solver: Any) -> None:
+        """Let a KSP or SNES read its options."""
+        solver.setOptionsPrefix(self.prefix)
+        with self.applied():
+            try:
+                solver.setFromOptions()
+            except PETSc.Error as error:
+                raise ValueError(f"PETSc refuses petsc_options = {self.given}:\n{error}") from None
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """Return the name of a converged reason, such as DIVERGED_MAX_IT."""
+    names = [name for name, value in vars(reasons).items() if name.isupper() and value == code]
+    return names[0] if names else f"reason {code}"

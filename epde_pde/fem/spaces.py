@@ -1,0 +1,91 @@
+"""The parts of a function space, and where their dofs lie in a function's array."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from epde_pde.checks import Array
+from epde_pde.stepping.problem import Index
+
+
+class Part(NamedTuple):
+    """A subspace that is not mixed: a scalar, vector or tensor field."""
+
+    space: fem.FunctionSpace
+    path: tuple[int, ...]  # the arguments of sub() that lead to it
+    components: range  # its places in the flattened value of the whole function
+
+    @property
+    def element(self) -> Any:
+        """Its UFL element."""
+        return self.space.ufl_element()
+
+    def dofs(self, owned: int, components: frozenset[int] | None = None) -> Array:
+        """Return the owned dofs that these components (by default, all) depend on."""
+        block = self.element.block_size
+        chosen = [components is None or c in components for c in self.components]
+        if len(chosen) != block:  # the components share their dofs, as in N1curl
+            chosen = [any(chosen)] * block
+        table = cell_dofs(self.space)
+        used = np.zeros(owned + 1, bool)
+        used[np.minimum(table[:, np.resize(chosen, table.shape[1])], owned)] = True
+        return np.flatnonzero(used[:owned])
+
+
+def parts_of(V: fem.FunctionSpace) -> list[Part]:
+    """Return the parts of ``V``; a space that is not mixed is its own only part."""
+    parts, first = [], 0
+    for space, path in _leaves(V, ()):
+        size = math.prod(space.value_shape)
+        parts.append(Part(space, path, range(first, first + size)))
+        first += size
+    return parts
+
+
+def _leaves(V: fem.FunctionSpace, path: tuple[int, ...]) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    if V.ufl_element().is_mixed:
+        for number in range(V.num_sub_spaces):
+            yield from _leaves(V.sub(number), (*path, number))
+    else:
+        yield V, path
+
+
+def owned_count(V: fem.FunctionSpace) -> int:
+    """Return how many entries of a function's array this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def cell_dofs(V: fem.FunctionSpace) -> Array:
+    """Return, for each local cell, the places of its dofs in the array of the whole function."""
+    blocks, size = V.dofmap.list, V.dofmap.bs
+    return unrolled(blocks.ravel(), size).reshape(len(blocks), blocks.shape[1] * size)
+
+
+def unrolled(blocks: Array, size: int) -> Array:
+    """Return the places of all entries of these blocks."""
+    return (blocks[:, None] * size + np.arange(size, dtype=blocks.dtype)).ravel()
+
+
+def standalone(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Array]:
+    """Return a subspace as a space of its own, and the parent's place for each of its entries."""
+    own = V.collapse()[0] if len(V.component()) else V
+    index_map = own.dofmap.index_map
+    places = np.zeros((index_map.size_local + index_map.num_ghosts) * own.dofmap.index_map_bs, int)
+    places[cell_dofs(own)] = cell_dofs(V)
+    return own, places
+
+
+def as_index(dofs: Array, owned: int) -> Index:
+    """Return sorted dofs as an index, which is a cheap slice if they are all of them."""
+    return slice(None) if len(dofs) == owned else dofs
+
+
+def set_owned(function: fem.Function, values: Array, index: Index = slice(None)) -> None:
+    """Write these owned entries, and send them to the ranks that hold them as ghosts."""
+    function.x.array[: owned_count(function.function_space)][index] = values
+    function.x.scatter_forward()

@@ -1,0 +1,74 @@
+"""Values that a user gives as a number, a UFL expression or a Python function."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from epde_pde.checks import Array, finite_array
+
+
+def interpolator(
+    name: str, value: Any, target: fem.Function, cells: Array | None = None
+) -> Callable[[float], None]:
+    """Return a function of time that interpolates ``value`` into ``target``, on ``cells``."""
+    V = target.function_space
+    shape = tuple(V.value_shape)
+    if V.ufl_element().is_mixed:
+        raise ValueError(f"{name} cannot be interpolated into a mixed space; give it part by part.")
+    if isinstance(value, ufl.core.expr.Expr):
+        if value.ufl_shape != shape:
+            raise ValueError(f"{name} has shape {value.ufl_shape}, but its space has {shape}.")
+        if ufl.domain.extract_domains(value):
+            expression = compiled_expression(value, V)
+            return lambda t: target.interpolate(expression, cells)
+        value = np.reshape([float(value[index]) for index in np.ndindex(shape)], shape)
+
+    function = _of_space_and_time(name, value, math.prod(shape))
+
+    def interpolate(t: float) -> None:
+        if len(V.dofmap.list if cells is None else cells):
+            target.interpolate(lambda x: _at_points(name, function(x, t), shape, x), cells)
+
+    return interpolate
+
+
+def compiled_expression(value: Any, V: fem.FunctionSpace) -> fem.Expression:
+    """Return ``value``, ready to be interpolated into ``V``."""
+    points = V.element.interpolation_points  # a method in DOLFINx 0.9
+    return fem.Expression(value, points() if callable(points) else points, comm=V.mesh.comm)
+
+
+def _of_space_and_time(name: str, value: Any, size: int) -> Callable[[Array, float], Any]:
+    if not callable(value):
+        constant = finite_array(name, value).ravel()
+        if len(constant) not in (1, size):
+            raise ValueError(f"{name} has {len(constant)} components, but its space has {size}.")
+        return lambda x, t: np.broadcast_to(constant, size)[:, None]
+    try:
+        inspect.signature(value).bind("x", "t")
+    except TypeError:
+        return lambda x, t: value(x)
+    return value
+
+
+def _at_points(name: str, result: Any, shape: tuple[int, ...], x: Array) -> Array:
+    """Return one row for each component, where a component may be a plain number."""
+    values = np.empty((math.prod(shape), x.shape[1]))
+    try:
+        if len(shape) > 1:
+            result = np.reshape(result, (len(values), -1))
+        for row, component in zip(values, result if shape else [result], strict=True):
+            row[:] = np.asarray(component).astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must return {len(values)} real component(s), each a number or an array like "
+            f"x[0], but returned {result!r:.100}."
+        ) from error
+    return values

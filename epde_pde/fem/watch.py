@@ -1,0 +1,47 @@
+"""Noticing when what a form depends on has changed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from epde_pde.checks import Array
+from epde_pde.fem.parallel import MpiTeam
+
+
+class Watch:
+    """Compares functions, constants and meshes with their values at the last look."""
+
+    def __init__(self, groups: Iterable[Collection[Any]], team: MpiTeam) -> None:
+        listed = [[id(source) for source in group] for group in (groups := list(groups))]
+        self._sources = {id(source): source for group in groups for source in group}
+        self._groups, self._team = listed, team
+        self._seen: dict[int, Array] = {}
+
+    def changed(self) -> list[bool]:
+        """Say, for each group, whether it has changed on any rank. At first, all have."""
+        moved = set()
+        for key, source in self._sources.items():
+            values = _values(source)
+            if key not in self._seen or not np.array_equal(values, self._seen[key]):
+                moved.add(key)
+                self._seen[key] = values.copy()
+        flags = np.array([not moved.isdisjoint(group) for group in self._groups])
+        return [bool(flag) for flag in self._team.maximum(flags)]
+
+
+def inputs(form: ufl.Form, domain: mesh.Mesh, unknowns: Collection[Any] = ()) -> list[Any]:
+    """Return all that the assembled ``form`` depends on, apart from ``unknowns``."""
+    if form.empty():
+        return []
+    return [domain, *form.constants(), *(c for c in form.coefficients() if c not in unknowns)]
+
+
+def _values(source: Any) -> Array:
+    if isinstance(source, fem.Function):
+        return source.x.array
+    return source.geometry.x if isinstance(source, mesh.Mesh) else np.asarray(source.value)
