@@ -32,6 +32,11 @@ class Data:
         self._t, self._update, self._team = t, update, team
         self._frozen = Watch([residual.frozen], team) if residual.frozen else None
         self._started = False
+        self.forget()
+
+    def forget(self) -> None:
+        """Note that the user has had control, and may have changed anything."""
+        self._now: float | None = None
 
     def set_clock(self, now: float) -> None:
         """Set the constant ``t`` alone."""
@@ -40,6 +45,8 @@ class Data:
 
     def move_to(self, now: float) -> None:
         """Bring everything to the time ``now``."""
+        if now == self._now:
+            return
         self.set_clock(now)
         with self._team.together():
             if self._update is not None:
@@ -50,4 +57,4 @@ class Data:
                 "A coefficient inside Dt has changed, but a Caputo derivative has no product "
                 "rule. Move it out of Dt, or make the product a field of a mixed space."
             )
-        self._started = True
+        self._started, self._now = True, now

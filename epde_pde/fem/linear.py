@@ -60,11 +60,11 @@ class LinearStep:
         moves = self._team.any(known.any())
         self._right.array_w[:] = self._load
         for number, block in self._blocks.items():
-            offset = equation.offsets[number - 1] if number else equation.base
-            if offset is None and not moves:
-                continue
+            if number and len(self._indices) == 1 and not moves:
+                continue  # a lone term has no offset
             vector = self._work.array_w
             if number:
+                offset = equation.offsets[number - 1]
                 vector[:] = 0
                 vector[self._indices[number - 1]] = 0 if offset is None else offset[0]
                 vector[fixed] += known

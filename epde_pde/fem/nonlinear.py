@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -76,13 +77,16 @@ class NonlinearStep:
         self._data.move_to(float(equation.times[0]))
         self._equation = equation
         self._weights = np.array([1.0, *(1 / gain[0] for gain in equation.gains)])
-        self._review_kept_jacobian()
-        if self._ours:
-            try:
-                return self._run(equation.guess()[0], careful=False)
-            except StepFailure:
-                pass
-        return self._run(self._convergence.gauge.last_values - equation.base[0], careful=True)
+        u = self._unknowns[0].x.array
+        before = u.copy()
+        try:
+            self._review_kept_jacobian()
+            if self._ours:
+                with suppress(StepFailure):
+                    return self._run(equation.guess()[0], careful=False)
+            return self._run(self._convergence.gauge.last_values - equation.base[0], careful=True)
+        finally:
+            u[:] = before  # the user sees only accepted steps
 
     def state(self) -> State:
         """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
@@ -91,7 +95,7 @@ class NonlinearStep:
         return {"weights": weights, "fields": Vectors(fields, slice(None))}
 
     def restore(self, state: State) -> None:
-        self._kept = (state["weights"], state["fields"]) if len(state["weights"]) else None
+        self._kept = (state["weights"], state["fields"]) if len(state.get("weights", ())) else None
         self._assembled = False
 
     def _review_kept_jacobian(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index
@@ -80,9 +80,10 @@ def standalone(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Array]:
     return own, places
 
 
-def as_index(dofs: Array, owned: int) -> Index:
-    """Return sorted dofs as an index, which is a cheap slice if they are all of them."""
-    return slice(None) if len(dofs) == owned else dofs
+def geometry_nodes(domain: mesh.Mesh) -> Array:
+    """Return the geometry nodes of each local cell."""
+    tables = getattr(domain.geometry, "dofmaps", None)  # a list from DOLFINx 0.11 on
+    return tables[0] if isinstance(tables, list) else domain.geometry.dofmap
 
 
 def set_owned(function: fem.Function, values: Array, index: Index = slice(None)) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from dolfinx import fem
 
+from epde_pde.checks import Array
 from epde_pde.lift.modes import Modes
 
 
@@ -20,7 +21,13 @@ class ThetaFields(list[fem.Function]):
         s_j = θ_j / (1 − θ_j) and c_j = w_j / (1 − θ_j), which keep their digits near θ = 1.
     """
 
-    def __init__(self, fields: Iterable[fem.Function], modes: Modes) -> None:
+    def __init__(self, fields: Iterable[fem.Function], start: fem.Function, modes: Modes) -> None:
         super().__init__(fields)
+        self._start = start
         self.theta, self.weights = modes.theta, modes.weights
         self.rates, self.gains = modes.rates, modes.gains
+
+    def modes(self) -> Iterator[tuple[float, float, Array]]:
+        """Yield c_j, s_j and the array of y_j = (1 − θ_j) (φ_j − u₀), with y_j' + s_j y_j = D u."""
+        for gain, rate, phi in zip(self.gains.tolist(), self.rates.tolist(), self, strict=True):
+            yield gain, rate, (phi.x.array - self._start.x.array) / (1 + rate)

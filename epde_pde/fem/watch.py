@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from epde_pde.fem.parallel import MpiTeam
 class Watch:
     """Compares functions, constants and meshes with their values at the last look."""
 
-    def __init__(self, groups: Iterable[Collection[Any]], team: MpiTeam) -> None:
-        listed = [[id(source) for source in group] for group in (groups := list(groups))]
+    def __init__(self, groups: Sequence[Collection[Any]], team: MpiTeam) -> None:
+        self._groups = [[id(source) for source in group] for group in groups]
         self._sources = {id(source): source for group in groups for source in group}
-        self._groups, self._team = listed, team
+        self._team = team
         self._seen: dict[int, Array] = {}
 
     def changed(self) -> list[bool]:

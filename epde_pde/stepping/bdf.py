@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.lift.system import Lift
 from epde_pde.stepping.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history import History
 from epde_pde.stepping.method import Method, Setup
@@ -23,9 +24,9 @@ BDF_STAGES = StageBasis(np.ones((1, 1)), np.ones((1, 1)))
 _LONGEST_PLAIN = 64  # shorter unknowns of an ODE gain nothing from compression
 
 
-def stored_vectors(term: Term, order: int) -> int:
+def stored_vectors(lift: Lift, order: int) -> int:
     """Return the number of vectors expected to span a term's history."""
-    return min(term.lift.size * (order + 1), term.lift.size + 2 * order + 4)
+    return min(lift.size * (order + 1), lift.size + 2 * order + 4)
 
 
 class Bdf(Method):
@@ -90,7 +91,7 @@ class Bdf(Method):
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
         if gauge.fields is not None or len(initial) > _LONGEST_PLAIN:
-            rank = stored_vectors(term, self.highest_order)
+            rank = stored_vectors(term.lift, self.highest_order)
             cutoff = min(max(1e-4 * gauge.rtol, 1e-15), 1e-13)
             basis = CompressedBasis(len(initial), dtype, rank, cutoff, gauge.team)
         return History(term, initial, self.highest_order, basis)

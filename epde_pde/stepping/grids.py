@@ -55,6 +55,7 @@ class Grid(Protocol):
 
     count: int
     smallest_step: float
+    count_per_size: float  # how many steps in a row have the same size, on average
 
     def time(self, n: int) -> float:
         """Return t_n."""
@@ -73,29 +74,29 @@ class UniformGrid:
     """Steps of ``dt``, and a shorter last one if that is needed to end exactly."""
 
     def __init__(self, start: float, end: float, dt: Any) -> None:
-        self._start, self._end, self._dt = start, end, positive_number("dt", dt)
-        exact = (end - start) / self._dt
+        self._start, self._end, self.dt = start, end, positive_number("dt", dt)
+        exact = (end - start) / self.dt
         if exact > MOST_STEPS:
             raise ValueError(
                 f"dt = {dt:g} needs {exact:.1e} steps; the limit is {MOST_STEPS:.0e}. "
                 "Raise dt, or leave it out for adaptive steps."
             )
-        if self._dt < 4 * rounding(start, end):
+        if self.dt < 4 * rounding(start, end):
             raise ValueError(f"dt = {dt:g} vanishes in rounding beside t = {end:g}; count from 0.")
-        slack = 1e-9 + rounding(start, end) / self._dt
+        slack = 1e-9 + rounding(start, end) / self.dt
         self.count = max(math.ceil(exact - slack), 1)
         whole = abs(exact - self.count) <= slack
-        self._last_step = self._dt if whole else end - self.time(self.count - 1)
-        self.smallest_step = min(self._dt, end - start)
+        self._last_step = self.dt if whole else end - self.time(self.count - 1)
+        self.smallest_step, self.count_per_size = min(self.dt, end - start), float(self.count)
 
     def time(self, n: int) -> float:
-        return self._end if n == self.count else self._start + n * self._dt
+        return self._end if n == self.count else self._start + n * self.dt
 
     def step(self, n: int) -> float:
-        return self._last_step if n == self.count else self._dt
+        return self._last_step if n == self.count else self.dt
 
     def starts_uniformly(self, order: int) -> bool:
-        return self.count > order or self._last_step == self._dt
+        return self.count > order or self._last_step == self.dt
 
     def lowered_orders(self, order: int) -> dict[float, int]:
         return {}
@@ -122,6 +123,7 @@ class GivenGrid:
             if abs(step - held) > slack + held_slack:
                 held, held_slack = step, slack
             self._steps[n] = held
+        self.count_per_size = self.count / (1 + int(np.count_nonzero(np.diff(self._steps))))
 
     def time(self, n: int) -> float:
         return float(self._times[n])

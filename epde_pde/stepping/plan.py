@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from epde_pde.checks import positive_number, time_span, whole_number
+from epde_pde.checks import positive_number, real_number, time_span, whole_number
 from epde_pde.errors import AccuracyWarning
 from epde_pde.lift.operators import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
-from epde_pde.stepping.grids import EPS, GivenGrid, Grid, UniformGrid
+from epde_pde.stepping.grids import EPS, GivenGrid, UniformGrid, rounding
 
 EXTENSION = 10  # the default rule lets a finished run go on to this multiple of its span
 TIGHTEST_ADAPTIVE_RTOL = 1e-13
@@ -37,7 +38,7 @@ class Plan:
         self.span = self.end - self.start
         self.operators = operators
 
-        self.grid: Grid | None = None
+        self.grid: UniformGrid | GivenGrid | None = None
         if dt is not None and times is not None:
             raise ValueError("Give dt for uniform steps or times for a grid, not both.")
         if dt is not None:
@@ -66,6 +67,25 @@ class Plan:
         if not isinstance(self.rule, Rule):
             raise TypeError(f"rule must be GaussJacobi(M), WindowRule(...) or None, not {rule!r}.")
         self.check_horizon(self.rule.horizon(self.window(self.span)))
+
+    def extended(self, end: Any, horizon: float) -> Plan:
+        """Return this plan with a later ``end``, if a rule with this ``horizon`` covers it."""
+        if isinstance(self.grid, GivenGrid):
+            raise ValueError("A run on given times is extended by save, and load with more times.")
+        plan = copy.copy(self)
+        plan.end = real_number("end", end)
+        if plan.end < self.end:
+            raise ValueError(f"end must not lie before the present end, {self.end:g}.")
+        plan.span = plan.end - self.start
+        plan.check_horizon(horizon)
+        plan.warn_if_inaccurate(plan.end)
+        if self.grid:
+            plan.grid = UniformGrid(self.start, plan.end, self.grid.dt)
+        return plan
+
+    def slack(self, time: float) -> float:
+        """Return the distance within which another time means the same instant as ``time``."""
+        return 1e-12 * (time - self.start) + rounding(self.start, time)
 
     def bdf_order(self, order: Any) -> int:
         """Return the BDF order: fixed on given steps, and the highest allowed on adaptive ones."""

@@ -1,0 +1,66 @@
+"""Integrals, and the norms in which the models are gradient flows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from ufl import dx, grad, inner
+
+from epde_pde.checks import Array
+from epde_pde.fem.options import Options
+from epde_pde.fem.parallel import MpiTeam
+from epde_pde.fem.solvers import LinearSolver
+from epde_pde.fem.spaces import owned_count, standalone
+from epde_pde.stepping.problem import Stats
+
+
+def integral(density: Any, u: fem.Function) -> Callable[[], float]:
+    """Return a function that integrates ``density`` over the mesh of ``u``, on all ranks."""
+    form, comm = fem.form(density * dx), u.function_space.mesh.comm
+    return lambda: float(comm.allreduce(fem.assemble_scalar(form)))
+
+
+class PlainNorm:
+    """∫ y² / mobility, for the array of a function in ``V``."""
+
+    def __init__(self, V: fem.FunctionSpace, mobility: Any) -> None:
+        self._y = fem.Function(V)
+        self._integral = integral(self._y**2 / mobility, self._y)
+
+    def __call__(self, values: Array) -> float:
+        self._y.x.array[:] = values
+        return self._integral()
+
+
+class DualNorm:
+    """∫ y w, where −∇·(mobility ∇w) = y with no flux, for the first part y of a function in ``W``."""
+
+    def __init__(self, W: fem.FunctionSpace, mobility: Any) -> None:
+        (first, self._places), (V, _) = standalone(W.sub(0)), standalone(W.sub(1))
+        self._team, self._y = MpiTeam(V.mesh.comm), fem.Function(first)
+        w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self._load = fem.form(self._y * v * dx)
+        matrix = petsc.assemble_matrix(fem.form(inner(mobility * grad(w), grad(v)) * dx))
+        self._team.own(matrix).assemble()
+        self._right, self._w = (self._team.own(matrix.createVecRight()) for _ in range(2))
+        # y has no mean, so pinning one dof of w changes nothing.
+        holds_first = V.dofmap.index_map.local_range[0] == 0 and owned_count(V) > 0
+        self._pinned = np.arange(int(holds_first))
+        options = Options(None, None)
+        self._solver = LinearSolver(matrix, V, options, self._team, Stats(), rtol=1e-10, lasting=True)
+        self._solver.changed(self._pinned)
+
+    def __call__(self, values: Array) -> float:
+        self._y.x.array[:] = values[self._places]
+        load = fem.assemble_vector(self._load)
+        load.scatter_reverse(la.InsertMode.add)
+        self._right.array_w[:] = load.array[: self._right.getLocalSize()]
+        self._right.array_w[self._pinned] = 0
+        self._w.zeroEntries()
+        self._solver.solve(self._right, self._w)
+        return self._w.dot(self._right)

@@ -1,0 +1,128 @@
+"""A time series for ParaView, whose index is whole after every frame."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, io
+
+from epde_pde.checks import increasing_times
+from epde_pde.fem.parallel import MpiTeam
+from epde_pde.fem.spaces import Part, parts_of, standalone
+from epde_pde.stepping.plan import Plan
+
+
+class Series:
+    """The index ``name.pvd``, and its frames in the folder ``name_frames``."""
+
+    def __init__(self, path: Path, u: fem.Function, times: Any, plan: Plan, team: MpiTeam) -> None:
+        if path.suffix != ".pvd":
+            raise ValueError(f"path must end in .pvd, such as {path.with_suffix('.pvd')}.")
+        self._every_step = times is None
+        self.times = increasing_times("times", [] if times is None else np.atleast_1d(times))
+        if len(self.times) and self.times[0] < plan.start:
+            raise ValueError(f"times begins at {self.times[0]:g}, before t_span does.")
+        self._path, self._folder = path, path.with_name(f"{path.stem}_frames")
+        self._u, self._team, self._slack = u, team, plan.slack
+        team.on_root(lambda: self._folder.mkdir(parents=True, exist_ok=True))
+        self._copies = _plottable_copies(u)
+        self._frames: list[tuple[float, str]] = []
+        self.is_open = False
+
+    def open(self, t: float, keep_frames: bool) -> None:
+        """Begin at the time ``t``, after the frames that an earlier run wrote up to then."""
+        earlier = self._team.broadcast(self._team.on_root(self._read_index)) if keep_frames else []
+        self._frames = [frame for frame in earlier if frame[0] <= t + self._slack(t)]
+        self.visit(t)
+        self.is_open = True
+
+    def next_after(self, t: float) -> float:
+        """Return the first time after ``t`` that needs a frame."""
+        place = np.searchsorted(self.times, t + self._slack(t), side="right")
+        return float(self.times[place]) if place < len(self.times) else math.inf
+
+    def visit(self, t: float) -> None:
+        """Write a frame of ``u`` if one is wanted at the time ``t``."""
+        slack = self._slack(t)
+        wanted = self._every_step or (np.abs(self.times - t) <= slack).any()
+        if not wanted or (self._frames and self._frames[-1][0] >= t - slack):
+            return
+        for source, places, shown in self._copies:
+            source.x.array[:] = self._u.x.array[places]
+            shown.interpolate(source)
+        # DOLFINx cannot append to a series, so each frame is a series of its own.
+        stem = self._folder / f"{len(self._frames):06}_"
+        piece = Path(f"{stem}_p{self._team.rank}_000000.vtu")
+        with self._team.together():
+            piece.write_bytes(b"")  # raises where DOLFINx would fail in silence
+        with self._team.together():
+            with io.VTKFile(self._u.function_space.mesh.comm, f"{stem}.pvd", "w") as file:
+                file.write_function([shown for *_, shown in self._copies], t)
+            _check_whole(piece)
+        frames = [*self._frames, (t, f"{self._folder.name}/{stem.name}000000.pvtu")]
+        self._team.on_root(lambda: self._write_index(frames, Path(f"{stem}.pvd")))
+        self._frames = frames
+
+    def _read_index(self) -> list[tuple[float, str]]:
+        if not self._path.exists():
+            return []
+        try:
+            entries = ElementTree.parse(self._path).iter("DataSet")
+            return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
+        except (ElementTree.ParseError, KeyError, ValueError) as error:
+            raise ValueError(f"{self._path} cannot be continued ({error}); move it away.") from None
+
+    def _write_index(self, frames: list[tuple[float, str]], own_index: Path) -> None:
+        _check_whole(self._path.parent / frames[-1][1])
+        own_index.unlink(missing_ok=True)
+        root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+        collection = ElementTree.SubElement(root, "Collection")
+        for t, name in frames:
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
+        ElementTree.indent(root)
+        draft = self._folder / "index.partial"
+        draft.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
+        draft.replace(self._path)
+
+
+def _check_whole(path: Path) -> None:
+    with path.open("rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 32, 0))
+        if b"</VTKFile>" not in file.read():
+            raise OSError(f"{path} was not written whole; the disk may be full.")
+
+
+def _plottable_copies(u: fem.Function) -> list[tuple[fem.Function, Any, fem.Function]]:
+    """Return, for each part: a function to copy it to, its places in ``u``, and one to plot.
+
+    A VTK frame has one kind of cell, so all parts go to the Lagrange space that holds them all.
+    """
+    domain, parts = u.function_space.mesh, parts_of(u.function_space)
+    degrees = [part.element.embedded_superdegree for part in parts]
+    degree = max(*degrees, domain.geometry.cmap.degree)
+    broken = not all(_is_continuous(part) for part, own in zip(parts, degrees, strict=True) if own)
+    name, copies = "u" if u.name == "f" else u.name, []
+    for part, own_degree in zip(parts, degrees, strict=True):
+        element = basix.ufl.element(
+            "Lagrange",
+            domain.basix_cell(),
+            degree if own_degree else 0,
+            basix.LagrangeVariant.equispaced,
+            discontinuous=broken or not own_degree,
+            shape=tuple(part.space.value_shape) or None,
+        )
+        own, places = standalone(part.space)
+        label = "_".join([name, *map(str, part.path)])
+        shown = fem.Function(fem.functionspace(domain, element), name=label)
+        copies.append((fem.Function(own), places, shown))
+    return copies
+
+
+def _is_continuous(part: Part) -> bool:
+    return part.element.basix_sobolev_space == basix.SobolevSpace.H1

@@ -1,0 +1,288 @@
+"""`TimeStepper`: the public face of the PDE solver."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from epde_pde.checks import real_number
+from epde_pde.errors import AccuracyWarning, ConvergenceError
+from epde_pde.fem import checkpoint
+from epde_pde.fem.autosave import Autosave
+from epde_pde.fem.data import Data
+from epde_pde.fem.forms import Residual
+from epde_pde.fem.initial import InitialData
+from epde_pde.fem.options import Options
+from epde_pde.fem.output import Series
+from epde_pde.fem.parallel import MpiTeam, one_blas_thread
+from epde_pde.fem.run import Run, check_room
+from epde_pde.fem.system import System
+from epde_pde.fem.theta import ThetaFields
+from epde_pde.lift.operators import Operator, as_operator
+from epde_pde.lift.rules import Rule
+from epde_pde.lift.system import Lift
+from epde_pde.stepping.plan import Plan
+from epde_pde.stepping.problem import Stats
+from epde_pde.stepping.progress import Progress
+
+_FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
+
+
+class TimeStepper:
+    """Solves F(u, Dt(u, α), t; v) = 0 by BDF, with one PETSc solve a step.
+
+    Every method is collective: call it on all ranks of the mesh.
+
+    Parameters
+    ----------
+    F : ufl.Form
+        The residual, linear or not, with `Dt` for each time derivative.
+    u : fem.Function
+        The unknown. It holds the initial value when the first step is taken, and then the solution.
+    t_span : (start, end)
+        Memory begins at ``start``.
+    t : fem.Constant, optional
+        The time in ``F`` and in boundary values, which the stepper sets.
+    bcs : sequence
+        DOLFINx's Dirichlet conditions, or those of `dirichletbc`.
+    dt, times
+        A uniform step, or a grid such as `graded` makes. With neither, steps are adaptive.
+    order : int, optional
+        The order of BDF, 1 to 5: 2 by default on given steps. On adaptive steps it is the highest
+        order used, by default the highest that is stable.
+    rtol, atol : float, optional
+        The time error wanted: atol + rtol · max |u| in each field. ``rtol`` defaults to 1e-6.
+        Without ``atol``, a field is followed down to 1e-3 of its largest size so far. With ``dt``
+        or ``times`` they set only the θ-rule and the solvers, and ``rtol`` defaults to 1e-9.
+    du0
+        For orders above 1, ∂u/∂t at the start: a function, a UFL expression, g(x) or a number.
+    update : callable, optional
+        ``update(now)`` is called before the solve for the time ``now``. A rejected step makes
+        time go back, so set values from ``now`` alone.
+    rule : Rule, optional
+        The θ-rule: by default a `WindowRule` for this run. `GaussJacobi` is the paper's.
+    petsc_options, petsc_options_prefix, jit_options
+        As in DOLFINx's own solvers.
+    progress : bool
+        Whether rank 0 shows a progress bar.
+    max_step : float, optional
+        The longest adaptive step, for data with pulses that a step might jump over.
+
+    Raises
+    ------
+    ConvergenceError
+        From a step that fails, on every rank. ``u`` and the stepper stay at the last good step.
+
+    Examples
+    --------
+    D^½ u = −u has the solution exp(t) erfc(√t):
+
+    >>> from mpi4py import MPI
+    >>> from dolfinx import mesh
+    >>> from epde_pde.fem import Dt
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> u.x.array[:] = 1
+    >>> stepper = TimeStepper((Dt(u, 0.5) + u) * v * ufl.dx, u, (0, 1))
+    >>> print(f"{stepper.solve().x.array[0]:.5f}")
+    0.42758
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        t_span: tuple[float, float],
+        *,
+        t: fem.Constant | None = None,
+        bcs: Sequence[Any] = (),
+        dt: float | None = None,
+        times: ArrayLike | None = None,
+        order: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        du0: Any = None,
+        update: Callable[[float], Any] | None = None,
+        rule: Rule | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        jit_options: dict[str, Any] | None = None,
+        progress: bool = False,
+        max_step: float | None = None,
+    ) -> None:
+        residual = Residual(F, u, t)
+        self._team = team = MpiTeam(u.function_space.mesh.comm)
+        with team.checking():
+            self._plan = plan = Plan(
+                t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step
+            )
+            order = plan.bdf_order(order)
+            self._first_result = plan.first_result(_FINEST_FRACTION)
+            plan.warn_if_inaccurate(plan.end)
+            plan.warn_of_first_step(self._first_result)
+            data = Data(residual, t, update, bcs, team)
+            options = Options(petsc_options, petsc_options_prefix)
+        self._system = System(residual, data, plan, order, atol, options, team)
+        self._initial = InitialData(self._system, du0, plan.start)
+        self._lifts = self._new_lifts()
+        self._system.compile(jit_options)
+        data.set_clock(plan.start)
+
+        self._run: Run | None = None
+        self._series: list[Series] = []
+        self._autosave: Autosave | None = None
+        self._resumed, self._shows_progress = False, progress and team.rank == 0
+        self._progress = Progress(self._shows_progress, plan.start, plan.end)
+
+    @property
+    def t(self) -> float:
+        """The time at which ``u`` holds the solution."""
+        return self._run.t if self._run else self._plan.start
+
+    @property
+    def stats(self) -> Stats:
+        """The work so far: ``steps``, ``rejected``, ``solves``, ``factorizations`` and more."""
+        return self._system.stats
+
+    def solve(self) -> fem.Function:
+        """Go to the end of ``t_span``, and return ``u``."""
+        return self.advance(self._plan.end)
+
+    def __iter__(self) -> Iterator[float]:
+        """Take one step at a time, and yield the time at which ``u`` then holds the solution."""
+        while self.t < self._plan.end:
+            self._next(self._plan.end)
+            yield self.t
+
+    def advance(self, time: float) -> fem.Function:
+        """Go to ``time``, and return ``u``.
+
+        Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
+        """
+        time, plan = real_number("time", time), self._plan
+        if not self.t - plan.slack(self.t) <= time <= plan.end + plan.slack(plan.end):
+            raise ValueError(
+                f"time must lie between the stepper's {self.t:.12g} and the end {plan.end:.12g}, "
+                f"not at {time:.12g}. To go past the end, call extend first."
+            )
+        time = min(time, plan.end)
+        self._check_rule([time] if self.t < time < plan.end else [])
+        self._open(time)
+        while self.t < time:
+            self._next(time)
+        return self._system.u
+
+    def extend(self, end: float) -> None:
+        """Move the end of ``t_span`` later: with the default rule, up to 10 times the first span."""
+        with self._team.checking():
+            plan = self._plan.extended(end, (run := self._started()).horizon)
+        self._plan, self._progress = plan, Progress(self._shows_progress, plan.start, plan.end)
+        run.replan(plan)
+
+    def theta_fields(self, alpha: float | Operator | None = None) -> ThetaFields:
+        """Return φ(·, θ_j) at the time `t`, as new functions; every run keeps them.
+
+        ``alpha`` chooses the operator if ``F`` has several. Parts of a mixed space that it does not
+        act on hold ``u``. For an order above 1 the fields lift ∂u/∂t.
+        """
+        operators = list(self._plan.operators)
+        chosen = operators if alpha is None else [as_operator(alpha)]
+        if len(chosen) > 1 or chosen[0] not in operators:
+            raise ValueError(f"alpha must name one of the operators of F: {operators}.")
+        return self._started().theta_fields(operators.index(chosen[0]))
+
+    def record(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
+        """Write ``u`` for ParaView to the ``.pvd`` file ``path``, at ``times`` or at every step.
+
+        A run resumed by `load` keeps the frames up to its checkpoint, and goes on from there.
+        """
+        series = Series(Path(path), self._system.u, times, self._plan, self._team)
+        self._check_rule(series.times[series.times > self.t][:1].tolist())
+        self._series.append(series)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. The file at ``path`` is replaced only once the new one is whole."""
+        checkpoint.save(Path(path), self._system, self._plan, self._started())
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Resume from a checkpoint of the same problem; ``t_span`` may end later than it did."""
+        self._run, self._resumed = checkpoint.load(Path(path), self._system, self._plan), True
+        for series in self._series:
+            series.is_open = False
+
+    def autosave(
+        self, path: str | os.PathLike[str], *, seconds: float | None = None, steps: int | None = None
+    ) -> None:
+        """`save` every so many ``seconds`` (600 by default) or ``steps``, and when the run ends.
+
+        It also saves before a `ConvergenceError`. On SIGTERM it finishes the step, saves, and exits
+        with status 143.
+        """
+        if self._autosave:
+            self._autosave.release_signal()
+        self._autosave = Autosave(Path(path), seconds, steps, self._team)
+
+    def _new_lifts(self) -> list[Lift]:
+        plan, window = self._plan, self._plan.window(self._first_result)
+        lifts = self._team.broadcast([Lift.of(each, plan.rule, window) for each in plan.operators])
+        check_room(self._system, lifts)
+        return lifts
+
+    def _started(self, first_stop: float = np.inf) -> Run:
+        if self._run is None:
+            plan = self._plan
+            if not plan.grid and 0 < first_stop - plan.start < self._first_result:
+                self._first_result = first_stop - plan.start
+                self._lifts = self._new_lifts()
+            initial, terms = self._initial.take(self._lifts)
+            horizon = plan.rule.horizon(plan.window(self._first_result))
+            self._run = Run(self._system, plan, terms, initial, self._first_result, horizon, plan.rtol)
+        return self._run
+
+    def _check_rule(self, times: list[float]) -> None:
+        for time in times:
+            with self._team.checking():
+                self._plan.warn_if_inaccurate(time)
+
+    def _due(self, stop: float) -> float:
+        return min([stop, *(series.next_after(self.t) for series in self._series)])
+
+    def _open(self, stop: float) -> None:
+        """Start the run unless it is to stay where it is, and write the frames that are due."""
+        if stop > self.t and self._started(self._due(stop)).reclaim_u():
+            message = "u was changed between steps, and is reset: its past is part of the solution."
+            self._team.warn(message, AccuracyWarning)
+        for series in self._series:
+            if not series.is_open:
+                series.open(self.t, keep_frames=self._resumed)
+
+    def _next(self, stop: float) -> None:
+        """Go to the end of the next step, or to ``stop`` if that comes first."""
+        self._open(stop)
+        run = self._started()
+        try:
+            while True:
+                with one_blas_thread():
+                    run.move(self._due(stop))
+                for series in self._series:
+                    series.visit(run.t)
+                if run.t >= stop or not run.inside_step:
+                    break
+        except ConvergenceError as error:
+            error.solution = self._system.u
+            self._progress.close()
+            if self._autosave:
+                self.save(self._autosave.path)
+            raise
+        self._progress.show(run.t)
+        if finished := run.t >= self._plan.end:
+            self._progress.close()
+        if self._autosave:
+            self._autosave.after_step(self.save, finished)
