@@ -27,10 +27,13 @@ class MovingCondition:
         self._function = fem.Function(own)
         cells = np.flatnonzero(np.isin(cell_dofs(V), self.dofs).any(axis=1)).astype(np.int32)
         self._interpolate = interpolator("The boundary value", value, self._function, cells)
+        self._stale = True
 
     def write(self, array: Array, t: float) -> None:
         """Put the values at the time ``t`` into ``array``."""
-        self._interpolate(t)
+        if self._stale:
+            self._interpolate(t)
+            self._stale = not isinstance(self.value, int | float | tuple)
         array[self.dofs] = self._function.x.array[self._sources]
 
 

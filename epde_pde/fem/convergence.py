@@ -34,7 +34,7 @@ class Convergence:
 
     def begin(self, careful: bool) -> None:
         """Start a solve; a ``careful`` one has a line search, and so is never given up as lost."""
-        self._careful, self._sizes = careful, list[float]()
+        self.careful, self._sizes = careful, list[float]()
         self._on_this_jacobian = 0
 
     @property
@@ -61,7 +61,7 @@ class Convergence:
             return Verdict.DONE
         if rate > 0.5 and size < self._sharpness / 10 and (fresh or size < earlier[0] / 100):
             return Verdict.DONE  # it has stalled at the level of rounding
-        if self._careful:
+        if self.careful:
             return Verdict.GO_ON
         if len(earlier) >= _MOST_FULL_STEPS or not size < max(earlier):
             return Verdict.LOST

@@ -52,7 +52,7 @@ class Data:
             if self._update is not None:
                 self._update(now)
             self.boundary.evaluate(now)
-        if self._frozen and self._frozen.changed()[0] and self._started:
+        if self._frozen and self._frozen.changed(remember=not self._started)[0] and self._started:
             raise ValueError(
                 "A coefficient inside Dt has changed, but a Caputo derivative has no product "
                 "rule. Move it out of Dt, or make the product a field of a mixed space."

@@ -60,17 +60,10 @@ class NonlinearStep:
         self._assembled = self._data_move = False
 
         self._change = team.own(matrix.createVecRight())
-        self._snes = snes = team.own(PETSc.SNES().create(matrix.comm))
-        snes.setKSP(self._solver.ksp)
-        this = weakref.proxy(self)  # PETSc must not keep us alive
-        snes.setFunction(lambda *a: this._residual(*a), team.own(matrix.createVecRight()))
-        snes.setJacobian(lambda *a: this._jacobian(*a), matrix)
-        options.defaults["snes_linesearch_maxstep"] = 1e300  # absolute, up to PETSc 3.23
-        options.configure(snes)
-        # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
-        self._ours = snes.getType() == "newtonls"
-        if self._ours:
-            snes.setConvergenceTest(lambda *a: this._judge(*a))
+        self._scratch = team.own(matrix.createVecRight())
+        if PETSc.Sys.getVersion() < (3, 24, 0):
+            options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
+        self._quick, self._careful = (self._new_snes(team, search) for search in ("none", "bt"))
 
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
@@ -87,6 +80,20 @@ class NonlinearStep:
             return self._run(self._convergence.gauge.last_values - equation.base[0], careful=True)
         finally:
             u[:] = before  # the user sees only accepted steps
+
+    def _new_snes(self, team: MpiTeam, line_search: str) -> PETSc.SNES:
+        snes = team.own(PETSc.SNES().create(self._change.comm))
+        snes.setKSP(self._solver.ksp)
+        this = weakref.proxy(self)  # PETSc must not keep us alive
+        snes.setFunction(lambda *a: this._residual(*a), self._scratch)
+        snes.setJacobian(lambda *a: this._jacobian(*a), self._solver.matrix)
+        self._options.defaults["snes_linesearch_type"] = line_search
+        self._options.configure(snes)
+        # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
+        self._ours = snes.getType() == "newtonls"
+        if self._ours:
+            snes.setConvergenceTest(lambda *a: this._judge(*a))
+        return snes
 
     def state(self) -> State:
         """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
@@ -110,17 +117,12 @@ class NonlinearStep:
             self._assemble(self._kept[0])
 
     def _run(self, guess: Array, careful: bool) -> Array:
-        snes, boundary = self._snes, self._data.boundary
+        snes, boundary = self._careful if careful else self._quick, self._data.boundary
         known = boundary.values - self._equation.base[0, boundary.dofs]
         self._change.array_w[:] = guess
         self._change.array_w[boundary.dofs] = known
-        self._careful = careful
         self._failure: StepFailure | None = None
         self._convergence.begin(careful)
-        if self._ours and "snes_linesearch_type" not in self._options.given:
-            self._options.defaults["snes_linesearch_type"] = "bt" if careful else "none"
-            with self._options.applied():
-                snes.getLineSearch().setFromOptions()
         with self._options.applied():
             snes.solve(None, self._change)
         iterations, reason = snes.getIterationNumber(), snes.getConvergedReason()
@@ -160,7 +162,7 @@ class NonlinearStep:
         self._stats.residuals += 1
 
     def _jacobian(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._fresh = self._careful or self._kept is None
+        self._fresh = self._convergence.careful or self._kept is None
         if self._fresh:
             self._set_unknowns(change.array_r)
             self._kept = self._weights, np.array([w.x.array[: self._owned] for w in self._unknowns])

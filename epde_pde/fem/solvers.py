@@ -43,7 +43,6 @@ class LinearSolver:
         self.ksp = team.own(PETSc.KSP().create(matrix.comm))
         self.ksp.setOperators(matrix)
         self._configure(definite=False)
-        self._fresh = True
 
     @property
     def iterative(self) -> bool:
@@ -52,6 +51,7 @@ class LinearSolver:
 
     def changed(self, fixed: Array) -> None:
         """Decouple the dofs ``fixed`` by Dirichlet conditions, and plan a new factorization."""
+        self.forget_failure()
         diagonal = self._work[0]
         self.matrix.getDiagonal(diagonal)
         # An entry of the matrix's own size keeps the solvers indifferent to units.
@@ -66,6 +66,7 @@ class LinearSolver:
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve, from the guess in ``solution`` if `iterative`, or raise `StepFailure`."""
+        self.forget_failure()
         self.ksp.setInitialGuessNonzero(self.iterative)
         if self._fresh:
             with self._options.applied():
@@ -81,6 +82,12 @@ class LinearSolver:
         if self._fresh and not self.iterative:
             self._check_direct_solve(right, solution)
         self._fresh = False
+
+    def forget_failure(self) -> None:
+        """Drop a factorization that failed, which MUMPS could not even refactorize."""
+        if self.ksp.getConvergedReason() < 0:
+            self._configure(self._definite)
+            self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
 
     def failure(self) -> str:
         """Say why the last solve failed."""
@@ -115,7 +122,7 @@ class LinearSolver:
         return not self._team.any((np.abs(image.array_r) > 1e-13 * roots).any())
 
     def _configure(self, definite: bool) -> None:
-        self._definite = definite
+        self._definite, self._fresh = definite, True
         self._options.defaults |= self._defaults(definite)
         self.ksp.getPC().setType("none")  # drops the factors of the earlier choice
         self._options.configure(self.ksp)

@@ -158,6 +158,7 @@ class TimeStepper:
     def __iter__(self) -> Iterator[float]:
         """Take one step at a time, and yield the time at which ``u`` then holds the solution."""
         while self.t < self._plan.end:
+            self._open(self._plan.end)
             self._next(self._plan.end)
             yield self.t
 
@@ -265,7 +266,6 @@ class TimeStepper:
 
     def _next(self, stop: float) -> None:
         """Go to the end of the next step, or to ``stop`` if that comes first."""
-        self._open(stop)
         run = self._started()
         try:
             while True:

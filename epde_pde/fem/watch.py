@@ -22,14 +22,15 @@ class Watch:
         self._team = team
         self._seen: dict[int, Array] = {}
 
-    def changed(self) -> list[bool]:
+    def changed(self, remember: bool = True) -> list[bool]:
         """Say, for each group, whether it has changed on any rank. At first, all have."""
         moved = set()
         for key, source in self._sources.items():
             values = _values(source)
             if key not in self._seen or not np.array_equal(values, self._seen[key]):
                 moved.add(key)
-                self._seen[key] = values.copy()
+                if remember:
+                    self._seen[key] = values.copy()
         flags = np.array([not moved.isdisjoint(group) for group in self._groups])
         return [bool(flag) for flag in self._team.maximum(flags)]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -47,10 +48,10 @@ def initial_derivatives(dy0: Any, operators: list[Operator], size: int) -> Array
     """Return ``dy0`` with one row for each derivative that the operators need."""
     highest = max(operators, key=lambda operator: operator.order)
     needed = highest.initial_derivatives
-    if dy0 is None and not needed:
-        return np.zeros((0, size))
     if not needed:
-        raise ValueError("dy0 is only for orders above 1; leave it out, or raise alpha.")
+        if dy0 is not None and finite_array("dy0", dy0, allow_complex=True).any():
+            warnings.warn("dy0 is only for orders above 1, and is not used.", stacklevel=3)
+        return np.zeros((0, size))
     shape = f"({size},)" if needed == 1 else f"({needed}, {size})"
     demand = f"alpha = {highest} needs {needed} initial derivative(s) in dy0, of shape {shape}"
     if dy0 is None:

@@ -17,6 +17,7 @@ from epde_pde.stepping.problem import State
 _FAILED = 1e30  # the error given to a step whose equations were not solved
 _MOST_FORCED_STEPS = 2000
 _LAP = 2000  # steps between two checks that the march is getting anywhere
+_AWAKE = 1e-4  # after a rest, results are accurate from this share of its length on
 _CALM_STEP = 1e-7  # a step above this share of the elapsed time is clear of any singularity
 
 
@@ -34,7 +35,10 @@ class AdaptiveMarch(March):
     steps that are less accurate the earlier they are. A step grows only by ``hold`` or more.
     """
 
-    _SAVED = ("first_result", "span", "h", "last_h", "calm_size", "forced", "at_jump", "laps")
+    _SAVED = (
+        *("first_result", "span", "rest_until", "h", "last_h"),
+        *("calm_size", "forced", "at_jump", "laps"),
+    )
 
     def __init__(self, method: Method, plan: Plan, first_result: float, hold: float) -> None:
         super().__init__(method, plan)
@@ -43,6 +47,9 @@ class AdaptiveMarch(March):
         self._forced, self._at_jump = 0, False
         self._laps = np.zeros(2)  # the elapsed times at the last two checks
         self._fading_rate = self._slowest_fading()
+        gauge = method.tracks[0].gauge
+        # How long the solution was zero, if that left the tolerance without a scale; else −1.
+        self._rest_until = 0.0 if gauge.relative and gauge.never_moved else -1.0
 
     @property
     def warming_up(self) -> bool:
@@ -81,7 +88,7 @@ class AdaptiveMarch(March):
         method, start = self.method, self.plan.start
         h = min(1e-6 * self._span, self.plan.max_step, target / 4)
         while True:
-            reason = "the solution does not settle"
+            reason = "the solution does not settle; if a component starts at zero, give an atol"
             try:
                 method.attempt(start + h, h)
                 method.accept()
@@ -147,13 +154,20 @@ class AdaptiveMarch(March):
         """Return how far each track must beat its tolerance: errors add up, but early ones fade.
 
         The kernel of order α leaves the share (t / later)^(1−α) of an error made at the time t.
+        What starts from rest grows like t^α or faster, so a relative error fades like t / later.
         """
         tracks, sharpness = self.method.tracks, self.method.sharpness(elapsed / h)
-        result = [sharpness * min(elapsed / self._first_result, 1.0) ** self._fading_rate]
+        awake = 1.0
+        if self._rest_until < 0:
+            result = [sharpness * min(elapsed / self._first_result, 1.0) ** self._fading_rate]
+        else:
+            later = max(self._first_result, _AWAKE * self._rest_until)
+            awake = min(max(elapsed - self._rest_until, h) / later, 1.0)
+            result = [sharpness * awake]
         for gauge, _, _, level, term in tracks[1:]:
             gauge.allowance = tracks[0].gauge.finest / self._span**level
             rate = max(level + 1 - self.plan.operators[term].order, 0.0)
-            result.append(sharpness * min(elapsed / self._span, 1.0) ** rate)
+            result.append(sharpness * min((elapsed / self._span) ** rate, awake))
         return result
 
     def _slowest_fading(self) -> float:
@@ -180,6 +194,8 @@ class AdaptiveMarch(March):
             self._h = max(h * factor, self._h) if factor > 1 else h * factor
         self._accept(t, elapsed)
         self._last_h, self._at_jump = h, at_jump
+        if self._rest_until >= 0 and gauge.never_moved:
+            self._rest_until = elapsed
         if h > _CALM_STEP * elapsed:
             self._forced, self._calm_size = 0, gauge.size
         if at_jump:

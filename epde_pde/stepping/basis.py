@@ -8,24 +8,25 @@ modes' recurrence runs on their coefficients.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import blas, qr, solve_triangular
 
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index, State, Team, Vectors
 
-BLOCK = 16  # steps between two compressions
-_STRIP_BYTES = 2**18  # the piece of all vectors that is rewritten at once, inside the cache
+BLOCK = 12  # steps between two compressions
+_ROUNDING = 1e-14
+_STRIP = 1024  # entries of each vector that are rewritten at once, inside the cache
+_SHORTEST_WITH_FORECAST = 5000
 
 
 class PlainBasis:
     """The trivial basis: a vector's coefficients are its entries."""
 
+    full = False  # whether it is time to compress
+    gains_by_forecast = False
+
     def __init__(self, length: int, dtype: type) -> None:
         self.columns, self.dtype = length, dtype
-
-    @property
-    def full(self) -> bool:
-        """Whether it is time to `compress`."""
-        return False
 
     def add(self, vector: Array, factor: float) -> Array:
         """Return the coefficients of ``factor * vector``."""
@@ -39,6 +40,9 @@ class PlainBasis:
         """Shrink the basis, and return these (steps, modes, columns) coefficients in it."""
         return coefficients
 
+    def forecast(self, coefficients: Array) -> None:
+        """Learn the coefficients that `expand` should get in the next steps, one row each."""
+
     def state(self, index: Index) -> State:
         return {}
 
@@ -47,45 +51,65 @@ class PlainBasis:
 
 
 class CompressedBasis(PlainBasis):
-    """A few stored vectors, which span every state of the modes to within ``cutoff``."""
+    """The derivatives of a few past steps, into which those of all other steps are folded.
 
-    def __init__(self, length: int, dtype: type, rank: int, cutoff: float, team: Team) -> None:
-        self.columns, self.dtype = rank + BLOCK, float
+    It spans each mode to round-off if ``budget`` vectors can, and else to within ``cutoff``.
+    """
+
+    def __init__(self, length: int, dtype: type, budget: int, cutoff: float, team: Team) -> None:
+        self.columns, self.dtype = budget + BLOCK, float
+        self.gains_by_forecast = length >= _SHORTEST_WITH_FORECAST
         self._vectors: Array = np.empty((self.columns, length), dtype)
         self._used = self._compressed = 0
-        self._cutoff, self._team = cutoff, team
-
-    @property
-    def full(self) -> bool:
-        return self._used >= min(self._compressed + BLOCK, self.columns)
+        self._cutoff, self._team = max(cutoff, _ROUNDING / 10), team
+        self._forecasts = np.zeros((0, 0))
 
     def add(self, vector: Array, factor: float) -> Array:
         self._vectors[self._used] = vector
         coefficients = np.zeros(self.columns)
         coefficients[self._used] = factor
         self._used += 1
+        self.full = self._used >= min(self._compressed + BLOCK, self.columns)
         return coefficients
 
     def expand(self, coefficients: Array) -> Array:
-        return coefficients[..., : self._used] @ self._vectors[: self._used]
+        old, used = self._compressed, self._used
+        forecast = self._forecasts[used - old : used - old + 1]
+        if forecast.size and np.array_equal(forecast, coefficients[..., :old]):
+            return np.append(coefficients[0, old:used], 1.0)[None] @ self._vectors[old : used + 1]
+        return coefficients[..., :used] @ self._vectors[:used]
+
+    def forecast(self, coefficients: Array) -> None:
+        # One pass over the old vectors serves all these steps. Each result waits in the free row
+        # that its step's own derivative will take.
+        old = self._compressed
+        self._forecasts = coefficients[: self.columns - old, :old]
+        rows = self._vectors.view(float)
+        np.matmul(self._forecasts, rows[:old], out=rows[old : old + len(self._forecasts)])
 
     def compress(self, coefficients: Array) -> Array:
-        used = self._used
-        magnitudes = np.ones(used)  # compressed vectors are of size 1 already
-        fresh = [_magnitude(vector) for vector in self._vectors[self._compressed : used]]
-        magnitudes[self._compressed :] = self._team.maximum(np.array(fresh))
+        rows = self._vectors[: self._used].view(float)
+        magnitudes = self._team.maximum(np.array([_magnitude(row) for row in rows]))
         magnitudes[magnitudes < 1e-290] = 0.0
-        scaled = coefficients[..., :used] * magnitudes
+        scaled = coefficients[..., : self._used] * magnitudes
+        order, shares = self._team.broadcast(self._skeleton(scaled))
+        kept, dropped = np.split(order, [len(shares)])
+        folding = np.zeros((len(order), len(order)))
+        divisors = np.where(magnitudes > 0, magnitudes, np.inf)
+        folding[np.ix_(kept, dropped)] = magnitudes[kept, None] * shares / divisors[dropped]
 
-        # Keep each mode to the same relative accuracy, whatever its weight and unit.
-        sizes = np.abs(scaled).max(axis=(0, 2), keepdims=True)
-        relative = (scaled / np.where(sizes > 0, sizes, 1)).reshape(-1, used)
-        _, singular_values, directions = np.linalg.svd(relative, full_matrices=False)
-        kept = self._team.broadcast(directions[singular_values > self._cutoff * singular_values[0]])
-
-        self._combine(kept / np.where(magnitudes > 0, magnitudes, np.inf))
+        places = _move_forward(rows, kept, dropped)
+        kept, dropped = np.split(places, [rank := len(kept)])
+        mixing = folding[np.ix_(kept, dropped)]
+        for left in range(0, rows.shape[1] if mixing.size else 0, _STRIP):
+            strip = rows[:, left : left + _STRIP]
+            strip[:rank] += mixing @ strip[rank:]
+        self._used = self._compressed = rank
+        self.full, self._forecasts = False, np.zeros((0, 0))
+        if rank + BLOCK // 2 > self.columns:
+            self._resize(rank + BLOCK, self._vectors[:rank])
         result = np.zeros((*coefficients.shape[:-1], self.columns))
-        result[..., : len(kept)] = scaled @ kept.T
+        result[..., :rank] = coefficients[..., kept]
         return result
 
     def state(self, index: Index) -> State:
@@ -97,16 +121,18 @@ class CompressedBasis(PlainBasis):
         self._used, self._compressed = len(vectors), state["compressed"]
         self._resize(state["columns"], vectors)
 
-    def _combine(self, mixing: Array) -> None:
-        """Replace the vectors by ``mixing @ vectors``, in place."""
-        rank, used = mixing.shape
-        width = _STRIP_BYTES // (8 * used)
-        for left in range(0, self._vectors.shape[1], width):
-            strip = self._vectors[:, left : left + width]
-            strip[:rank] = mixing @ strip[:used]
-        self._used = self._compressed = rank
-        if rank + BLOCK // 2 > self.columns:
-            self._resize(rank + 2 * BLOCK, self._vectors[:rank])
+    def _skeleton(self, scaled: Array) -> tuple[Array, Array]:
+        """Return the columns by importance, and how the first ones make up the others."""
+        # Each mode counts alike, whatever its weight and unit.
+        sizes = np.abs(scaled).max(axis=(0, 2), keepdims=True)
+        relative = (scaled / np.where(sizes > 0, sizes, 1)).reshape(-1, self._used)
+        triangle, order = qr(relative, mode="r", pivoting=True, check_finite=False)
+        importance = np.abs(triangle.diagonal())
+        exact, needed = (int((importance > level).sum()) for level in (_ROUNDING, self._cutoff))
+        rank = max(min(exact, self.columns - BLOCK), needed)
+        if not rank:
+            return order, np.zeros((0, self._used))
+        return order, solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
 
     def _resize(self, columns: int, vectors: Array) -> None:
         self.columns = columns
@@ -114,6 +140,15 @@ class CompressedBasis(PlainBasis):
         self._vectors[: len(vectors)] = vectors
 
 
-def _magnitude(vector: Array) -> float:
-    parts = vector.view(float)
-    return max(parts.max(initial=0.0), -parts.min(initial=0.0))
+def _magnitude(row: Array) -> float:
+    return abs(row[blas.idamax(row)]) if len(row) else 0.0
+
+
+def _move_forward(rows: Array, kept: Array, dropped: Array) -> Array:
+    """Swap the ``kept`` rows to the front, and return where each row came from."""
+    places = np.arange(len(rows))
+    for late, early in zip(kept[kept >= len(kept)], dropped[dropped < len(kept)], strict=True):
+        places[[late, early]] = early, late
+        if rows.size:
+            blas.dswap(rows[late], rows[early])
+    return places

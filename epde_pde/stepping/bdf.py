@@ -26,7 +26,7 @@ _LONGEST_PLAIN = 64  # shorter unknowns of an ODE gain nothing from compression
 
 def stored_vectors(lift: Lift, order: int) -> int:
     """Return the number of vectors expected to span a term's history."""
-    return min(lift.size * (order + 1), lift.size + 2 * order + 4)
+    return min(lift.size * (order + 1), max(lift.size + 3 * order, 11 * order))
 
 
 class Bdf(Method):
@@ -91,9 +91,8 @@ class Bdf(Method):
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
         if gauge.fields is not None or len(initial) > _LONGEST_PLAIN:
-            rank = stored_vectors(term.lift, self.highest_order)
-            cutoff = min(max(1e-4 * gauge.rtol, 1e-15), 1e-13)
-            basis = CompressedBasis(len(initial), dtype, rank, cutoff, gauge.team)
+            budget, cutoff = stored_vectors(term.lift, self.highest_order), min(gauge.rtol, 1e-9)
+            basis = CompressedBasis(len(initial), dtype, budget, cutoff, gauge.team)
         return History(term, initial, self.highest_order, basis)
 
     def _step(self, t: float, h: float, formula: Formula) -> None:

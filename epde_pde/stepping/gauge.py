@@ -65,6 +65,16 @@ class Gauge:
         return float((self._sizes(error) / scale)[self.controlled].max())
 
     @property
+    def relative(self) -> bool:
+        """Whether the tolerance has no absolute part."""
+        return not np.any(self._atol)
+
+    @property
+    def never_moved(self) -> bool:
+        """Whether all that decides the step size has been zero so far."""
+        return not self._peak[self.controlled].any()
+
+    @property
     def size(self) -> float:
         """The largest entry of the last accepted values."""
         return float(self._last.max())
@@ -91,7 +101,7 @@ class Gauge:
         if self.fields is None:
             return sizes
         local = [sizes[..., field].max(initial=0.0) for field in self.fields]
-        return self.team.maximum(np.nan_to_num(local, nan=np.inf, posinf=np.inf))
+        return self.team.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN
 
     def _set_floor(self, peak: Array) -> None:
         largest = peak.max()

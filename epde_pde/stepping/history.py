@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.basis import PlainBasis
+from epde_pde.stepping.basis import BLOCK, PlainBasis
 from epde_pde.stepping.problem import State, Term
 
 
@@ -22,21 +22,20 @@ class History:
         self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
         for seed, derivative in zip(self._states[0, self.lift.seeds], term.derivatives, strict=True):
             seed[:] = basis.add(derivative, 1.0)
-        self._z = 0.0
+        self._z, self._carry, self._steady = 0.0, np.zeros(0), False
 
     def prepare(self, z: float, carry: Array, seed_weight: float) -> Array:
         """Return u, u', ... after a step in which the term's derivative is zero.
 
         The step's formula is y' ≈ z Δy − Σ carry_j Δy_j.
         """
-        if z != self._z:
+        self._steady, self._carry = z == self._z, carry
+        if not self._steady:
             self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
             self._decay = self._elimination.decay.T
             self.gains = self._elimination.gains[0]
-        y, increments = self._states[0], self._states[1 : len(carry) + 1]
-        carried = carry @ increments.reshape(len(carry), y.size)
-        self._increment = self._decay * (carried.reshape(y.shape) - self._rates * y)
-        self._free = y + self._increment
+        self._increment = self._free_increment(self._states)
+        self._free = self._states[0] + self._increment
         if seed_weight != 1:
             self._free[self.lift.seeds] *= seed_weight
         outputs = self._basis.expand(self._elimination.outputs[0] @ self._free)
@@ -49,11 +48,11 @@ class History:
         increment = self._increment + self._elimination.drive.T * derivative
         if self._elimination.feedback is not None:
             increment += self._decay * (self._elimination.feedback[0] @ self._free)[self.lift.ports]
-        self._states[2:] = self._states[1:-1]
-        self._states[1] = increment
-        self._states[0] += increment
+        _push(self._states, increment)
         if self._basis.full:
             self._states = self._basis.compress(self._states)
+            if self._steady and self._basis.gains_by_forecast and not self.lift.top:
+                self._basis.forecast(self._coming_outputs())
 
     def mode(self, row: int, weights: Array) -> Array:
         """Return Σ weights_j y_row(j steps ago)."""
@@ -66,3 +65,22 @@ class History:
     def restore(self, state: State) -> None:
         self._states = state["coefficients"]
         self._basis.restore(state)
+
+    def _free_increment(self, states: Array) -> Array:
+        y, increments = states[0], states[1 : len(self._carry) + 1]
+        carried = self._carry @ increments.reshape(len(self._carry), y.size)
+        return self._decay * (carried.reshape(y.shape) - self._rates * y)
+
+    def _coming_outputs(self) -> Array:
+        """Return what today's modes will add to u in the next steps, if those are like the last."""
+        states, outputs = self._states.copy(), []
+        for _ in range(BLOCK):
+            _push(states, self._free_increment(states))
+            outputs.append(self._elimination.outputs[0] @ states[0])
+        return np.concatenate(outputs)
+
+
+def _push(states: Array, increment: Array) -> None:
+    states[2:] = states[1:-1]
+    states[1] = increment
+    states[0] += increment

@@ -19,7 +19,6 @@ GOOD = {"fun": lambda t, y: -y, "t_span": (0, 1), "y0": [1.0, 2.0], "alpha": 0.5
         ({"alpha": [0.5, 0.5, 0.5]}, "alpha has 3 entries"),
         ({"alpha": 1.05}, "needs 1 initial derivative.*dy0"),
         ({"alpha": 2.5, "dy0": [0, 0]}, r"dy0, of shape \(2, 2\)"),
-        ({"dy0": [0, 0]}, "dy0 is only"),
         ({"t_span": 100}, "t_span must be a pair"),
         ({"t_span": (1, 0)}, "t_span must end after"),
         ({"t_span": (0, np.inf)}, "t_span.*finite"),

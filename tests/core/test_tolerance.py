@@ -112,3 +112,14 @@ def test_memory_begins_at_any_start_time(method, start):
     sol = solve(lambda t, y: -y, (start, start + 2), 1, 0.3, 1e-8, method=method)
     assert (np.diff(sol.t) > 0).all() and sol.t[-1] == start + 2
     assert_within_tolerance(sol, relaxation(sol.t - start, 0.3), 1e-8)
+
+
+@pytest.mark.parametrize("method", ["Radau", "BDF"])
+@pytest.mark.parametrize("alpha", [0.3, 0.99, 1.0, 1.5, 2.0])
+@pytest.mark.parametrize("onset", [0.0, 0.3])
+def test_a_start_from_rest_needs_no_atol(onset, alpha, method):
+    t_eval = onset + np.array([0.01, 0.7])
+    sol = ep.solve_fde(
+        lambda t, y: (t >= onset) - y, (0, 1), 0.0, alpha, dy0=0, method=method, t_eval=t_eval
+    )
+    assert sol.y[0] == pytest.approx(1 - relaxation(t_eval - onset, alpha), rel=1e-5)

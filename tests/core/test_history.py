@@ -1,0 +1,67 @@
+"""The compressed history against the plain recurrence, and its size."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from known import relaxation
+from scipy import sparse
+
+import epde_pde as ep
+
+GRIDS = {
+    "uniform": {"dt": 1 / 200},
+    "graded": {"times": ep.graded((0, 1), 150, 2)},
+    "halved": {"times": np.r_[np.arange(100) / 200, 0.5 + np.arange(201) / 400]},
+}
+
+
+def copies(count, alpha, rates, **options):
+    """Solve ``count`` copies of a few equations with a source that is rough in time."""
+    rates = np.tile(rates, count)
+    options |= {"dy0": np.ones(len(rates))} if alpha == 1.3 else {}
+    return ep.solve_fde(
+        lambda t, y: np.sin(1e4 * t * t) - rates * y,
+        (0, 1),
+        np.ones(len(rates)),
+        alpha,
+        method="BDF",
+        jac=sparse.diags(-rates),
+        t_eval=[0.3, 0.6, 1],
+        **options,
+    ).y[:3]
+
+
+@pytest.mark.parametrize("order", [2, 5])
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("alpha", [0.1, 0.9, 1.0, 1.3, ep.Tempered(0.5, 3)])
+def test_long_unknowns_follow_the_plain_recurrence(alpha, grid, order):
+    rates, options = np.array([0.1, 3, 1e3]), {"order": order, **GRIDS[grid]}
+    plain, long = (copies(count, alpha, rates, **options) for count in (1, 1700))
+    assert long == pytest.approx(plain, abs=1e-9 if order == 5 else 1e-12)
+
+
+def test_complex_unknowns_are_compressed_too():
+    plain, long = (copies(n, 0.6, np.array([1j, 3, 2 + 5j]), dt=0.01) for n in (1, 1700))
+    assert long == pytest.approx(plain, abs=1e-12)
+
+
+def peak_memory(**options):
+    tracemalloc.start()
+    sol = ep.solve_fde(lambda t, y: -y, (0, 1), alpha=0.5, t_eval=[1], **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert sol.y == pytest.approx(relaxation(1.0, 0.5), abs=1e-5)
+    return peak
+
+
+@pytest.mark.parametrize("method", ["Radau", "BDF"])
+def test_memory_does_not_grow_with_the_steps(method):
+    few, many = (peak_memory(y0=1.0, dt=1 / steps, method=method) for steps in (500, 10_000))
+    assert many < 1.5 * few
+
+
+def test_a_sparse_system_of_1e5_unknowns():
+    n = 100_000
+    peak = peak_memory(y0=np.ones(n), jac=-sparse.eye(n), method="BDF", dt=0.02, order=3)
+    assert peak < 120 * 8 * n

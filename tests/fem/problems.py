@@ -1,0 +1,101 @@
+"""Small problems that the tests share. All work on any number of ranks."""
+
+from mpi4py import MPI
+
+import numpy as np
+from basix.ufl import element, mixed_element
+from dolfinx import fem, mesh
+from ufl import TestFunction, dx, grad, inner
+
+from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc, models
+
+WORLD = MPI.COMM_WORLD
+
+
+def interval(cells=16, length=1.0, comm=WORLD):
+    return mesh.create_interval(comm, cells, (0.0, length))
+
+
+def square(cells=6, comm=WORLD, **options):
+    return mesh.create_unit_square(comm, cells, cells, **options)
+
+
+def unknown(domain, kind=("Lagrange", 1), initial=None):
+    """Return u and its test function."""
+    u = fem.Function(fem.functionspace(domain, kind))
+    if initial:
+        u.interpolate(initial)
+    return u, TestFunction(u.function_space)
+
+
+def mixed(domain, *degrees):
+    return mixed_element([element("Lagrange", domain.basix_cell(), p) for p in degrees])
+
+
+def boundary_dofs(V, where=lambda x: np.full(x.shape[1], True)):
+    dim = V.mesh.topology.dim - 1
+    V.mesh.topology.create_connectivity(dim, dim + 1)
+    return fem.locate_dofs_topological(V, dim, mesh.locate_entities_boundary(V.mesh, dim, where))
+
+
+def diffusion(u, v, alpha):
+    return (inner(Dt(u, alpha), v) + inner(grad(u), grad(v))) * dx
+
+
+def largest(values, comm=WORLD):
+    return comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
+
+
+def integral(integrand, comm=WORLD):
+    return comm.allreduce(fem.assemble_scalar(fem.form(integrand * dx)))
+
+
+def nodal_error(u, exact):
+    """The largest difference between ``u`` and the interpolant of ``exact``."""
+    wanted = fem.Function(u.function_space)
+    wanted.interpolate(exact)
+    return largest(u.x.array - wanted.x.array, u.function_space.mesh.comm)
+
+
+def step_data(x):
+    return 1.0 * (np.abs(x[0] - 0.4) < 0.22)
+
+
+class Rod:
+    """D u = u_xx on P1 cells, with zero ends unless ``bcs`` says otherwise."""
+
+    def __init__(self, alpha, initial=step_data, cells=16, comm=WORLD):
+        self.alpha, self.x = alpha, np.linspace(0, 1, cells + 1)
+        self.u, self.v = unknown(interval(cells, comm=comm), initial=initial)
+        self.V, self.u0 = self.u.function_space, initial(self.x[None])
+        self.F = diffusion(self.u, self.v, alpha)
+        self.bcs = [dirichletbc(0.0, boundary_dofs(self.V), self.V)]
+        self.values = Probes(self.u, self.x)
+
+    def stepper(self, end=1.0, **options):
+        return TimeStepper(self.F, self.u, (0, end), bcs=self.bcs, **options)
+
+    def exact(self, t, source=lambda z: 0, right_end=lambda z: 0):
+        """Invert the Laplace transform of the semi-discrete system, on Weideman's contour."""
+        n, h = len(self.x), self.x[1]
+        beside = np.eye(n, k=1) + np.eye(n, k=-1)
+        mass, stiffness = h * (4 * np.eye(n) + beside) / 6, (2 * np.eye(n) - beside) / h
+        angles = np.pi * (np.arange(16) + 0.5) / 16
+        cot = 1 / np.tan(0.6407 * angles)
+        nodes = 32 / t * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
+        slopes = 32 / t * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
+        total = 0
+        for z, slope in zip(nodes, slopes, strict=True):
+            matrix = z**self.alpha * mass + stiffness
+            right = mass @ (z ** (self.alpha - 1) * self.u0 + source(z))
+            matrix[[0, -1]], right[[0, -1]] = np.eye(n)[[0, -1]], (0, right_end(z))
+            total = total + np.exp(z * t) * slope * np.linalg.solve(matrix, right)
+        return total.imag / 16
+
+
+def spinodal(alpha, cells=8, comm=WORLD, domain=None):
+    """Return u and a Cahn–Hilliard model that separates within t = 0.1."""
+    domain = domain or square(cells, comm)
+    u, _ = unknown(domain, mixed(domain, 1, 1))
+    u.sub(0).interpolate(lambda x: 0.1 + 0.2 * np.cos(7 * x[0]) * np.cos(4 * x[1] + 1))
+    return u, models.cahn_hilliard(u, alpha, 0.1)
