@@ -17,6 +17,7 @@ from epde_pde.stepping.problem import State
 _FAILED = 1e30  # the error given to a step whose equations were not solved
 _MOST_FORCED_STEPS = 2000
 _LAP = 2000  # steps between two checks that the march is getting anywhere
+_ROUGH_ERROR = 4.0  # a step rejected by this much may hold a jump of the data
 _AWAKE = 1e-4  # after a rest, results are accurate from this share of its length on
 _CALM_STEP = 1e-7  # a step above this share of the elapsed time is clear of any singularity
 
@@ -36,14 +37,14 @@ class AdaptiveMarch(March):
     """
 
     _SAVED = (
-        *("first_result", "span", "rest_until", "h", "last_h"),
+        *("first_result", "span", "rest_until", "rough_until", "h", "last_h"),
         *("calm_size", "forced", "at_jump", "laps"),
     )
 
     def __init__(self, method: Method, plan: Plan, first_result: float, hold: float) -> None:
         super().__init__(method, plan)
         self._first_result, self._hold, self._span = first_result, hold, plan.span
-        self._h = self._last_h = self._calm_size = 0.0
+        self._h = self._last_h = self._calm_size = self._rough_until = 0.0
         self._forced, self._at_jump = 0, False
         self._laps = np.zeros(2)  # the elapsed times at the last two checks
         self._fading_rate = self._slowest_fading()
@@ -130,6 +131,8 @@ class AdaptiveMarch(March):
             if error <= 1 or at_floor:
                 return self._finish(t, elapsed, h, error)
             self.method.stats.rejected += 1
+            if _ROUGH_ERROR < error < _FAILED:
+                self._rough_until = elapsed
             self._h, repeated = h * self.method.shrinkage(error, repeated), True
 
     def _check_pace(self) -> None:
@@ -157,6 +160,8 @@ class AdaptiveMarch(March):
         What starts from rest grows like t^α or faster, so a relative error fades like t / later.
         """
         tracks, sharpness = self.method.tracks, self.method.sharpness(elapsed / h)
+        if elapsed - h < self._rough_until:
+            sharpness *= self.method.blindness
         awake = 1.0
         if self._rest_until < 0:
             result = [sharpness * min(elapsed / self._first_result, 1.0) ** self._fading_rate]

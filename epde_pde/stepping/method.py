@@ -47,6 +47,7 @@ class Method(ABC):
     """An implicit method on the lifted system. A step is attempted, judged and then accepted."""
 
     order: int  # the error estimate falls like h^(order + 1)
+    blindness = 1.0  # by how much that estimate may miss a jump of the data inside the step
     _ends: list[Array]  # each track's values at the end of the attempt
 
     def __init__(self, setup: Setup) -> None:

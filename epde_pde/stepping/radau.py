@@ -78,6 +78,7 @@ class Radau(Method):
     """Collocation by cubics. The error estimate is that of the cubic between its nodes."""
 
     order = 3
+    blindness = 20.0
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

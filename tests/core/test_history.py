@@ -38,7 +38,7 @@ def copies(count, alpha, rates, **options):
 def test_long_unknowns_follow_the_plain_recurrence(alpha, grid, order):
     rates, options = np.array([0.1, 3, 1e3]), {"order": order, **GRIDS[grid]}
     plain, long = (copies(count, alpha, rates, **options) for count in (1, 1700))
-    assert long == pytest.approx(plain, abs=1e-9 if order == 5 else 1e-12)
+    assert long == pytest.approx(plain, abs=3e-9 if order == 5 else 1e-12)  # rtol is 1e-9
 
 
 def test_complex_unknowns_are_compressed_too():

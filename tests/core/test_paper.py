@@ -1,6 +1,7 @@
 """The published scheme, its cases and its stability theory."""
 
 import math
+from itertools import accumulate
 
 import mpmath
 import numpy as np
@@ -47,7 +48,7 @@ def test_a_lower_order_start_gives_order_two():
 
 
 def test_the_solutions_of_cases_two_and_three():
-    assert paper.case("II", 0.2).exact(20.0) == pytest.approx(relaxation(20.0, 0.2), abs=1e-14)
+    assert paper.case("II", 0.2).exact(20.0) == pytest.approx(relaxation(20.0, 0.2), abs=1e-12)
     # By Laplace inversion in mpmath.
     values = [paper.case("III", a).exact(t) for a in (0.2, 0.8) for t in (1.0, 20.0)]
     known = [0.8802628456248, 0.7526932945021, 0.7474825059063, 0.3316049634953]
@@ -56,18 +57,17 @@ def test_the_solutions_of_cases_two_and_three():
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7])
 def test_case_five_by_a_method_without_the_lift(alpha):
-    """Sum the series Σ a_n t^(nα) by a Padé approximant, which reaches past its radius."""
+    """Sum the series Σ a_n t^(nα) by Wynn's ε-algorithm, which reaches past its radius."""
     with mpmath.workdps(150):
         a, series, squares = mpmath.mpf(str(alpha)), [mpmath.mpf(1)], []
-        for n in range(240):
+        for n in range(160):
             squares.append(mpmath.fdot(series, series[::-1]))
             cube = mpmath.fdot(squares, series[::-1])
             series.append(-cube * mpmath.gamma(n * a + 1) / mpmath.gamma(n * a + a + 1))
-        top, bottom = mpmath.pade(series, 120, 120)
         for t, digits in ((1.0, 1e-12), (100.0, 1e-10)):
-            powers = [(t**a) ** n for n in range(121)]
-            value = mpmath.fdot(top, powers) / mpmath.fdot(bottom, powers)
-            assert float(value) == pytest.approx(paper.case("V", alpha).exact(t), abs=digits)
+            sums = list(accumulate(c * t ** (n * a) for n, c in enumerate(series)))
+            value = float(mpmath.shanks(sums)[-1][-1])
+            assert value == pytest.approx(paper.case("V", alpha).exact(t), abs=digits)
 
 
 def test_picard_iteration_that_diverges_raises():

@@ -123,3 +123,10 @@ def test_a_start_from_rest_needs_no_atol(onset, alpha, method):
         lambda t, y: (t >= onset) - y, (0, 1), 0.0, alpha, dy0=0, method=method, t_eval=t_eval
     )
     assert sol.y[0] == pytest.approx(1 - relaxation(t_eval - onset, alpha), rel=1e-5)
+
+
+@given(when=st.floats(0.3, 1.5), alpha=st.sampled_from([0.95, 1.0]), tol=st.sampled_from([1e-4, 1e-8]))
+def test_radau_sees_a_jump_wherever_it_falls(when, alpha, tol):
+    t = when + np.array([1e-3, 0.5])
+    sol = solve(lambda t, y: (t > when) - y, (0, 2), 1.0, alpha, tol, t_eval=t)
+    assert_within_tolerance(sol, relaxation(t, alpha) + 1 - relaxation(t - when, alpha), tol)
