@@ -1,0 +1,71 @@
+"""Write the meshes in this folder. It needs the gmsh package, which the tests do not."""
+
+from pathlib import Path
+
+import gmsh
+
+
+def write(name, dim, build, **options):
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    for key, value in ({"MeshSizeMin": 0.7, "MeshSizeMax": 0.7} | options).items():
+        gmsh.option.setNumber(f"Mesh.{key}", value)
+    build(gmsh.model.occ)
+    gmsh.model.mesh.generate(dim)
+    gmsh.write(str(Path(__file__).with_name(f"{name}.msh")))
+    gmsh.finalize()
+
+
+def disk(occ, groups=True):
+    occ.addDisk(0, 0, 0, 1, 1)
+    occ.synchronize()
+    if groups:
+        gmsh.model.addPhysicalGroup(1, [1], 7, "rim")
+        gmsh.model.addPhysicalGroup(2, [1], 1, "disk")
+
+
+def overlapping(occ):
+    occ.addRectangle(0, 0, 0, 1, 1)
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(1, [1, 2, 3, 4], 1, "walls")
+    gmsh.model.addPhysicalGroup(1, [4], 2, "left")
+    gmsh.model.addPhysicalGroup(2, [1], 3, "square")
+    gmsh.model.addPhysicalGroup(2, [1], 4)
+
+
+def solid(occ, structured=False):
+    occ.addCylinder(0, 0, 0, 0, 0, 1, 1, angle=1) if not structured else occ.addBox(0, 0, 0, 1, 2, 3)
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [1], 7, "rim")
+    gmsh.model.addPhysicalGroup(3, [1], 1)
+    if structured:
+        gmsh.model.mesh.setTransfiniteAutomatic()
+        for _, curve in gmsh.model.getEntities(1):
+            gmsh.model.mesh.setTransfiniteCurve(curve, 2)
+
+
+def rod(occ):
+    occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(2, 0, 0))
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(0, [2], 7, "rim")
+    gmsh.model.addPhysicalGroup(1, [1], 1)
+
+
+def mixed(occ):
+    occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 1, 1))])
+    occ.synchronize()
+    gmsh.model.mesh.setRecombine(2, 1)
+
+
+for version in (2.2, 4.1):
+    for binary in (0, 1):
+        name = f"disk-{version}-{'binary' if binary else 'text'}"
+        write(name, 2, disk, MshFileVersion=version, Binary=binary, ElementOrder=2)
+    write(f"overlapping-{version}", 2, overlapping, MshFileVersion=version)
+    write(f"bare-{version}", 2, lambda occ: disk(occ, False), MshFileVersion=version, ElementOrder=3)
+write("disk-all-saved", 2, disk, SaveAll=1, ElementOrder=2)
+write("disk-quadrilaterals", 2, disk, RecombineAll=1, RecombinationAlgorithm=3, ElementOrder=2)
+write("wedge", 3, solid, ElementOrder=2, Binary=1)
+write("brick", 3, lambda occ: solid(occ, True), ElementOrder=2)
+write("rod", 1, rod)
+write("mixed", 2, mixed)

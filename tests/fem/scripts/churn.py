@@ -1,0 +1,24 @@
+"""Build and drop 2,500 steppers, then take 1e4 steps; print each growth of memory, in MB."""
+
+import psutil
+from problems import WORLD, Rod
+from ufl import dx
+
+process = psutil.Process()
+rods = [Rod(0.5, cells=200), Rod(0.5, cells=200)]
+rods[1].F += rods[1].u ** 3 * rods[1].v * dx
+
+
+def growth(events, settled):
+    sizes = [process.memory_info().rss for _ in events]
+    return max(WORLD.allgather((sizes[-1] - sizes[settled]) / 1e6))
+
+
+def build_and_drop(count):
+    for number in range(count):
+        yield rods[number % 5 == 0].stepper(dt=1.0, order=1).solve()
+
+
+figures = growth(build_and_drop(2500), 300), growth(rods[0].stepper(dt=1e-4), 1000)
+if WORLD.rank == 0:
+    print(*figures)

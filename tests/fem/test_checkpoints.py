@@ -1,0 +1,229 @@
+"""save and load."""
+
+import os
+import signal
+from pathlib import Path
+
+import h5py
+import launch
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from problems import WORLD, Rod, diffusion, largest, square, unknown
+from restartable import PORTABLE, edge_elements, samples, uniform
+from ufl import dx
+
+import epde_pde as ep
+from epde_pde.fem import TimeStepper
+
+DATA = Path(__file__).with_name("data")
+
+
+def finished(build, checkpoint=None):
+    _, stepper = build()
+    if checkpoint:
+        stepper.load(checkpoint)
+    else:
+        stepper.advance(0.3)
+    return samples(stepper.solve())
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("build", [*PORTABLE[:5], edge_elements])
+def test_a_resumed_run_equals_the_unbroken_one(build, folder):
+    u, stepper = build()
+    stepper.advance(0.3)
+    stepper.save(folder / "run.h5")
+    there, stats = samples(u), dict(stepper.stats)
+    u, stepper = build()
+    stepper.load(folder / "run.h5")
+    assert (stepper.t, dict(stepper.stats)) == (0.3, stats)
+    assert samples(u) == pytest.approx(there, abs=1e-14)
+    assert samples(stepper.solve()) == pytest.approx(finished(build), abs=1e-11)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_number_of_ranks_agrees_and_resumes_any_other(ranks, tmp_path):
+    unbroken = {}
+    for build in PORTABLE:
+        _, stepper = build()
+        stepper.advance(0.3)
+        stepper.save(tmp_path / f"{build.__name__}-1.h5")
+        unbroken[build] = samples(stepper.solve())
+    launch.run(launch.SCRIPTS / "resume.py", tmp_path, ranks=ranks)
+    theirs = np.load(tmp_path / f"results-{ranks}.npz")
+    for build, wanted in unbroken.items():
+        name = build.__name__
+        assert theirs[f"{name} unbroken"] == pytest.approx(wanted, abs=1e-11), name
+        assert theirs[f"{name} resumed"] == pytest.approx(wanted, abs=1e-11), name
+        assert finished(build, tmp_path / f"{name}-{ranks}.h5") == pytest.approx(wanted, abs=1e-11)
+    with pytest.raises(ValueError, match=rf"N1E1.* on {ranks} rank"):
+        edge_elements()[1].load(tmp_path / "edges.h5")
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3, 12, 13])
+def test_any_step_can_be_saved(steps, tmp_path):
+    u, stepper = uniform()
+    stepper.advance(0.013 * steps)
+    stepper.save(tmp_path / "run.h5")
+    assert finished(uniform, tmp_path / "run.h5") == pytest.approx(samples(stepper.solve()), abs=1e-14)
+    assert largest(u.x.array) < 0.1
+
+
+@pytest.mark.parametrize("steps", [{"dt": 0.013, "order": 5}, {}])
+def test_a_finished_run_resumes_to_ten_times_its_span(steps, tmp_path):
+    rod, path = Rod(0.5), tmp_path / "run.h5"
+    stepper = rod.stepper(**steps)
+    stepper.solve()
+    stepper.save(path)
+    with pytest.raises(ValueError, match=r"covers only 10.*WindowRule\(longest=50\)"):
+        rod.stepper(50, **steps).load(path)
+    stepper = rod.stepper(10, **steps)
+    stepper.load(path)
+    stepper.solve()
+    assert rod.values() == pytest.approx(rod.exact(10), abs=1e-8)
+
+
+def test_the_option_that_a_refusal_names_does_allow_more(tmp_path):
+    rod = Rod(0.5)
+    stepper = rod.stepper(rule=ep.WindowRule(longest=1e3))
+    stepper.solve()
+    stepper.save(tmp_path / "run.h5")
+    stepper = rod.stepper(1e3)
+    stepper.load(tmp_path / "run.h5")
+    stepper.solve()
+    assert rod.values() == pytest.approx(rod.exact(1e3), abs=1e-8)
+
+
+def heat(alpha=0.5, domain=None, kind=("Lagrange", 1), t_span=(0, 1), **options):
+    u, v = unknown(domain or square(4), kind)
+    u.x.array[:] = 2
+    return u, TimeStepper(diffusion(u, v, alpha) + u * v * dx, u, t_span, **({"dt": 0.1} | options))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("difference", "message"),
+    [
+        (lambda: {"alpha": 0.6}, r"another operator: Caputo\(0.5\), but F has Caputo\(0.6\)"),
+        (lambda: {"kind": ("Lagrange", 2)}, "another element: P1 on triangle, .* P2"),
+        (lambda: {"domain": square(5)}, "another mesh.* 32, .* 50"),
+        (lambda: {"domain": square(4, diagonal=mesh.DiagonalType.left)}, "another mesh"),
+        (lambda: {"domain": mesh.create_rectangle(WORLD, [(0, 0), (1, 1.000001)], (4, 4))}, "another mesh"),
+        (lambda: {"order": 3}, "another order"),
+        (lambda: {"dt": None}, "another kind of steps"),
+        (lambda: {"rtol": 1e-12}, "rtol = 1e-09"),
+        (lambda: {"t_span": (0.5, 1)}, "another start"),
+        (lambda: {"t_span": (0, 0.2)}, "after t_span ends"),
+    ],
+)
+def test_another_problem_is_refused_and_nothing_changes(difference, message, folder):
+    _, stepper = heat()
+    stepper.advance(0.5)
+    stepper.save(folder / "run.h5")
+    u, other = heat(**difference())
+    with pytest.raises(ValueError, match=message):
+        other.load(folder / "run.h5")
+    assert other.stats.steps == largest(u.x.array - 2) == 0
+
+
+def test_damaged_files_are_refused_or_read_whole(tmp_path):
+    path, (_, stepper) = tmp_path / "run.h5", heat()
+    stepper.advance(0.5)
+    stepper.save(path)
+    whole, wanted = path.read_bytes(), stepper.solve().x.array.copy()
+    for length in (0, 100, len(whole) // 2, len(whole) - 1):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            stepper.load(path)
+    refused = 0
+    for place in range(0, len(whole), len(whole) // 60):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        try:
+            stepper.load(path)
+        except ValueError:
+            refused += 1
+        else:  # the byte was padding
+            assert stepper.solve().x.array == pytest.approx(wanted, abs=1e-14)
+    assert refused > 10
+
+
+def test_missing_foreign_and_newer_files_are_refused(tmp_path):
+    path, (_, stepper) = tmp_path / "run.h5", heat()
+    with pytest.raises(FileNotFoundError, match="no checkpoint"):
+        stepper.load(path)
+    h5py.File(path, "w").close()
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        stepper.load(path)
+    stepper.save(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["version"] = 99
+    with pytest.raises(ValueError, match="version 99, which is newer"):
+        stepper.load(path)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("steps", ["uniform", "adaptive"])
+def test_format_one_still_opens(steps):
+    """The files were saved at t = 0.3, and must never be written again."""
+    rod = Rod(0.5, cells=4)
+    if steps == "adaptive":
+        rod.F += 1e-30 * rod.u**3 * rod.v * dx  # so that the file holds Newton's state too
+    stepper = rod.stepper(**({"dt": 0.004, "order": 3} if steps == "uniform" else {"rtol": 1e-5}))
+    rod.u.x.array[:] = 0
+    stepper.load(DATA / f"format-1-{steps}.h5")
+    assert rod.values() == pytest.approx(rod.exact(0.3), abs=1e-6)
+    stepper.solve()
+    assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-6)
+
+
+def time_saved(path):
+    rod = Rod(0.5)
+    stepper = rod.stepper(dt=1e-3)
+    stepper.load(path)
+    assert rod.values() == pytest.approx(rod.exact(stepper.t), abs=1e-4)
+    return stepper.t
+
+
+def test_a_kill_in_mid_write_leaves_the_last_checkpoint(tmp_path):
+    result = launch.run(launch.SCRIPTS / "interrupted.py", "kill", tmp_path / "run.h5", check=False)
+    assert result.returncode == -signal.SIGKILL
+    assert (tmp_path / "run.h5.partial").stat().st_size > 0
+    assert time_saved(tmp_path / "run.h5") == 0.05
+
+
+def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
+    result = launch.run(launch.SCRIPTS / "interrupted.py", "fill", tmp_path / "run.h5")
+    assert result.stdout.count("earlier checkpoint is unharmed") == 3
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+    assert time_saved(tmp_path / "run.h5") == 0.05
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_sigterm_to_one_rank_saves_and_stops_them_all(ranks, tmp_path):
+    with launch.start(launch.SCRIPTS / "interrupted.py", "wait", tmp_path / "run.h5", ranks=ranks) as job:
+        os.kill(int(job.stdout.readline()), signal.SIGTERM)
+        assert job.wait(100) == 143
+    assert 0.06 < time_saved(tmp_path / "run.h5") < 1
+
+
+def test_autosave_keeps_its_interval_and_gives_sigterm_back(tmp_path):
+    path, handler, rod = tmp_path / "run.h5", signal.getsignal(signal.SIGTERM), Rod(0.5)
+    stepper = rod.stepper(0.2, dt=1e-3)
+    stepper.autosave(path, steps=40)
+    stepper.advance(0.1)
+    assert time_saved(path) == pytest.approx(0.08)
+    stepper.solve()
+    assert time_saved(path) == 0.2
+    assert signal.getsignal(signal.SIGTERM) == handler
+
+
+def test_autosave_saves_before_a_failure(tmp_path):
+    rod = Rod(0.5)
+    source = fem.Constant(rod.V.mesh, 0.0)
+    rod.F += source * rod.v * dx
+    stepper = rod.stepper(dt=1e-3, update=lambda t: setattr(source, "value", np.nan if t > 0.0705 else 0))
+    stepper.autosave(tmp_path / "run.h5")
+    with pytest.raises(ep.ConvergenceError):
+        stepper.solve()
+    assert time_saved(tmp_path / "run.h5") == pytest.approx(0.07)
