@@ -14,6 +14,7 @@ from epde_pde.fem.options import Options, reason_name
 from epde_pde.fem.parallel import MpiTeam
 from epde_pde.stepping.problem import Stats
 
+_UNDERFLOW = 1e-280  # a solution that has decayed below this has lost its digits
 _DIRECT = ("lu", "cholesky")
 _MOST_DIRECT_DOFS = {1: np.inf, 2: 400_000, 3: 30_000}  # by the dimension of the mesh
 # MUMPS factorizes a large matrix faster than PETSc's own Cholesky, but substitutes more slowly.
@@ -100,8 +101,9 @@ class LinearSolver:
         residual, largest = self._work[0], PETSc.NormType.INFINITY
         self.matrix.mult(solution, residual)
         residual.axpy(-1.0, right)
-        scale = self.matrix.norm(largest) * solution.norm(largest) + right.norm(largest)
-        if residual.norm(largest) > 1e-8 * scale:
+        norm = self.matrix.norm(largest)
+        scale = norm * solution.norm(largest) + right.norm(largest)
+        if residual.norm(largest) > 1e-8 * scale + _UNDERFLOW * (1 + norm):
             raise StepFailure(
                 f"ksp_type preonly with pc_type {self.ksp.getPC().getType()} did not solve the "
                 'system; set petsc_options={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}'

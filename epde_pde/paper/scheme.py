@@ -123,5 +123,5 @@ def _accurate_start(problem: Case, modes: Modes, t: Array) -> Array:
         return problem.fun(now, problem.y0 + modes.gains @ y) - modes.rates * y
 
     zero = np.zeros(len(modes))
-    y = solve_ivp(slope, (0, t[-1]), zero, "Radau", t, rtol=1e-13, atol=1e-15 / (1 + modes.rates)).y
+    y = solve_ivp(slope, (0, t[-1]), zero, "LSODA", t, rtol=1e-13, atol=1e-15 / (1 + modes.rates)).y
     return problem.y0 + y.T * (1 + modes.rates)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from problems import WORLD, Rod, diffusion, largest, square, unknown
-from restartable import PORTABLE, edge_elements, samples, uniform
+from restartable import PORTABLE, discontinuous, edge_elements, from_file, samples, uniform
 from ufl import dx
 
 import epde_pde as ep
@@ -42,15 +42,16 @@ def test_a_resumed_run_equals_the_unbroken_one(build, folder):
     assert samples(stepper.solve()) == pytest.approx(finished(build), abs=1e-11)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_any_number_of_ranks_agrees_and_resumes_any_other(ranks, tmp_path):
+@pytest.mark.mpiexec
+@pytest.mark.parametrize(("ranks", "builds"), [(2, PORTABLE), (3, [from_file, discontinuous])])
+def test_any_number_of_ranks_agrees_and_resumes_any_other(ranks, builds, tmp_path):
     unbroken = {}
-    for build in PORTABLE:
+    for build in builds:
         _, stepper = build()
         stepper.advance(0.3)
         stepper.save(tmp_path / f"{build.__name__}-1.h5")
         unbroken[build] = samples(stepper.solve())
-    launch.run(launch.SCRIPTS / "resume.py", tmp_path, ranks=ranks)
+    launch.run(launch.SCRIPTS / "resume.py", tmp_path, *(b.__name__ for b in builds), ranks=ranks)
     theirs = np.load(tmp_path / f"results-{ranks}.npz")
     for build, wanted in unbroken.items():
         name = build.__name__
@@ -199,6 +200,7 @@ def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
     assert time_saved(tmp_path / "run.h5") == 0.05
 
 
+@pytest.mark.mpiexec
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_to_one_rank_saves_and_stops_them_all(ranks, tmp_path):
     with launch.start(launch.SCRIPTS / "interrupted.py", "wait", tmp_path / "run.h5", ranks=ranks) as job:

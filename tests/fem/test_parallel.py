@@ -5,6 +5,7 @@ import pytest
 from problems import WORLD, Rod
 
 
+@pytest.mark.mpiexec
 def test_the_marked_tests_pass_on_two_ranks():
     arguments = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", "tests/fem"]
     result = launch.run("-m", "pytest", *arguments, ranks=2, cwd=launch.ROOT, seconds=700)
@@ -37,6 +38,7 @@ def test_an_exception_on_one_rank_reaches_all_and_the_run_goes_on():
 
 
 @pytest.mark.parametrize("place", ["update", "boundary", "before a collective call", "loop", "mesh", "file"])
+@pytest.mark.mpiexec
 def test_an_exception_on_one_rank_ends_the_job(place):
     result = launch.run(launch.SCRIPTS / "failing.py", place, ranks=2, check=False, seconds=120)
     assert result.returncode != 0
@@ -44,6 +46,7 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "on purpose" in result.stderr or "FileExistsError" in result.stderr
 
 
+@pytest.mark.mpiexec
 def test_memory_is_flat_and_no_communicator_leaks():
     """MPICH has room for 2,048 communicators."""
     steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py", ranks=2).stdout.split())
@@ -51,6 +54,7 @@ def test_memory_is_flat_and_no_communicator_leaks():
     assert steps < 3
 
 
+@pytest.mark.mpiexec
 def test_importing_changes_no_global_state():
     code = """
 import os, signal, sys, warnings

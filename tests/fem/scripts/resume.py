@@ -1,15 +1,16 @@
-"""In FOLDER: finish each run from its checkpoint and unbroken, and leave checkpoints of our own."""
+"""In FOLDER: finish each NAMED run, unbroken and from its checkpoint, and save it too."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
+import restartable
 from problems import WORLD
-from restartable import PORTABLE, edge_elements, samples
+from restartable import edge_elements, samples
 
 folder, results = Path(sys.argv[1]), {}
-for build in PORTABLE:
-    name = build.__name__
+for name in sys.argv[2:]:
+    build = getattr(restartable, name)
     u, stepper = build()
     stepper.advance(0.3)
     stepper.save(folder / f"{name}-{WORLD.size}.h5")
