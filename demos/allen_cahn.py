@@ -1,7 +1,7 @@
 """A shrinking circle: D^α u = Δu + (u − u³) / ε².
 
-For α = 1 the circle moves by its curvature, so R² = R₀² − 2t. With memory it starts faster and
-then lingers. By symmetry a quarter of the square is enough.
+For α = 1 the circle moves by its curvature, so R² = R₀² − 2t. With memory, on these short
+times, it is faster. By symmetry a quarter of the square is enough.
 """
 
 from mpi4py import MPI
@@ -15,12 +15,12 @@ from drawing import IS_ROOT, draw, say, snapshot
 from epde_pde.fem import TimeStepper, models
 
 parser = command_line.parser(__doc__)
-parser.add_argument("--alpha", type=float, nargs="+", default=[1.0, 0.9, 0.7, 0.5])
+parser.add_argument("--alpha", type=float, nargs="+", default=[1.0, 0.9, 0.8, 0.7])
 parser.add_argument("--cells", type=int, default=64, help="along each side")
 parser.add_argument("--end", type=float, default=0.25, help="the last time")
 args = parser.parse_args()
 
-RADIUS, EPSILON = 0.7, 2.5 / args.cells
+RADIUS, EPSILON, SHOWN = 0.7, 2.5 / args.cells, 18
 domain = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
 times, results = args.end * np.linspace(0, 1, 41) ** 2, {}
@@ -32,10 +32,14 @@ for alpha in args.alpha:
     squares, pictures = [], []
     for time in times:
         stepper.advance(time)
-        squares.append(2 / np.pi * (model.mass() + 1))  # the quarter disk has the area ∫ (u + 1) / 2
+        squares.append(
+            2 / np.pi * (model.mass() + 1)
+        )  # the quarter disk has the area ∫ (u + 1) / 2
         pictures.append(snapshot(u))
-    results[alpha] = squares, pictures[30]
-    say(f"α = {alpha:g}: R² = {squares[30]:.3f} at t = {times[30]:.3f}; {stepper.stats.steps} steps")
+    results[alpha] = squares, pictures[SHOWN]
+    say(
+        f"α = {alpha:g}: R² = {squares[SHOWN]:.3f} at t = {times[SHOWN]:.3f}; {stepper.stats.steps} steps"
+    )
 
 if IS_ROOT:
     figure, row = plt.subplots(
@@ -45,7 +49,7 @@ if IS_ROOT:
     for axes, (alpha, (squares, picture)) in zip(row, results.items(), strict=False):
         for mirror in ([1, 1, 1, 1], [-1, 1, 1, 1], [1, -1, 1, 1], [-1, -1, 1, 1]):
             draw(axes, picture * mirror, (-1, 1), "coolwarm")
-        axes.set_title(f"α = {alpha:g}, t = {times[30]:.2f}")
+        axes.set_title(f"α = {alpha:g}, t = {times[SHOWN]:.2f}")
         row[-1].plot(times, squares, label=f"α = {alpha:g}")
     row[-1].plot(times, np.maximum(RADIUS**2 - 2 * times, 0), "k:", label="R₀² − 2t")
     row[-1].set(xlabel="t", ylabel="R²")

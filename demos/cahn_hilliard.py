@@ -53,11 +53,15 @@ for time in [time for time in times if time >= stepper.t]:
             values.append(value)
         np.savez(draft := log.with_suffix(".partial.npz"), **history)
         draft.replace(log)
-say(f"{stepper.stats.steps} steps; energy {model.energy():.8f}; mass kept to {abs(model.mass() - mass):.0e}")
+say(
+    f"{stepper.stats.steps} steps; energy {model.energy():.8f}; mass kept to {abs(model.mass() - mass):.0e}"
+)
 
 if IS_ROOT:
-    figure, row = plt.subplots(1, 5, figsize=(13, 2.8), width_ratios=[1, 1, 1, 1, 1.6], layout="constrained")
-    shown = np.maximum(len(history["t"]) - np.array([16, 11, 6, 1]), 0)
+    figure, row = plt.subplots(
+        1, 5, figsize=(13, 2.8), width_ratios=[1, 1, 1, 1, 1.6], layout="constrained"
+    )
+    shown = np.maximum(len(history["t"]) - np.array([11, 9, 5, 1]), 0)
     for axes, number in zip(row, shown, strict=False):
         draw(axes, history["picture"][number], (-1, 1), "coolwarm")
         axes.set_title(f"t = {history['t'][number]:.2g}")

@@ -13,7 +13,9 @@ def parser(description):
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    result.add_argument("--output", type=Path, default=Path("output"), help="folder for the results")
+    result.add_argument(
+        "--output", type=Path, default=Path("output"), help="folder for the results"
+    )
     return result
 
 

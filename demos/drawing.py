@@ -37,8 +37,10 @@ def draw(axes, corners, limits, colours="viridis"):
     if count == 2:
         axes.plot(corners[..., 0].T, corners[..., 3].T, "C0")
         return None
-    triangles = corners if count == 3 else np.concatenate(
-        [np.delete(corners, left_out, axis=1) for left_out in range(4)]
+    triangles = (
+        corners
+        if count == 3
+        else np.concatenate([np.delete(corners, left_out, axis=1) for left_out in range(4)])
     )
     if axes.name == "3d":
         image = Poly3DCollection(triangles[..., :3], cmap=colours, antialiased=False)

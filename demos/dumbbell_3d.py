@@ -32,8 +32,10 @@ def dumbbell(x):
 u.interpolate(dumbbell)
 model = models.allen_cahn(u, args.alpha, epsilon, mobility=epsilon**-2)
 multigrid = {"ksp_type": "cg", "pc_type": "gamg"}
-times = [0, 0.03, 0.06, 0.1]
-stepper = TimeStepper(model.residual, u, (0, times[-1]), rtol=1e-2, petsc_options=multigrid, progress=True)
+times = [0, 0.005, 0.01, 0.03]
+stepper = TimeStepper(
+    model.residual, u, (0, times[-1]), rtol=1e-2, petsc_options=multigrid, progress=True
+)
 stepper.record(args.output / "dumbbell_3d.pvd", times)
 pictures = [snapshot(stepper.advance(time)) for time in times]
 stats = stepper.stats
@@ -41,7 +43,9 @@ say(f"{stats.steps} steps, {stats.linear_iterations / stats.solves:.1f} CG itera
 say(f"The dumbbell's volume is {4 * (model.mass() + 2):.4f} at t = {stepper.t:g}")
 
 if IS_ROOT:
-    figure, row = plt.subplots(1, 4, figsize=(12, 2.8), subplot_kw={"projection": "3d"}, layout="constrained")
+    figure, row = plt.subplots(
+        1, 4, figsize=(12, 2.8), subplot_kw={"projection": "3d"}, layout="constrained"
+    )
     for axes, time, picture in zip(row, times, pictures, strict=True):
         draw(axes, picture, (-1, 1), "coolwarm")
         axes.view_init(elev=-25, azim=-115)

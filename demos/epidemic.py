@@ -23,7 +23,9 @@ for axes, alpha in zip(row, (1.0, 0.85, 0.7), strict=True):
         sir, (0, 150), [0.99, 0.01, 0], alpha, args=(0.5, 0.1), t_eval=np.linspace(0, 150, 601)
     )
     peak, drift = sol.y[1].argmax(), np.abs(sol.y.sum(axis=0) - 1).max()
-    print(f"α = {alpha}: peak of {sol.y[1, peak]:.3f} at t = {sol.t[peak]}; total kept to {drift:.0e}")
+    print(
+        f"α = {alpha}: peak of {sol.y[1, peak]:.3f} at t = {sol.t[peak]}; total kept to {drift:.0e}"
+    )
     axes.plot(sol.t, sol.y.T, label=["susceptible", "infected", "recovered"])
     axes.set(title=f"α = {alpha}", xlabel="t")
 row[0].set_ylabel("share of the population")

@@ -48,13 +48,17 @@ try:
     V = fem.functionspace(data.mesh, ("Lagrange", 2))
     u = fem.Function(V)
     u.x.array[:] = args.initial
-    bcs = [dirichletbc(value, fem.locate_dofs_topological(V, dim, facets), V) for facets, value in held]
+    bcs = [
+        dirichletbc(value, fem.locate_dofs_topological(V, dim, facets), V) for facets, value in held
+    ]
     model = models.subdiffusion(u, args.alpha)
     stepper = TimeStepper(model.residual, u, (0, args.end), bcs=bcs, rtol=1e-4, progress=True)
 except (ValueError, OSError) as error:
     parser.exit(2, f"{parser.prog}: error: {error}\n" if IS_ROOT else None)
 
-say(f"{topology.index_map(dim + 1).size_global} cells in {dim + 1}D; boundaries: {names or 'unnamed'}")
+say(
+    f"{topology.index_map(dim + 1).size_global} cells in {dim + 1}D; boundaries: {names or 'unnamed'}"
+)
 say(f"Held: {dict(values) or 'the whole boundary, at 1'}")
 times = args.end * np.array([1e-4, 1e-2, 1])
 stepper.record(args.output / "on_a_mesh.pvd", [0, *args.end * np.geomspace(1e-4, 1, 17)])

@@ -45,7 +45,7 @@ def mark_divergence(axes):
 
 def stability_regions():
     figure, row = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
-    count = 9 if args.quick else 61
+    count = 9 if args.quick else 71
     real, imaginary = np.linspace(-0.3, 1.2, count), np.linspace(-0.75, 0.75, count)
     for axes, alpha in zip(row, (0.2, 0.4, 0.6, 0.8), strict=True):
         scale = 0.01 ** (1 - alpha) * 7**alpha  # the size of the unstable set
@@ -58,8 +58,8 @@ def stability_regions():
 
 
 def error_against_nodes():
-    figure, found = panels("M (BDF5, 2,000 steps)")
-    degrees, steps = ([4, 12], 50) if args.quick else (range(2, 31, 4), 2000)
+    figure, found = panels("M (BDF5, 1,000 steps)")
+    degrees, steps = ([4, 12], 50) if args.quick else (range(2, 31, 4), 1000)
     for axes, name, alphas, T in found:
         for alpha in alphas:
             errors = [error(name, alpha, T, steps, 5, M) for M in degrees]
@@ -71,12 +71,18 @@ def error_against_nodes():
 
 def error_against_step():
     figure, found = panels("Δt (M = 30)")
-    counts = np.array([40, 80] if args.quick else [50, 100, 200, 400, 800, 1600, 3200])
+    counts = np.array([40, 80] if args.quick else [50, 100, 200, 400, 800, 1600])
     for axes, name, alphas, T in found:
         for alpha, style in zip(alphas, ("o-", "s--"), strict=True):
             for order in (4,) if args.quick else (3, 4, 5):
                 errors = [error(name, alpha, T, steps, order, 30) for steps in counts]
-                axes.loglog(T / counts, errors, f"C{order - 3}{style}", ms=3, label=f"BDF{order}, α = {alpha}")
+                axes.loglog(
+                    T / counts,
+                    errors,
+                    f"C{order - 3}{style}",
+                    ms=3,
+                    label=f"BDF{order}, α = {alpha}",
+                )
         mark_divergence(axes)
     found[0][0].legend(fontsize="small")
     found[6][0].legend(fontsize="small")

@@ -57,7 +57,9 @@ say(f"Largest L2 error against the Mittag-Leffler solution, t = 1e-6 to 1: {max(
 say(f"Wrote {args.output / 'subdiffusion.pvd'}")
 
 if IS_ROOT:
-    figure, row = plt.subplots(1, 4, figsize=(12, 3), width_ratios=[1, 1, 1, 1.4], layout="constrained")
+    figure, row = plt.subplots(
+        1, 4, figsize=(12, 3.3), width_ratios=[1, 1, 1, 1.4], layout="constrained"
+    )
     for axes, number in zip(row, (0, 4, 8), strict=False):
         image = draw(axes, pictures[number], (0, 1.3))
         axes.set_title(f"t = {times[number]:g}")

@@ -60,7 +60,9 @@ def main() -> int:
 
         errors.append(_pde_error())
         rank, petsc = MPI.COMM_WORLD.rank, ".".join(map(str, PETSc.Sys.getVersion()))
-        lines.append(f"DOLFINx {dolfinx.__version__}, PETSc {petsc}, MPI ranks: {MPI.COMM_WORLD.size}")
+        lines.append(
+            f"DOLFINx {dolfinx.__version__}, PETSc {petsc}, MPI ranks: {MPI.COMM_WORLD.size}"
+        )
         lines.append(f"D^0.5 u = u_xx: relative error {errors[1]:.1e}")
     passed = all(error < _BOUND for error in errors)
     if rank == 0:

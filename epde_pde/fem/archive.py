@@ -158,7 +158,9 @@ class Reader:
         """Return a dataset on rank 0."""
         return self.on_root(lambda: self._file[name][()])
 
-    def state(self, name: str, sources: Array | None = None, indices: Sequence[Index] = ()) -> State:
+    def state(
+        self, name: str, sources: Array | None = None, indices: Sequence[Index] = ()
+    ) -> State:
         """Return a group. ``sources`` holds the place in the file of each dof that we own."""
         state = self.attributes(name)
         for key, (shape, term) in self._team.broadcast(self.on_root(partial(self._list, name))):
@@ -174,7 +176,10 @@ class Reader:
 
     def _list(self, name: str) -> list[tuple[str, tuple[Any, Any]]]:
         group = self._file[name]
-        return [(key, (getattr(group[key], "shape", None), group[key].attrs.get("term"))) for key in group]
+        return [
+            (key, (getattr(group[key], "shape", None), group[key].attrs.get("term")))
+            for key in group
+        ]
 
     def _vectors(self, name: str, count: int, wanted: Array) -> Array:
         comm, vectors = self._team.comm, np.empty((count, len(wanted)))
@@ -192,4 +197,6 @@ class Reader:
 
 def _attributes(node: Any) -> State:
     plain = {key: np.asarray(value).item() for key, value in node.attrs.items()}
-    return {key: value.decode() if isinstance(value, bytes) else value for key, value in plain.items()}
+    return {
+        key: value.decode() if isinstance(value, bytes) else value for key, value in plain.items()
+    }

@@ -48,7 +48,9 @@ def load(path: Path, system: System, plan: Plan) -> Run:
         sources = _sources(path, file, problem, system)
         lifts = [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))]
         check_room(system, lifts)
-        state, saved_terms = (file.state(name, sources, system.indices) for name in ("run", "terms"))
+        state, saved_terms = (
+            file.state(name, sources, system.indices) for name in ("run", "terms")
+        )
     terms = [
         Term(lift, index, saved_terms[str(number)]["du0"])
         for number, (lift, index) in enumerate(zip(lifts, system.indices, strict=True))

@@ -46,7 +46,9 @@ class Dt(ufl.Coefficient):
     def __init__(self, expression: Any, alpha: float | Operator) -> None:
         self.operand, self.operator = _checked_operand(expression), as_operator(alpha)
         if self.operator.order > HIGHEST_ORDER:
-            raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {self.operator}.")
+            raise ValueError(
+                f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {self.operator}."
+            )
         domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.

@@ -142,7 +142,7 @@ def _check(path: Path, content: Content, tdim: int, kinds: list[str]) -> None:
             "In Gmsh, recombine all surfaces or none."
         )
     _described(kinds[0])
-    in_range = all(((0 <= b.nodes) & (b.nodes < len(content.points))).all() for b in content.blocks)
+    in_range = all(((b.nodes >= 0) & (b.nodes < len(content.points))).all() for b in content.blocks)
     if not in_range or not np.isfinite(content.points).all():
         raise ValueError(f"{path} is damaged: a cell has a node that is missing or not finite.")
 

@@ -36,7 +36,9 @@ def read_file(path: Path) -> Content:
         raise FileNotFoundError(f"There is no mesh file at {path}.")
     readers = {".msh": _read_gmsh, ".xdmf": _read_xdmf, ".xmf": _read_xdmf}
     if path.suffix.lower() not in readers:
-        raise ValueError(f"{path} must be a Gmsh .msh or an .xdmf file; `meshio convert` makes one.")
+        raise ValueError(
+            f"{path} must be a Gmsh .msh or an .xdmf file; `meshio convert` makes one."
+        )
     try:
         with redirect_stderr(io.StringIO()):  # meshio remarks on data that we do not use
             return readers[path.suffix.lower()](path)

@@ -52,7 +52,9 @@ class DualNorm:
         holds_first = V.dofmap.index_map.local_range[0] == 0 and owned_count(V) > 0
         self._pinned = np.arange(int(holds_first))
         options = Options(None, None)
-        self._solver = LinearSolver(matrix, V, options, self._team, Stats(), rtol=1e-10, lasting=True)
+        self._solver = LinearSolver(
+            matrix, V, options, self._team, Stats(), rtol=1e-10, lasting=True
+        )
         self._solver.changed(self._pinned)
 
     def __call__(self, values: Array) -> float:

@@ -90,12 +90,18 @@ def subdiffusion(
     1.1284
     """
     v, kappa = _scalar_test_function(u), _coefficient("diffusivity", diffusivity, u)
-    f = source if isinstance(source, ufl.core.expr.Expr) else _constant(real_number("source", source), u)
+    f = (
+        source
+        if isinstance(source, ufl.core.expr.Expr)
+        else _constant(real_number("source", source), u)
+    )
     residual = (Dt(u, alpha) * v + inner(kappa * grad(u), grad(v)) - f * v) * dx
     return Model(residual, u, alpha, inner(kappa * grad(u), grad(u)) / 2 - f * u, 1.0)
 
 
-def allen_cahn(u: fem.Function, alpha: float | Operator, epsilon: Any, mobility: Any = 1.0) -> Model:
+def allen_cahn(
+    u: fem.Function, alpha: float | Operator, epsilon: Any, mobility: Any = 1.0
+) -> Model:
     """Return D^α u = mobility · (ε² Δu + u − u³), with the energy ∫ ε² |∇u|² / 2 + (1 − u²)² / 4.
 
     Examples

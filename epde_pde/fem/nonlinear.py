@@ -137,9 +137,13 @@ class NonlinearStep:
         if reason < 0 or self._convergence.worn:
             self._kept = None
         if reason < 0:
-            detail = self._failure or (self._solver.ksp.getConvergedReason() < 0 and self._solver.failure())
+            detail = self._failure or (
+                self._solver.ksp.getConvergedReason() < 0 and self._solver.failure()
+            )
             name = reason_name(_Reason, reason)
-            raise StepFailure(f"PETSc's SNES did not converge ({name}){f': {detail}' if detail else ''}")
+            raise StepFailure(
+                f"PETSc's SNES did not converge ({name}){f': {detail}' if detail else ''}"
+            )
         change = self._change.array_r.copy()
         change[boundary.dofs] = known
         return change[None]
@@ -150,7 +154,9 @@ class NonlinearStep:
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
         set_owned(u, self._equation.base[0] + change)
-        terms = zip(derivatives, self._indices, self._equation.offsets, self._weights[1:], strict=True)
+        terms = zip(
+            derivatives, self._indices, self._equation.offsets, self._weights[1:], strict=True
+        )
         for derivative, index, offset, weight in terms:
             excess = change[index] if offset is None else change[index] + offset[0]
             set_owned(derivative, weight * excess, index)
@@ -182,15 +188,22 @@ class NonlinearStep:
         if iteration == 0:
             self._first_norm = norms[2]
         given = self._options.given
-        enough = max(float(given.get("snes_atol", 0)), float(given.get("snes_rtol", 0)) * self._first_norm)
+        enough = max(
+            float(given.get("snes_atol", 0)), float(given.get("snes_rtol", 0)) * self._first_norm
+        )
         if not norms[2] < math.inf:
             return _Reason.DIVERGED_DTOL
         if norms[2] <= enough:
             return _Reason.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _Reason.ITERATING
-        verdict = self._convergence.judge(self._value(), snes.getSolutionUpdate().array_r, self._fresh)
+        verdict = self._convergence.judge(
+            self._value(), snes.getSolutionUpdate().array_r, self._fresh
+        )
         if verdict is verdict.STALE:
             self._kept = None
-        outcomes = {verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, verdict.LOST: _Reason.DIVERGED_DTOL}
+        outcomes = {
+            verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE,
+            verdict.LOST: _Reason.DIVERGED_DTOL,
+        }
         return outcomes.get(verdict, _Reason.ITERATING)

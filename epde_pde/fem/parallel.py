@@ -99,13 +99,20 @@ class MpiTeam(Team):
     @contextmanager
     def checking(self) -> Iterator[None]:
         """Run checks that every rank repeats: `together`, with warnings from rank 0 only."""
-        with self.together(), warnings.catch_warnings(action="ignore") if self.rank else nullcontext():
+        with (
+            self.together(),
+            warnings.catch_warnings(action="ignore") if self.rank else nullcontext(),
+        ):
             yield
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Keep NumPy from starting a thread for each core on each rank."""
-    return _thread_pools().limit(limits=1, user_api="blas") if MPI.COMM_WORLD.size > 1 else nullcontext()
+    return (
+        _thread_pools().limit(limits=1, user_api="blas")
+        if MPI.COMM_WORLD.size > 1
+        else nullcontext()
+    )
 
 
 @cache

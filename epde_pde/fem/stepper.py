@@ -121,7 +121,13 @@ class TimeStepper:
         self._team = team = MpiTeam(u.function_space.mesh.comm)
         with team.checking():
             self._plan = plan = Plan(
-                t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step
+                t_span,
+                residual.operators,
+                dt=dt,
+                times=times,
+                rtol=rtol,
+                rule=rule,
+                max_step=max_step,
             )
             order = plan.bdf_order(order)
             self._first_result = plan.first_result(_FINEST_FRACTION)
@@ -219,7 +225,11 @@ class TimeStepper:
             series.is_open = False
 
     def autosave(
-        self, path: str | os.PathLike[str], *, seconds: float | None = None, steps: int | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        seconds: float | None = None,
+        steps: int | None = None,
     ) -> None:
         """`save` every so many ``seconds`` (600 by default) or ``steps``, and when the run ends.
 
@@ -244,7 +254,9 @@ class TimeStepper:
                 self._lifts = self._new_lifts()
             initial, terms = self._initial.take(self._lifts)
             horizon = plan.rule.horizon(plan.window(self._first_result))
-            self._run = Run(self._system, plan, terms, initial, self._first_result, horizon, plan.rtol)
+            self._run = Run(
+                self._system, plan, terms, initial, self._first_result, horizon, plan.rtol
+            )
         return self._run
 
     def _check_rule(self, times: list[float]) -> None:

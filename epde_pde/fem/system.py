@@ -66,7 +66,11 @@ class System:
 
     def compile(self, jit_options: Any) -> None:
         """Compile the forms and create `problem`."""
-        residual, plan, sharpness = self.residual, self._plan, self._plan.newton_sharpness(self.order)
+        residual, plan, sharpness = (
+            self.residual,
+            self._plan,
+            self._plan.newton_sharpness(self.order),
+        )
         linear_rtol = max(plan.rtol / (10 if plan.grid else sharpness), 1e-14)
         new_solver = partial(
             LinearSolver,

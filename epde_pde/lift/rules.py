@@ -93,7 +93,9 @@ class WindowRule(Rule):
 
     def warn_if_inaccurate(self, operator: Operator, elapsed: float, tolerance: float) -> None:
         if self.shortest and elapsed < self.shortest * (1 - 1e-9):
-            _warn(f"{self} does not resolve the result {elapsed:g} after the start; lower shortest.")
+            _warn(
+                f"{self} does not resolve the result {elapsed:g} after the start; lower shortest."
+            )
 
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
         longest = self.horizon(window)
@@ -190,7 +192,9 @@ class GaussJacobi(Rule):
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
         power, *others = operator.powers
         if others or power.rate:
-            raise ValueError(f"rule={self} serves single Caputo orders; leave it out for {operator}.")
+            raise ValueError(
+                f"rule={self} serves single Caputo orders; leave it out for {operator}."
+            )
         modes = self.for_order(power.order)
         return Modes(modes.rates, modes.gains / power.weight)
 

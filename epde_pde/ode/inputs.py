@@ -35,7 +35,9 @@ def components_by_operator(alpha: Any, size: int) -> dict[Operator, Index]:
         )
     by_entry: dict[Any, list[int]] = {}
     for component, entry in enumerate(alpha):
-        by_entry.setdefault(entry if np.isscalar(entry) else as_operator(entry), []).append(component)
+        by_entry.setdefault(entry if np.isscalar(entry) else as_operator(entry), []).append(
+            component
+        )
     groups: dict[Operator, list[int]] = {}
     for entry, components in by_entry.items():
         groups.setdefault(as_operator(entry), []).extend(components)

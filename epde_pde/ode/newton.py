@@ -179,7 +179,9 @@ class Newton:
         self._stats.factorizations += 1
         if self._real and matrix.dtype.kind == "c" and np.iscomplexobj(self._jacobian):
             raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")
-        singular = StepFailure("Newton's matrix is singular; with a mass matrix the index must be 1")
+        singular = StepFailure(
+            "Newton's matrix is singular; with a mass matrix the index must be 1"
+        )
         if sparse.issparse(matrix):
             try:
                 return splu(sparse.csc_matrix(matrix)).solve

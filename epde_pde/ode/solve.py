@@ -124,7 +124,11 @@ def solve_fde(
     first_result = _first_result(plan, requested, everywhere=dense_output or events is not None)
     window = plan.window(min(first_result, _FINEST_FRACTION * plan.span))
     terms = [
-        Term(Lift.of(operator, plan.rule, window), index, derivatives[: operator.initial_derivatives, index])
+        Term(
+            Lift.of(operator, plan.rule, window),
+            index,
+            derivatives[: operator.initial_derivatives, index],
+        )
         for operator, index in groups.items()
     ]
     newton = Newton(

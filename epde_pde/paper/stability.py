@@ -112,5 +112,8 @@ def g_matrix(order: int) -> Array:
 
     telescoping = form - np.outer(delta, delta)
     return np.array(
-        [[np.trace(telescoping[: i + 1, : j + 1], j - i) for j in range(order)] for i in range(order)]
+        [
+            [np.trace(telescoping[: i + 1, : j + 1], j - i) for j in range(order)]
+            for i in range(order)
+        ]
     )

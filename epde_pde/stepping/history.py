@@ -20,7 +20,9 @@ class History:
         self._rates = self.lift.rates[:, None]
         # Row 0 is y, and row j is its j-th last increment.
         self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
-        for seed, derivative in zip(self._states[0, self.lift.seeds], term.derivatives, strict=True):
+        for seed, derivative in zip(
+            self._states[0, self.lift.seeds], term.derivatives, strict=True
+        ):
             seed[:] = basis.add(derivative, 1.0)
         self._z, self._carry, self._steady = 0.0, np.zeros(0), False
 

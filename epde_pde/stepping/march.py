@@ -82,5 +82,3 @@ class GridMarch(March):
             return grid.time(n) - self.t <= 1e-6 * grid.step(n) + rounding(self.t, self.t)
 
         self._next = 1 + bisect_left(range(1, grid.count + 1), True, key=lambda n: not passed(n))
-
-

@@ -87,7 +87,9 @@ class Method(ABC):
             gauge.step_error(
                 end - (initial if from_start else gauge.last_values), gauge.scale(end, sharp)
             )
-            for (gauge, initial, *_), end, sharp in zip(self.tracks, self._ends, sharpness, strict=True)
+            for (gauge, initial, *_), end, sharp in zip(
+                self.tracks, self._ends, sharpness, strict=True
+            )
         )
 
     def growth(self, error: float, hold: float) -> float:

@@ -119,7 +119,9 @@ class Radau(Method):
         errors = []
         for n, (old, new) in enumerate(zip(self._accepted, self._pending, strict=True)):
             gauge, miss = self.tracks[n].gauge, self._backward @ new - old[2]
-            errors.append(gauge.step_error(miss, gauge.scale(new[3], sharpness[n] * self._constant)))
+            errors.append(
+                gauge.step_error(miss, gauge.scale(new[3], sharpness[n] * self._constant))
+            )
         return max(errors)
 
     def accept(self) -> None:

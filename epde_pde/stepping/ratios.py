@@ -22,7 +22,9 @@ def lowered_orders(steps: Array, order: int) -> dict[int, int]:
     if order == 1 or not watched.size:
         return {}
 
-    graded = watched[watched <= np.argmin(np.append((np.diff(ratios) < 0) & (ratios[1:] > 1), 0)) + 1]
+    graded = watched[
+        watched <= np.argmin(np.append((np.diff(ratios) < 0) & (ratios[1:] > 1), 0)) + 1
+    ]
     lowered, final = _limit_amplification(steps, order, graded, np.zeros(1), _PASSING_AMPLIFICATION)
     if len(graded) > 2 * order and not lowered and final <= _SETTLED_AMPLIFICATION:
         watched = watched[len(graded) :]

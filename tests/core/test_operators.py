@@ -49,7 +49,9 @@ def test_orders_above_one_keep_the_tolerance(method, operator, symbol):
 
 
 def test_any_order_takes_its_initial_derivatives():
-    exact = inverse_laplace(lambda z: (z**2.4 + 2 * z**1.4 + 3 * z**0.4 + 4 * z**-0.6) / (z**3.4 + 1), 2)
+    exact = inverse_laplace(
+        lambda z: (z**2.4 + 2 * z**1.4 + 3 * z**0.4 + 4 * z**-0.6) / (z**3.4 + 1), 2
+    )
     sol = ep.solve_fde(lambda t, y: -y, (0, 2), 1, 3.4, dy0=[[2], [3], [4]], rtol=1e-10)
     assert sol.y[0, -1] == pytest.approx(exact, rel=1e-9)
 

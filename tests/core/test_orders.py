@@ -87,7 +87,9 @@ def test_the_run_ends_exactly_and_without_a_sliver(dt, steps, method):
 
 @pytest.mark.parametrize("options", [{}, {"method": "BDF", "order": 5}])
 def test_a_thousand_times_smaller_step_does_not_raise_the_error(options):
-    coarse, fine = (final_error(case("II", 0.5), dt=dt, t_eval=[1], **options) for dt in (2e-2, 2e-5))
+    coarse, fine = (
+        final_error(case("II", 0.5), dt=dt, t_eval=[1], **options) for dt in (2e-2, 2e-5)
+    )
     assert fine < max(coarse, 1e-10)
 
 

@@ -23,7 +23,13 @@ def test_algorithm_one_equals_elimination(name, order, monkeypatch):
     monkeypatch.setattr("epde_pde.stepping.grids.UniformGrid.starts_uniformly", lambda *_: False)
     problem = paper.case(name, 0.7)
     printed = paper.solve(problem, 1.0, 50, order=order, M=20, start="lower-order")
-    options = {"method": "BDF", "order": order, "dt": 0.02, "rule": ep.GaussJacobi(20), "rtol": 1e-12}
+    options = {
+        "method": "BDF",
+        "order": order,
+        "dt": 0.02,
+        "rule": ep.GaussJacobi(20),
+        "rtol": 1e-12,
+    }
     ours = ep.solve_fde(problem.fun, (0, 1), problem.y0, 0.7, **options)
     assert ours.y[0] == pytest.approx(printed.y, abs=1e-12)
 
@@ -94,14 +100,21 @@ def test_decay_is_stable_at_any_step(alpha, order, exponent):
 
 @given(order=st.integers(1, 5), seed=st.integers(0, 10**6))
 def test_the_g_matrix_gives_the_multiplier_inequality(order, seed):
-    y, (leading, past), G = np.random.default_rng(seed).normal(size=order + 1), BDF[order], g_matrix(order)
+    y, (leading, past), G = (
+        np.random.default_rng(seed).normal(size=order + 1),
+        BDF[order],
+        g_matrix(order),
+    )
     product = (leading * y[0] - np.dot(past, y[1:])) * (y[0] - MULTIPLIERS[order] * y[1])
     assert np.linalg.eigvalsh(G)[0] > 0
     assert product >= y[:-1] @ G @ y[:-1] - y[1:] @ G @ y[1:] - 1e-9
 
 
 @given(
-    alpha=st.floats(0.05, 0.95), order=st.integers(1, 5), rate=st.floats(0, 100), T=st.floats(0.1, 100)
+    alpha=st.floats(0.05, 0.95),
+    order=st.integers(1, 5),
+    rate=st.floats(0, 100),
+    T=st.floats(0.1, 100),
 )
 def test_the_discrete_energy_obeys_its_bound(alpha, order, rate, T):
     problem = paper.Case(alpha, 1.0, rate, lambda t, y: 0.0, math.exp)

@@ -13,7 +13,12 @@ from scipy.optimize import brentq
 
 import epde_pde as ep
 
-WAYS = [{"method": "Radau"}, {"method": "BDF"}, {"dt": 0.01}, {"method": "BDF", "dt": 0.005, "order": 4}]
+WAYS = [
+    {"method": "Radau"},
+    {"method": "BDF"},
+    {"dt": 0.01},
+    {"method": "BDF", "dt": 0.005, "order": 4},
+]
 every_way = pytest.mark.parametrize("way", WAYS, ids=str)
 
 
@@ -83,7 +88,9 @@ def test_every_kind_of_jacobian(way, kind):
 
 def test_a_hundred_thousand_unknowns():
     matrix, mode, rate = rod(100_000)
-    sol = ep.solve_fde(lambda t, y: matrix @ y, (0, 1), mode, 0.5, jac=matrix, rtol=1e-4, t_eval=[1])
+    sol = ep.solve_fde(
+        lambda t, y: matrix @ y, (0, 1), mode, 0.5, jac=matrix, rtol=1e-4, t_eval=[1]
+    )
     np.testing.assert_allclose(sol.y[:, 0], relaxation(1, 0.5, rate) * mode, rtol=1e-3)
 
 

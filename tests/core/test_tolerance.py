@@ -32,7 +32,9 @@ def test_relaxation_at_any_rate_span_and_tolerance(method, alpha, log_rate, log_
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("alpha", "rate", "end"), [(0.05, 1, 1), (0.99, 1e6, 1e8), (0.5, 1e-3, 1e-6)])
+@pytest.mark.parametrize(
+    ("alpha", "rate", "end"), [(0.05, 1, 1), (0.99, 1e6, 1e8), (0.5, 1e-3, 1e-6)]
+)
 def test_every_reported_step_is_accurate(method, alpha, rate, end):
     sol = solve(lambda t, y: -rate * y, (0, end), 1, alpha, 1e-8, method=method)
     assert_within_tolerance(sol, relaxation(sol.t, alpha, rate), 1e-8)
@@ -125,7 +127,9 @@ def test_a_start_from_rest_needs_no_atol(onset, alpha, method):
     assert sol.y[0] == pytest.approx(1 - relaxation(t_eval - onset, alpha), rel=1e-5)
 
 
-@given(when=st.floats(0.3, 1.5), alpha=st.sampled_from([0.95, 1.0]), tol=st.sampled_from([1e-4, 1e-8]))
+@given(
+    when=st.floats(0.3, 1.5), alpha=st.sampled_from([0.95, 1.0]), tol=st.sampled_from([1e-4, 1e-8])
+)
 def test_radau_sees_a_jump_wherever_it_falls(when, alpha, tol):
     t = when + np.array([1e-3, 0.5])
     sol = solve(lambda t, y: (t > when) - y, (0, 2), 1.0, alpha, tol, t_eval=t)

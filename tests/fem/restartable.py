@@ -48,7 +48,9 @@ def discontinuous():
 
 def edge_elements():
     u, v = unknown(square(3), ("N1curl", 1), lambda x: (x[1], step_data(x)))
-    return u, TimeStepper((inner(Dt(u, 0.5), v) + ufl.curl(u) * ufl.curl(v)) * dx, u, (0, 1), dt=0.1)
+    return u, TimeStepper(
+        (inner(Dt(u, 0.5), v) + ufl.curl(u) * ufl.curl(v)) * dx, u, (0, 1), dt=0.1
+    )
 
 
 def more_ranks_than_cells():

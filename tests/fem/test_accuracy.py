@@ -98,7 +98,10 @@ def test_a_million_units_of_time_take_hundreds_of_steps():
 
 @settings(max_examples=12)
 @given(
-    alpha=st.floats(0.01, 1), time=st.integers(-6, 6), length=st.integers(-9, 4), size=st.integers(-12, 12)
+    alpha=st.floats(0.01, 1),
+    time=st.integers(-6, 6),
+    length=st.integers(-9, 4),
+    size=st.integers(-12, 12),
 )
 def test_units_do_not_matter(alpha, time, length, size):
     T, L, U, cells = 10.0**time, 10.0**length, 10.0**size, 16
@@ -106,7 +109,9 @@ def test_units_do_not_matter(alpha, time, length, size):
     V = u.function_space
     kappa = fem.Constant(V.mesh, 0.1 * L**2 / T**alpha)
     F = (Dt(u, alpha) * v + kappa * inner(grad(u), grad(v))) * dx
-    TimeStepper(F, u, (0, T), bcs=[dirichletbc(0, boundary_dofs(V), V)], dt=T / 100, order=5).solve()
+    TimeStepper(
+        F, u, (0, T), bcs=[dirichletbc(0, boundary_dofs(V), V)], dt=T / 100, order=5
+    ).solve()
     cosine = math.cos(np.pi / cells)
     amplitude = U * relaxation(1.0, alpha, 0.6 * cells**2 * (1 - cosine) / (2 + cosine))
     assert nodal_error(u, lambda x: amplitude * np.sin(np.pi * x[0] / L)) < 2e-9 * U

@@ -67,7 +67,9 @@ def test_any_step_can_be_saved(steps, tmp_path):
     u, stepper = uniform()
     stepper.advance(0.013 * steps)
     stepper.save(tmp_path / "run.h5")
-    assert finished(uniform, tmp_path / "run.h5") == pytest.approx(samples(stepper.solve()), abs=1e-14)
+    assert finished(uniform, tmp_path / "run.h5") == pytest.approx(
+        samples(stepper.solve()), abs=1e-14
+    )
     assert largest(u.x.array) < 0.1
 
 
@@ -110,7 +112,10 @@ def heat(alpha=0.5, domain=None, kind=("Lagrange", 1), t_span=(0, 1), **options)
         (lambda: {"kind": ("Lagrange", 2)}, "another element: P1 on triangle, .* P2"),
         (lambda: {"domain": square(5)}, "another mesh.* 32, .* 50"),
         (lambda: {"domain": square(4, diagonal=mesh.DiagonalType.left)}, "another mesh"),
-        (lambda: {"domain": mesh.create_rectangle(WORLD, [(0, 0), (1, 1.000001)], (4, 4))}, "another mesh"),
+        (
+            lambda: {"domain": mesh.create_rectangle(WORLD, [(0, 0), (1, 1.000001)], (4, 4))},
+            "another mesh",
+        ),
         (lambda: {"order": 3}, "another order"),
         (lambda: {"dt": None}, "another kind of steps"),
         (lambda: {"rtol": 1e-12}, "rtol = 1e-09"),
@@ -203,7 +208,9 @@ def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
 @pytest.mark.mpiexec
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_to_one_rank_saves_and_stops_them_all(ranks, tmp_path):
-    with launch.start(launch.SCRIPTS / "interrupted.py", "wait", tmp_path / "run.h5", ranks=ranks) as job:
+    with launch.start(
+        launch.SCRIPTS / "interrupted.py", "wait", tmp_path / "run.h5", ranks=ranks
+    ) as job:
         os.kill(int(job.stdout.readline()), signal.SIGTERM)
         assert job.wait(100) == 143
     assert 0.06 < time_saved(tmp_path / "run.h5") < 1
@@ -224,7 +231,9 @@ def test_autosave_saves_before_a_failure(tmp_path):
     rod = Rod(0.5)
     source = fem.Constant(rod.V.mesh, 0.0)
     rod.F += source * rod.v * dx
-    stepper = rod.stepper(dt=1e-3, update=lambda t: setattr(source, "value", np.nan if t > 0.0705 else 0))
+    stepper = rod.stepper(
+        dt=1e-3, update=lambda t: setattr(source, "value", np.nan if t > 0.0705 else 0)
+    )
     stepper.autosave(tmp_path / "run.h5")
     with pytest.raises(ep.ConvergenceError):
         stepper.solve()

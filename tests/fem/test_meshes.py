@@ -28,7 +28,11 @@ def rim_size(data, tag=7):
 @pytest.mark.parametrize(
     ("name", "dim", "volume", "rim"),
     [
-        *((f"disk-{v}-{kind}", 2, np.pi, 2 * np.pi) for v in (2.2, 4.1) for kind in ("text", "binary")),
+        *(
+            (f"disk-{v}-{kind}", 2, np.pi, 2 * np.pi)
+            for v in (2.2, 4.1)
+            for kind in ("text", "binary")
+        ),
         ("disk-all-saved", 2, np.pi, 2 * np.pi),
         ("disk-quadrilaterals", 2, np.pi, 2 * np.pi),
         ("wedge", 3, 0.5, 1),
@@ -41,7 +45,9 @@ def test_curved_cells_and_named_boundaries(name, dim, volume, rim):
     assert data.mesh.topology.dim == data.mesh.geometry.dim == dim
     assert data.physical_groups["rim"] == (dim - 1, 7)
     # Flat cells would miss by several per cent.
-    assert size(ufl.dx(1, domain=data.mesh, subdomain_data=data.cell_tags)) == pytest.approx(volume, rel=1e-3)
+    assert size(ufl.dx(1, domain=data.mesh, subdomain_data=data.cell_tags)) == pytest.approx(
+        volume, rel=1e-3
+    )
     assert rim_size(data) == pytest.approx(rim, rel=1e-3)
     assert np.array_equal(data.boundary("rim"), data.facet_tags.find(7))
     with pytest.raises(ValueError, match=r"no boundary 'top'.*rim"):

@@ -73,14 +73,18 @@ def test_the_lifted_energy_of_a_single_wave_has_its_closed_form(conserved):
     stepper.solve()
     fields = stepper.theta_fields()
     amplitudes = [Probes(phi, 0.0)().flat[0] - 1e-3 for phi in fields]
-    stored = (fields.theta * fields.weights) @ np.square(amplitudes) / (4 * 3 * k ** (2 * conserved))
+    stored = (
+        (fields.theta * fields.weights) @ np.square(amplitudes) / (4 * 3 * k ** (2 * conserved))
+    )
     assert model.lifted_energy(stepper) - model.energy() == pytest.approx(stored, rel=1e-4)
 
 
 def test_order_one_is_the_classical_equation():
     """Against SciPy on the semi-discrete Allen–Cahn system."""
     u, v = unknown(interval(12), initial=lambda x: np.cos(5 * x[0]) / 2)
-    mass = fem.assemble_matrix(fem.form(ufl.TrialFunction(u.function_space) * v * ufl.dx)).to_dense()
+    mass = fem.assemble_matrix(
+        fem.form(ufl.TrialFunction(u.function_space) * v * ufl.dx)
+    ).to_dense()
     force = fem.form(((u - u**3) * v - 0.01 * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx)
 
     def slope(t, y):

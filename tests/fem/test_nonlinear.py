@@ -89,8 +89,14 @@ def test_dt_may_stand_wherever_it_is_linear(place):
     rod = Rod(0.5, sine)
     u, v, stiffness = rod.u, rod.v, inner(grad(rod.u), grad(rod.v))
     density, symbol = {
-        "grad(Dt)": (Dt(u, 1) * v + inner(grad(Dt(u, 0.4)), grad(v)), lambda z: z + P1_RATE * z**0.4),
-        "Dt(grad)": (Dt(u, 1) * v + inner(Dt(grad(u), 0.4), grad(v)), lambda z: z + P1_RATE * z**0.4),
+        "grad(Dt)": (
+            Dt(u, 1) * v + inner(grad(Dt(u, 0.4)), grad(v)),
+            lambda z: z + P1_RATE * z**0.4,
+        ),
+        "Dt(grad)": (
+            Dt(u, 1) * v + inner(Dt(grad(u), 0.4), grad(v)),
+            lambda z: z + P1_RATE * z**0.4,
+        ),
         "Dt(3 u)": (Dt(3 * u + 1, 0.5) * v, lambda z: 3 * z**0.5),
         "two terms": ((Dt(u, 0.3) + 2 * Dt(u, 0.8)) * v, lambda z: z**0.3 + 2 * z**0.8),
         "weighted": ((Dt(u, 0.5) + Dt(u, 0.5) / 2) * v, lambda z: 1.5 * z**0.5),
@@ -119,7 +125,7 @@ def test_mixed_fields_with_different_orders_and_none():
     stepper = TimeStepper(F, u, (0, 2))
     stepper.solve()
     ode = ep.solve_fde(
-        lambda t, y: [-y[0] ** 2 - y[1], y[0] - y[1]], (0, 2), [1, 0], [0.4, 1], rtol=1e-9
+        lambda t, y: [-(y[0] ** 2) - y[1], y[0] - y[1]], (0, 2), [1, 0], [0.4, 1], rtol=1e-9
     )
     a, b = ode.y[:, -1]
     assert Probes(u, (0.3, 0.6))()[0] == pytest.approx([a, b, a * a + b], abs=2e-6)
@@ -149,16 +155,23 @@ def test_stokes_flow_with_moving_values_on_a_subspace():
     (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
     shape = ufl.as_vector([x[1] ** 2, x[0] ** 2])
     force = 2 * ufl.sqrt(t / np.pi) * shape
-    F = (inner(Dt(u, 0.5) - force, v) + inner(grad(u), grad(v)) - p * ufl.div(v) + q * ufl.div(u)) * dx
+    F = (
+        inner(Dt(u, 0.5) - force, v) + inner(grad(u), grad(v)) - p * ufl.div(v) + q * ufl.div(u)
+    ) * dx
     corner = fem.locate_dofs_geometrical(
         (W.sub(1), W.sub(1).collapse()[0]), lambda x: np.isclose(x[0] + x[1], 0)
     )
-    bcs = [dirichletbc(t * shape, boundary_dofs(W.sub(0)), W.sub(0)), dirichletbc(0, corner, W.sub(1))]
+    bcs = [
+        dirichletbc(t * shape, boundary_dofs(W.sub(0)), W.sub(0)),
+        dirichletbc(0, corner, W.sub(1)),
+    ]
     TimeStepper(F, w, (0, 1), t=t, bcs=bcs, dt=0.02, order=3).solve()
     assert Probes(w, (0.3, 0.6))()[0] == pytest.approx([0.36, 0.09, 1.8], abs=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"snes_rtol": 1e-12}, {"snes_type": "newtontr"}, {"pc_type": "gamg"}])
+@pytest.mark.parametrize(
+    "options", [{"snes_rtol": 1e-12}, {"snes_type": "newtontr"}, {"pc_type": "gamg"}]
+)
 def test_petsc_options_reach_snes(options):
     u, v = unknown(interval(8), initial=one)
     F, times = diffusion(u, v, 0.7) + u**3 * v * dx, ep.graded((0, 1), 60, 3)
@@ -172,7 +185,9 @@ def test_a_blow_up_raises_and_keeps_the_last_good_step(steps):
     u, v = unknown(interval(4), initial=one)
     t = fem.Constant(u.function_space.mesh, 0.0)
     stepper = TimeStepper(diffusion(u, v, 0.8) - u**2 * v * dx, u, (0, 5), t=t, **steps)
-    with pytest.raises(ep.ConvergenceError, match="DIVERGED" if "dt" in steps else "t = 0.6") as caught:
+    with pytest.raises(
+        ep.ConvergenceError, match="DIVERGED" if "dt" in steps else "t = 0.6"
+    ) as caught:
         for now in stepper:
             good = now, u.x.array.copy()
     assert caught.value.t == stepper.t == good[0] == t.value

@@ -34,13 +34,17 @@ def sine(x):
     return np.sin(np.pi * x[0])
 
 
-@pytest.mark.parametrize("steps", [pytest.param("uniform", marks=pytest.mark.ranks), "graded", "adaptive"])
+@pytest.mark.parametrize(
+    "steps", [pytest.param("uniform", marks=pytest.mark.ranks), "graded", "adaptive"]
+)
 @pytest.mark.parametrize("name", OPERATORS)
 def test_an_eigenmode_matches_laplace_inversion(name, steps):
     (operator, symbol, upper), (options, bound) = OPERATORS[name], STEPS[steps]
     rod = Rod(operator, sine)
     rod.stepper(0.5, du0=lambda x: 2 * sine(x), **options).solve()
-    exact = inverse_laplace(lambda z: (symbol(z) / z + 2 * upper(z) / z**2) / (symbol(z) + RATE), 0.5)
+    exact = inverse_laplace(
+        lambda z: (symbol(z) / z + 2 * upper(z) / z**2) / (symbol(z) + RATE), 0.5
+    )
     assert rod.values() == pytest.approx(exact * sine([rod.x]), abs=bound * max(abs(exact), 0.3))
 
 

@@ -20,9 +20,15 @@ def frames(path):
 
     def arrays(vtu):
         root = ElementTree.parse(vtu)
-        nodes = [*root.iterfind(".//Points/*"), *root.iterfind(".//PointData/*"), *root.iterfind(".//CellData/*")]
+        nodes = [
+            *root.iterfind(".//Points/*"),
+            *root.iterfind(".//PointData/*"),
+            *root.iterfind(".//CellData/*"),
+        ]
         return {
-            node.get("Name"): np.array((node.text or "").split(), float).reshape(-1, int(node.get("NumberOfComponents", 1)))
+            node.get("Name"): np.array((node.text or "").split(), float).reshape(
+                -1, int(node.get("NumberOfComponents", 1))
+            )
             for node in nodes
         }
 
@@ -30,7 +36,9 @@ def frames(path):
     for entry in ElementTree.parse(path).iter("DataSet"):
         index = path.parent / entry.get("file")
         pieces = ElementTree.parse(index).iter("Piece")
-        found[float(entry.get("timestep"))] = [arrays(index.parent / p.get("Source")) for p in pieces]
+        found[float(entry.get("timestep"))] = [
+            arrays(index.parent / p.get("Source")) for p in pieces
+        ]
     return found
 
 
@@ -64,7 +72,9 @@ def test_the_parts_of_a_mixed_space_are_written_and_probed(folder):
     parts = [element(family, "triangle", degree, **shape) for family, degree, shape in kinds]
     u, v = unknown(square(3), mixed_element(parts))
     u.name = "flow"
-    for part, value in enumerate([lambda x: x[:2] ** 2, lambda x: x[1], lambda x: 7 + 0 * x[0], lambda x: x[:2]]):
+    for part, value in enumerate(
+        [lambda x: x[:2] ** 2, lambda x: x[1], lambda x: 7 + 0 * x[0], lambda x: x[:2]]
+    ):
         u.sub(part).interpolate(value)
     assert Probes(u, (0.2, 0.6))()[0] == pytest.approx([0.04, 0.36, 0.6, 7, 0.2, 0.6])
     stepper = decaying(u, v, dt=0.01, order=3)
@@ -95,7 +105,9 @@ def test_a_resumed_run_continues_its_series(record_first, folder):
     assert path.read_text().count("<DataSet") == 6
     assert list(series) == times
     for t in times[1:]:
-        assert max(piece["u"].max() for piece in series[t]) == pytest.approx(rod.exact(t).max(), abs=1e-4)
+        assert max(piece["u"].max() for piece in series[t]) == pytest.approx(
+            rod.exact(t).max(), abs=1e-4
+        )
 
 
 def test_without_times_every_step_is_a_frame(folder):

@@ -37,7 +37,9 @@ def test_an_exception_on_one_rank_reaches_all_and_the_run_goes_on():
     assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-7)
 
 
-@pytest.mark.parametrize("place", ["update", "boundary", "before a collective call", "loop", "mesh", "file"])
+@pytest.mark.parametrize(
+    "place", ["update", "boundary", "before a collective call", "loop", "mesh", "file"]
+)
 @pytest.mark.mpiexec
 def test_an_exception_on_one_rank_ends_the_job(place):
     result = launch.run(launch.SCRIPTS / "failing.py", place, ranks=2, check=False, seconds=120)

@@ -1,10 +1,11 @@
 """How the stepper moves, what it reuses, and the fields of the lift."""
 
+import tracemalloc
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-import tracemalloc
 import ufl
 from coupled import CoupledSystem
 from dolfinx import fem, mesh
@@ -79,7 +80,9 @@ def test_a_changed_coefficient_never_meets_a_stale_factorization(kind):
     domain.geometry.x[:] /= 2 if kind == "geometry" else 1
     stepper.solve()
     rate = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))
-    assert largest(u.x.array) == pytest.approx(((1 + 0.1 * rate) * (1 + 0.4 * rate)) ** -5, rel=1e-10)
+    assert largest(u.x.array) == pytest.approx(
+        ((1 + 0.1 * rate) * (1 + 0.4 * rate)) ** -5, rel=1e-10
+    )
     assert stepper.stats.factorizations == 2
 
 

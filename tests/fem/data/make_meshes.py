@@ -34,7 +34,9 @@ def overlapping(occ):
 
 
 def solid(occ, structured=False):
-    occ.addCylinder(0, 0, 0, 0, 0, 1, 1, angle=1) if not structured else occ.addBox(0, 0, 0, 1, 2, 3)
+    occ.addCylinder(0, 0, 0, 0, 0, 1, 1, angle=1) if not structured else occ.addBox(
+        0, 0, 0, 1, 2, 3
+    )
     occ.synchronize()
     gmsh.model.addPhysicalGroup(2, [1], 7, "rim")
     gmsh.model.addPhysicalGroup(3, [1], 1)
@@ -62,7 +64,9 @@ for version in (2.2, 4.1):
         name = f"disk-{version}-{'binary' if binary else 'text'}"
         write(name, 2, disk, MshFileVersion=version, Binary=binary, ElementOrder=2)
     write(f"overlapping-{version}", 2, overlapping, MshFileVersion=version)
-    write(f"bare-{version}", 2, lambda occ: disk(occ, False), MshFileVersion=version, ElementOrder=3)
+    write(
+        f"bare-{version}", 2, lambda occ: disk(occ, False), MshFileVersion=version, ElementOrder=3
+    )
 write("disk-all-saved", 2, disk, SaveAll=1, ElementOrder=2)
 write("disk-quadrilaterals", 2, disk, RecombineAll=1, RecombinationAlgorithm=3, ElementOrder=2)
 write("wedge", 3, solid, ElementOrder=2, Binary=1)

@@ -1,0 +1,74 @@
+"""Time to a given error on 2D subdiffusion, against the full-history L1 scheme."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from tools import CHOLESKY, Heat, ShiftedSolver, seconds
+
+import epde_pde as ep
+
+ALPHA = 0.5
+
+
+def semi_discrete_solution(heat):
+    """Return u at t = 1 by Laplace inversion on Weideman's contour, good to 1e-12."""
+    mass, stiffness = (sparse.csr_array(m.getValuesCSR()[::-1]) for m in heat.matrices())
+    angles = np.pi * (np.arange(14) + 0.5) / 14
+    cot, total = 1 / np.tan(0.6407 * angles), 0
+    nodes = 28 * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
+    slopes = 28 * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
+    for z, slope in zip(nodes, slopes, strict=True):
+        transform = spsolve(
+            z**ALPHA * mass + stiffness, z ** (ALPHA - 1) * (mass @ heat.initial.x.array)
+        )
+        total = total + np.exp(z) * slope * transform
+    return total.imag / 14
+
+
+def l1(heat, times):
+    """Stored matrices, one symbolic factorization, and one BLAS product for the history."""
+    solver, u, steps = ShiftedSolver(heat, CHOLESKY), heat.initial.x.array.copy(), np.diff(times)
+    increments = np.empty((len(steps), len(u)))
+    for n, now in enumerate(times[1:]):
+        weights = (
+            -np.diff((now - times[: n + 2]) ** (1 - ALPHA)) / steps[: n + 1] / math.gamma(2 - ALPHA)
+        )
+        new = solver.solve(weights[n], weights[n] * u - weights[:n] @ increments[:n])
+        increments[n], u = new - u, new.copy()
+    return u
+
+
+def time_to_error(quick, curves):
+    heat, target = (Heat(8), 1e-3) if quick else (Heat(64), 1e-6)
+    exact = semi_discrete_solution(heat)
+
+    def measured(solve, repeats=1):
+        results = []
+        time = seconds(lambda: results.append(solve()), repeats)
+        return time, np.abs(results[0] - exact).max() / np.abs(exact).max()
+
+    def ours(steps):
+        return measured(lambda: heat.stepper(dt=1 / steps, order=4).solve().x.array, 3)
+
+    def theirs(steps, grading):
+        return measured(lambda: l1(heat, ep.graded((0, 1), steps, grading)))
+
+    grading = min((1.5, 1.75, 2, 2.25, 2.5, 3), key=lambda r: theirs(30 if quick else 300, r)[1])
+    found = {}
+    for name, run, steps in (
+        ("epde_pde, BDF4", ours, 10),
+        ("L1", lambda n: theirs(n, grading), 20),
+    ):
+        points = curves.setdefault("2D subdiffusion", {})[name] = [run(steps)]
+        order = 4 if run is ours else 2 - ALPHA
+        while (error := points[-1][1]) > target:
+            steps = math.ceil(steps * min(1.02 * (error / target) ** (1 / order), 3))
+            points.append(run(steps))
+        found[name] = points[-1][0], steps
+    (fast, few), (slow, many) = found.values()
+    yield (
+        f"time to a relative error of {target:g} against L1 (grading {grading}), {heat.dofs:,} dofs",
+        f"{slow / fast:.0f} times faster ({fast:.2f} s, {few} steps; {slow:.1f} s, {many:,} steps)",
+    )

@@ -1,0 +1,98 @@
+"""Timing, and the heat equation that most benchmarks solve."""
+
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from epde_pde.fem import Dt, TimeStepper
+
+# The fastest direct solver for many steps of one size, and for a new size at each step.
+CHOLESKY = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "nd",
+}
+MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+
+def seconds(action, repeats=1):
+    """Return the shortest time of ``action``."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def side_by_side(first, second, steps):
+    """Return the mean time of a step of each iterator. They take turns, so noise hits both."""
+    totals = np.zeros(2)
+    for _ in range(steps):
+        totals += [seconds(lambda each=each: next(each)) for each in (first, second)]
+    return totals / steps
+
+
+class Heat:
+    """D^α u = Δu on the unit square or cube, P1, with zero boundary values and rough data."""
+
+    def __init__(self, cells, dim=2):
+        make = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+        domain = make(MPI.COMM_WORLD, *[cells] * dim)
+        self.V = fem.functionspace(domain, ("Lagrange", 1))
+        self.dofs = self.V.dofmap.index_map.size_global
+        edge = fem.locate_dofs_geometrical(
+            self.V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9
+        )
+        self.bc = fem.dirichletbc(0.0, edge, self.V)
+        self.initial = fem.Function(self.V)
+        self.initial.interpolate(lambda x: 1.0 * (np.abs(x[:dim] - 0.4).max(axis=0) < 0.22))
+
+    def stepper(self, alpha=0.5, **options):
+        u, v = self.initial.copy(), ufl.TestFunction(self.V)
+        F = (Dt(u, alpha) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        return TimeStepper(F, u, (0, 1), bcs=[self.bc], **options)
+
+    def matrices(self):
+        """Return the mass and stiffness matrices; the mass is zero on boundary dofs."""
+        w, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        for density, diagonal in ((w * v, 0.0), (ufl.inner(ufl.grad(w), ufl.grad(v)), 1.0)):
+            matrix = petsc.assemble_matrix(fem.form(density * ufl.dx))
+            matrix.assemble()
+            matrix.zeroRowsColumnsLocal(self.bc.dof_indices()[0], diagonal)
+            yield matrix
+
+
+class ShiftedSolver:
+    """Solves (z M + K) u = M r by hand, and factorizes only when z changes."""
+
+    def __init__(self, heat, options):
+        self.mass, self.stiffness = heat.matrices()
+        self.matrix, self.z = self.stiffness.copy(), None
+        self.given, self.right, self.solution = (self.mass.createVecRight() for _ in range(3))
+        self.ksp = PETSc.KSP().create()
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setOptionsPrefix(prefix := f"by_hand_{options['pc_factor_mat_solver_type']}_")
+        for key, value in {
+            "ksp_type": "preonly",
+            "ksp_error_if_not_converged": 1,
+            **options,
+        }.items():
+            PETSc.Options(prefix)[key] = value
+        self.ksp.setFromOptions()
+
+    def solve(self, z, r):
+        if z != self.z:
+            self.z, same = z, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            self.stiffness.copy(self.matrix, same)
+            self.matrix.axpy(z, self.mass, same)
+        self.given.array_w[:] = r
+        self.mass.mult(self.given, self.right)
+        self.ksp.solve(self.right, self.solution)
+        return self.solution.array_r
