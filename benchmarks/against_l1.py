@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
+from harness import CHOLESKY, Heat, ShiftedSolver, seconds
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from tools import CHOLESKY, Heat, ShiftedSolver, seconds
 
 import epde_pde as ep
 
@@ -55,7 +55,7 @@ def time_to_error(quick, curves):
     def theirs(steps, grading):
         return measured(lambda: l1(heat, ep.graded((0, 1), steps, grading)))
 
-    grading = min((1.5, 1.75, 2, 2.25, 2.5, 3), key=lambda r: theirs(30 if quick else 300, r)[1])
+    grading = min((1.5, 2, 2.5, 3, 3.5, 4, 5), key=lambda r: theirs(30 if quick else 300, r)[1])
     found = {}
     for name, run, steps in (
         ("epde_pde, BDF4", ours, 10),
@@ -69,6 +69,6 @@ def time_to_error(quick, curves):
         found[name] = points[-1][0], steps
     (fast, few), (slow, many) = found.values()
     yield (
-        f"time to a relative error of {target:g} against L1 (grading {grading}), {heat.dofs:,} dofs",
+        f"time to a relative error {target:g} against L1 (grading {grading}), {heat.dofs:,} dofs",
         f"{slow / fast:.0f} times faster ({fast:.2f} s, {few} steps; {slow:.1f} s, {many:,} steps)",
     )

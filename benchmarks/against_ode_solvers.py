@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+from harness import seconds
 from scipy.integrate import solve_ivp
-from tools import seconds
 
 import epde_pde as ep
 from epde_pde import paper
@@ -59,7 +59,8 @@ def against_pycaputo(quick, curves):
     (fast, few), (slow, many) = found
     yield (
         f"`solve_fde` against pycaputo, Case V, error {target:g}",
-        f"{slow / fast:.0f} times faster ({1e3 * fast:.0f} ms, {few} steps; {slow:.1f} s, {many:,} steps)",
+        f"{slow / fast:.0f} times faster "
+        f"({1e3 * fast:.0f} ms, {few} steps; {slow:.1f} s, {many:,} steps)",
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from tools import Heat, seconds
+from harness import Heat, seconds
 
 
 def multigrid_run(cells, dim):

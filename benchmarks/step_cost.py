@@ -9,7 +9,7 @@ import ufl
 from basix.ufl import element, mixed_element
 from coupled import CoupledSystem
 from dolfinx import fem, mesh
-from tools import CHOLESKY, MUMPS, Heat, ShiftedSolver, side_by_side
+from harness import CHOLESKY, MUMPS, Heat, ShiftedSolver, side_by_side
 
 import epde_pde as ep
 from epde_pde.fem import Dt, TimeStepper, models

@@ -32,14 +32,11 @@ for alpha in args.alpha:
     squares, pictures = [], []
     for time in times:
         stepper.advance(time)
-        squares.append(
-            2 / np.pi * (model.mass() + 1)
-        )  # the quarter disk has the area ∫ (u + 1) / 2
+        area = (model.mass() + 1) / 2  # of the quarter disk
+        squares.append(4 * area / np.pi)
         pictures.append(snapshot(u))
     results[alpha] = squares, pictures[SHOWN]
-    say(
-        f"α = {alpha:g}: R² = {squares[SHOWN]:.3f} at t = {times[SHOWN]:.3f}; {stepper.stats.steps} steps"
-    )
+    say(f"α = {alpha:g}: R² = {squares[SHOWN]:.3f} at t = {times[SHOWN]:.3f}")
 
 if IS_ROOT:
     figure, row = plt.subplots(

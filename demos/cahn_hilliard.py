@@ -53,9 +53,8 @@ for time in [time for time in times if time >= stepper.t]:
             values.append(value)
         np.savez(draft := log.with_suffix(".partial.npz"), **history)
         draft.replace(log)
-say(
-    f"{stepper.stats.steps} steps; energy {model.energy():.8f}; mass kept to {abs(model.mass() - mass):.0e}"
-)
+drift = abs(model.mass() - mass)
+say(f"{stepper.stats.steps} steps; energy {model.energy():.8f}; mass kept to {drift:.0e}")
 
 if IS_ROOT:
     figure, row = plt.subplots(

@@ -28,9 +28,8 @@ for alpha in (1.0, 1.25, 1.5, 1.75, 2.0):
     F = (Dt(u, alpha) * v + u.dx(0) * v.dx(0)) * dx
     stepper = TimeStepper(F, u, (0, 1.5), du0=0, dt=1.5 / args.steps)
     results[alpha] = [(stepper.advance(time), probes())[1] for time in times]
-say(
-    f"α = 2 differs from d'Alembert by {np.abs(probes() - (pulse(x - 1.5) + pulse(x + 1.5)) / 2).max():.0e}"
-)
+halves = (pulse(x - 1.5) + pulse(x + 1.5)) / 2
+say(f"α = 2 differs from d'Alembert by {np.abs(probes() - halves).max():.0e}")
 
 if IS_ROOT:
     figure, grid = plt.subplots(

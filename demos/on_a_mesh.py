@@ -56,9 +56,8 @@ try:
 except (ValueError, OSError) as error:
     parser.exit(2, f"{parser.prog}: error: {error}\n" if IS_ROOT else None)
 
-say(
-    f"{topology.index_map(dim + 1).size_global} cells in {dim + 1}D; boundaries: {names or 'unnamed'}"
-)
+cells = topology.index_map(dim + 1).size_global
+say(f"{cells} cells in {dim + 1}D; boundaries: {names or 'unnamed'}")
 say(f"Held: {dict(values) or 'the whole boundary, at 1'}")
 times = args.end * np.array([1e-4, 1e-2, 1])
 stepper.record(args.output / "on_a_mesh.pvd", [0, *args.end * np.geomspace(1e-4, 1, 17)])

@@ -89,5 +89,6 @@ def error_against_step():
     return figure
 
 
+print(f"Case II, α = 0.8, T = 1, M = 30, BDF5: {error('II', 0.8, 1.0, 1000, 5, 30):.1e}")
 for picture in (stability_regions, error_against_nodes, error_against_step):
     command_line.save(picture(), args.output / f"paper_{picture.__name__}.png")

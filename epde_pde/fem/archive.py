@@ -37,7 +37,7 @@ def write(path: Path, state: State, indices: Sequence[Index], team: MpiTeam) -> 
             if not isinstance(value, Vectors):
                 team.on_root(partial(draft.put, name, value))
                 continue
-            term = next((n for n, index in enumerate(indices) if index is value.index), _ALL_DOFS)
+            term = next((n for n, index in enumerate(indices) if index is value.entries), _ALL_DOFS)
             shape = (len(value.array), team.comm.allreduce(value.array.shape[1]))
             team.on_root(partial(draft.reserve, name, shape, term))
             for row, vector in enumerate(value.array):

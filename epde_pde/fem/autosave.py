@@ -9,6 +9,7 @@ import time
 import weakref
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,8 @@ class _TerminationNotice:
     """Holds SIGTERM back until the step is done."""
 
     def __init__(self) -> None:
-        self.received, self._earlier = False, None
+        self.received = False
+        self._earlier: Any = None
         self.listen()
 
     def __call__(self, number: int, frame: Any) -> None:
@@ -68,7 +70,7 @@ class _TerminationNotice:
 
     def listen(self) -> None:
         if self._earlier is None and threading.current_thread() is threading.main_thread():
-            self._earlier: Any = signal.signal(signal.SIGTERM, self) or signal.SIG_DFL
+            self._earlier = signal.signal(signal.SIGTERM, self) or signal.SIG_DFL
 
     def release(self) -> None:
         ours = signal.getsignal(signal.SIGTERM) is self
@@ -81,8 +83,6 @@ class _TerminationNotice:
 
 
 def _check_writable(path: Path) -> None:
-    from tempfile import TemporaryFile
-
     if path.is_dir():
         raise IsADirectoryError(f"path must name a file, but {path} is a folder.")
     path.parent.mkdir(parents=True, exist_ok=True)

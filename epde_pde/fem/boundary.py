@@ -76,24 +76,11 @@ class Boundary:
     """All Dirichlet conditions on ``u``. Where two meet, the later one holds, as in DOLFINx."""
 
     def __init__(self, bcs: Any, u: fem.Function) -> None:
-        kinds = (fem.DirichletBC, MovingCondition)
-        self._bcs = [bcs] if isinstance(bcs, kinds) else list(bcs or ())
-        V, dofs = u.function_space, [np.zeros(0, np.int32)]
-        for number, bc in enumerate(self._bcs):
-            if not isinstance(bc, kinds):
-                raise TypeError(f"bcs[{number}] must be made by dirichletbc, but is {bc!r}.")
-            moving = isinstance(bc, MovingCondition)
-            space = bc.space if moving else bc.function_space
-            if not V._cpp_object.contains(getattr(space, "_cpp_object", space)):
-                raise ValueError(
-                    f"bcs[{number}] belongs to another space than u. Make it with "
-                    "u.function_space, or with a part of that such as u.function_space.sub(0)."
-                )
-            if moving and _involves(bc.value, u):
-                raise ValueError(f"bcs[{number}] depends on u; write that condition into the form.")
-            dofs.append(bc.dofs if moving else bc.dof_indices()[0])
-        joined = np.unique(np.concatenate(dofs))
-        self.dofs = joined[joined < owned_count(V)]
+        single = isinstance(bcs, fem.DirichletBC | MovingCondition)
+        self._bcs = [bcs] if single else list(bcs or ())
+        dofs = [_constrained(f"bcs[{number}]", bc, u) for number, bc in enumerate(self._bcs)]
+        joined = np.unique(np.concatenate([np.zeros(0, np.int32), *dofs]))
+        self.dofs = joined[joined < owned_count(u.function_space)]
         self.values = np.zeros(len(self.dofs))
         self._scratch = np.empty_like(u.x.array)
 
@@ -105,6 +92,24 @@ class Boundary:
             else:
                 bc.set(self._scratch)
         self.values = self._scratch[self.dofs]
+
+
+def _constrained(name: str, bc: Any, u: fem.Function) -> Array:
+    """Return the dofs of a condition, which DOLFINx would ignore if it were on another space."""
+    if isinstance(bc, MovingCondition):
+        space, dofs = bc.space, bc.dofs
+        if _involves(bc.value, u):
+            raise ValueError(f"{name} depends on u; write that condition into the form.")
+    elif isinstance(bc, fem.DirichletBC):
+        space, dofs = bc.function_space, bc.dof_indices()[0]
+    else:
+        raise TypeError(f"{name} must be made by dirichletbc, but is {bc!r}.")
+    if not u.function_space._cpp_object.contains(getattr(space, "_cpp_object", space)):
+        raise ValueError(
+            f"{name} belongs to another space than u. Make it with u.function_space, or with a "
+            "part of that such as u.function_space.sub(0)."
+        )
+    return dofs
 
 
 def _involves(value: Any, u: fem.Function) -> bool:

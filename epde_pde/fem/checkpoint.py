@@ -31,7 +31,7 @@ def save(path: Path, system: System, plan: Plan, run: Run) -> None:
     state["terms"] = {}
     for number, (operator, term) in enumerate(zip(plan.operators, run.terms, strict=True)):
         saved = {"operator": str(operator), "powers": np.array(operator.powers)}
-        saved["du0"] = Vectors(term.derivatives, term.index)
+        saved["du0"] = Vectors(term.derivatives, term.entries)
         saved |= {f"level{m}": vars(modes) for m, modes in enumerate(term.lift.levels)}
         state["terms"][str(number)] = saved
     archive.write(path, state | {"run": run.state()}, system.indices, team)
@@ -140,7 +140,7 @@ def _sources(path: Path, file: archive.Reader, saved: State, system: System) -> 
     if not same_layout and not identity.is_nodal(V):
         raise ValueError(
             f"{path} holds {saved['element']}, whose dofs depend on how the mesh is numbered and "
-            f"shared out. Resume it with the same mesh on {saved['ranks']} rank(s), as it was saved."
+            f"shared out. Resume it as it was saved: the same mesh on {saved['ranks']} rank(s)."
         )
     ours, theirs = archive.gathered(identity.dof_keys(V), team), file.whole("dofs")
     ends = np.cumsum(team.comm.allgather(system.owned))[:-1]

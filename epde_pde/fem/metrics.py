@@ -38,7 +38,7 @@ class PlainNorm:
 
 
 class DualNorm:
-    """∫ y w, where −∇·(mobility ∇w) = y with no flux, for the first part y of a function in ``W``."""
+    """∫ y w, where −∇·(mobility ∇w) = y with no flux, and y is the first part in ``W``."""
 
     def __init__(self, W: fem.FunctionSpace, mobility: Any) -> None:
         (first, self._places), (V, _) = standalone(W.sub(0)), standalone(W.sub(1))

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.assembly import Assembler
-from epde_pde.fem.convergence import Convergence
+from epde_pde.fem.convergence import Convergence, Verdict
 from epde_pde.fem.data import Data
 from epde_pde.fem.forms import Residual
 from epde_pde.fem.options import Options, reason_name
@@ -25,6 +25,7 @@ from epde_pde.fem.watch import Watch, inputs
 from epde_pde.stepping.problem import Index, State, Stats, StepEquation, Vectors
 
 _Reason = PETSc.SNES.ConvergedReason
+_REASONS = {Verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, Verdict.LOST: _Reason.DIVERGED_DTOL}
 _GAIN_DRIFT = 0.1  # a Jacobian is kept while the gains stay this close to its own
 
 
@@ -121,7 +122,7 @@ class NonlinearStep:
         known = boundary.values - self._equation.base[0, boundary.dofs]
         self._change.array_w[:] = guess
         self._change.array_w[boundary.dofs] = known
-        self._failure: StepFailure | None = None
+        self._cause = ""
         self._convergence.begin(careful)
         with self._options.applied():
             snes.solve(None, self._change)
@@ -137,13 +138,10 @@ class NonlinearStep:
         if reason < 0 or self._convergence.worn:
             self._kept = None
         if reason < 0:
-            detail = self._failure or (
-                self._solver.ksp.getConvergedReason() < 0 and self._solver.failure()
-            )
-            name = reason_name(_Reason, reason)
-            raise StepFailure(
-                f"PETSc's SNES did not converge ({name}){f': {detail}' if detail else ''}"
-            )
+            failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
+            if self._solver.ksp.getConvergedReason() < 0:
+                self._cause = self._cause or self._solver.failure()
+            raise StepFailure(f"{failure}: {self._cause}" if self._cause else failure)
         change = self._change.array_r.copy()
         change[boundary.dofs] = known
         return change[None]
@@ -175,7 +173,7 @@ class NonlinearStep:
             try:
                 self._assemble(self._weights)
             except StepFailure as failure:  # PETSc meets the NaN too, and stops in its own way
-                self._failure = failure
+                self._cause = str(failure)
 
     def _assemble(self, weights: Array) -> None:
         self._assembler.matrix(self._solver.matrix, weights)
@@ -185,25 +183,19 @@ class NonlinearStep:
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._iterate = self._change.array_r.copy()
+        residual = norms[2]
         if iteration == 0:
-            self._first_norm = norms[2]
-        given = self._options.given
-        enough = max(
-            float(given.get("snes_atol", 0)), float(given.get("snes_rtol", 0)) * self._first_norm
-        )
-        if not norms[2] < math.inf:
+            rtol, atol = (float(self._options.given.get(f"snes_{r}tol", 0)) for r in "ra")
+            self._enough = max(rtol * residual, atol)
+        if not residual < math.inf:
+            self._cause = "the form gave NaN or infinity"
             return _Reason.DIVERGED_DTOL
-        if norms[2] <= enough:
+        if residual <= self._enough:
             return _Reason.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _Reason.ITERATING
-        verdict = self._convergence.judge(
-            self._value(), snes.getSolutionUpdate().array_r, self._fresh
-        )
-        if verdict is verdict.STALE:
+        update = snes.getSolutionUpdate().array_r
+        verdict = self._convergence.judge(self._value(), update, self._fresh)
+        if verdict is Verdict.STALE:
             self._kept = None
-        outcomes = {
-            verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE,
-            verdict.LOST: _Reason.DIVERGED_DTOL,
-        }
-        return outcomes.get(verdict, _Reason.ITERATING)
+        return _REASONS.get(verdict, _Reason.ITERATING)

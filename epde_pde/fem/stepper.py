@@ -187,7 +187,7 @@ class TimeStepper:
         return self._system.u
 
     def extend(self, end: float) -> None:
-        """Move the end of ``t_span`` later: with the default rule, up to 10 times the first span."""
+        """Move the end of ``t_span`` later: with the default rule, to 10 times the first span."""
         with self._team.checking():
             plan = self._plan.extended(end, (run := self._started()).horizon)
         self._plan, self._progress = plan, Progress(self._shows_progress, plan.start, plan.end)

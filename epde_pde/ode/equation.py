@@ -54,12 +54,12 @@ class Equation:
             first = self._evaluate(t0, y0.copy())
         except (ZeroDivisionError, StepFailure):  # no step needs fun at the start itself
             first = y0
-        parts = (y0, first, self.mass, self._jac)
+        parts: tuple[Any, ...] = (y0, first, self.mass, self._jac)
         self.dtype = complex if any(map(np.iscomplexobj, parts)) else float
 
     def __call__(self, times: Array, stages: Array) -> Array:
         """Return fun at each time and row of ``stages``."""
-        values = np.empty(stages.shape, self.dtype)
+        values: Array = np.empty(stages.shape, self.dtype)
         for row, t in enumerate(times.tolist()):
             values[row] = self._evaluate(t, stages[row])
         return values

@@ -173,8 +173,10 @@ def _first_result(plan: Plan, requested: Array | None, everywhere: bool) -> floa
 
 def _run(march: March, recorder: Recorder, events: Events | None, progress: Progress) -> Solution:
     def solution(status: int, message: str) -> Solution:
-        found = (None, None) if events is None else events.gathered()
-        return Solution(*recorder.gathered(), *found, status, message, march.method.stats)
+        t_events, y_events = (None, None) if events is None else events.gathered()
+        return Solution(
+            *recorder.gathered(), t_events, y_events, status, message, march.method.stats
+        )
 
     end = march.plan.end
     try:

@@ -72,7 +72,7 @@ class Bdf(Method):
         for number, history in enumerate(self.histories):
             state[f"history{number}"] = history.state()
         for number, (track, ring) in enumerate(zip(self.tracks, self._rings, strict=True)):
-            state[f"track{number}"] = {"ring": Vectors(ring, track.index), **track.gauge.state()}
+            state[f"track{number}"] = {"ring": Vectors(ring, track.entries), **track.gauge.state()}
         return state
 
     def restore(self, state: State) -> None:
@@ -87,7 +87,7 @@ class Bdf(Method):
         self.value = self.tracks[0].gauge.last_values
 
     def _new_history(self, term: Term) -> History:
-        gauge, initial = self.tracks[0].gauge, self.tracks[0].initial[term.index]
+        gauge, initial = self.tracks[0].gauge, self.tracks[0].initial[term.entries]
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
         if gauge.fields is not None or len(initial) > _LONGEST_PLAIN:

@@ -21,6 +21,10 @@ class Gauge:
     Without ``atol``, a component is followed down to ``depth`` times its largest size so far.
     """
 
+    _at_rest: bool
+    _noise: Array
+    _floor: float | Array
+
     def __init__(
         self,
         rtol: float,
@@ -107,7 +111,8 @@ class Gauge:
         largest = peak.max()
         self._at_rest = largest == 0
         self._noise = _NOISE * peak + _TINY
-        self._floor = self._atol
-        if self._floor is None:
+        if self._atol is not None:
+            self._floor = self._atol
+        else:
             # The second term keeps a component that is only rounding noise from being chased.
             self._floor = self._depth * self.rtol * peak + max(1e-6 * self.rtol, _NOISE) * largest

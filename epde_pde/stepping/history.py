@@ -16,7 +16,7 @@ class History:
     """
 
     def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
-        self.lift, self.index, self.initial, self._basis = term.lift, term.index, initial, basis
+        self.lift, self.index, self.initial, self._basis = term.lift, term.entries, initial, basis
         self._rates = self.lift.rates[:, None]
         # Row 0 is y, and row j is its j-th last increment.
         self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)

@@ -38,7 +38,7 @@ class Track(NamedTuple):
 
     gauge: Gauge
     initial: Array
-    index: Index = slice(None)
+    entries: Index = slice(None)
     level: int = 0
     term: int = 0
 
@@ -57,7 +57,7 @@ class Method(ABC):
         for number, term in enumerate(self.terms):
             for level, derivative in enumerate(term.derivatives, 1):
                 own_gauge = Gauge(gauge.rtol, None, gauge.team, whole, depth=1.0)
-                self.tracks.append(Track(own_gauge, derivative, term.index, level, number))
+                self.tracks.append(Track(own_gauge, derivative, term.entries, level, number))
 
     def reset(self) -> None:
         """Go (back) to the initial state."""
@@ -118,12 +118,12 @@ class Method(ABC):
         # Where terms overlap, the highest order gives the base, as it needs the most digits.
         ranked = sorted(zip(self.terms, histories, strict=True), key=lambda pair: pair[0].lift.top)
         for term, history in ranked:
-            base[:, term.index] = history
-        return base, [base[:, t.index] - h for t, h in zip(self.terms, histories, strict=True)]
+            base[:, term.entries] = history
+        return base, [base[:, t.entries] - h for t, h in zip(self.terms, histories, strict=True)]
 
     def _excess(self, change: Array, offsets: Sequence[Array | None]) -> list[Array]:
         """Return, for each term, how far u lies above that term's history."""
         return [
-            change[:, term.index] if offset is None else change[:, term.index] + offset
+            change[:, term.entries] if offset is None else change[:, term.entries] + offset
             for term, offset in zip(self.terms, offsets, strict=True)
         ]

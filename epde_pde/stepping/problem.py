@@ -14,17 +14,17 @@ State = dict[str, Any]
 
 
 class Term(NamedTuple):
-    """One operator, applied to the entries ``index`` of the unknown."""
+    """One operator, applied to some ``entries`` of the unknown."""
 
     lift: Lift
-    index: Index
+    entries: Index
     derivatives: Array  # u', u'', ... of those entries at the start
 
 
 class StepEquation(NamedTuple):
     """The equations of one implicit step, for a change δ of shape (stages, unknowns).
 
-    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[index_i] + offsets_i),
+    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[entries_i] + offsets_i),
     where G_i has the eigenvalues gains_i in the method's stage basis. An offset of None is zero.
     Solving for δ keeps the derivative's digits when the step is tiny.
     """
@@ -63,10 +63,10 @@ class Team:
 
 
 class Vectors(NamedTuple):
-    """In a saved state, an array whose last axis runs over the entries ``index`` of the unknown."""
+    """In a saved state, an array whose last axis runs over these ``entries`` of the unknown."""
 
     array: Array
-    index: Index
+    entries: Index
 
 
 @dataclass

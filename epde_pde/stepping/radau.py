@@ -86,7 +86,7 @@ class Radau(Method):
 
     def reset(self) -> None:
         super().reset()
-        self._modes = [_StageModes(term, self.value[term.index]) for term in self.terms]
+        self._modes = [_StageModes(term, self.value[term.entries]) for term in self.terms]
         # Each track's values at the four nodes of the last step.
         self._accepted = [np.tile(track.initial, (4, 1)) for track in self.tracks]
         self._last_h, self._taken, self._ratio = math.inf, 0, -1.0

@@ -204,7 +204,7 @@ def test_a_run_goes_on_after_its_cause_of_failure_is_mended(linear):
     stepper = rod.stepper(dt=0.02, order=4)
     stepper.advance(0.5)
     source.value = np.nan
-    with pytest.raises(ep.ConvergenceError, match="t = 0.5"):
+    with pytest.raises(ep.ConvergenceError, match=r"t = 0\.5"):
         stepper.solve()
     source.value = 0
     stepper.solve()

@@ -1,0 +1,31 @@
+# Each target sets up .venv first. PYTHON=/path/to/python and DOLFINX=system steer that.
+VENV ?= .venv
+export VENV PYTHON DOLFINX
+RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
+
+.PHONY: demo test lint bench setup clean
+
+demo: setup
+	$(RUN) python demos/subdiffusion.py
+
+# Runs under mpiexec come last and alone, because a rank that waits keeps its core busy.
+test: setup
+	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 -m "not mpiexec"
+	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
+
+lint: setup
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: setup
+	$(RUN) python benchmarks/run.py $(ONLY)
+
+setup: $(VENV)/ready
+
+$(VENV)/ready: pyproject.toml tools/setup.sh
+	sh tools/setup.sh
+	touch $@
+
+clean:
+	rm -rf $(VENV) output build dist
