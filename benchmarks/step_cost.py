@@ -40,15 +40,14 @@ def uniform_steps(quick):
 
 
 def history_memory(quick):
-    """All that NumPy holds for the stepper, apart from the solver's fixed work arrays."""
+    """All that Python and NumPy hold after the run, and did not hold before its first step."""
     heat = Heat(20 if quick else 448)
     stepper = heat.stepper(dt=1e-3, order=5)
     tracemalloc.start()
     stepper.advance(0.05 if quick else 1)
-    traces = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(False, "*/watch.py")])
+    vectors = tracemalloc.get_traced_memory()[0] / (8 * heat.dofs)
     tracemalloc.stop()
-    vectors = sum(entry.size for entry in traces.statistics("filename")) / (8 * heat.dofs)
-    yield "history memory in that run, BDF5", f"{vectors:.0f} vectors"
+    yield "history memory in that run, BDF5", f"{vectors:.1f} vectors"
 
 
 def variable_steps(quick):

@@ -43,9 +43,8 @@ class LinearStep:
         self._spare: PETSc.Mat | None = None
         self._stale = set(range(len(assembler.jacobians)))
         self._weights: list[float] = []  # of the blocks, in the solver's matrix
-        self._load = assembler.vector() * 0
-        self._right, self._change, self._work = (
-            team.own(self._solver.matrix.createVecRight()) for _ in range(3)
+        self._forcing, self._right, self._change, self._work = (
+            team.own(self._solver.matrix.createVecRight()) for _ in range(4)
         )
 
     def solve(self, equation: StepEquation) -> Array:
@@ -55,27 +54,9 @@ class LinearStep:
         self._refresh(weights)
 
         # δ is known on the Dirichlet dofs; that part of it joins the right-hand side.
-        base, fixed = equation.base[0], self._data.boundary.dofs
-        known = self._data.boundary.values - base[fixed]
-        moves = self._team.any(known.any())
-        self._right.array_w[:] = self._load
-        for number, block in self._blocks.items():
-            if number and len(self._indices) == 1 and not moves:
-                continue  # a lone term has no offset
-            vector = self._work.array_w
-            if number:
-                offset = equation.offsets[number - 1]
-                vector[:] = 0
-                vector[self._indices[number - 1]] = 0 if offset is None else offset[0]
-                vector[fixed] += known
-                vector *= weights[number]
-            else:
-                vector[:] = base
-                vector[fixed] += known
-            block.multAdd(self._work, self._right, self._right)
-        self._right.scale(-1.0)
-        self._right.array_w[fixed] = 0
-
+        fixed = self._data.boundary.dofs
+        known = self._data.boundary.values - equation.base[0, fixed]
+        self._build_right_side(equation, weights, known)
         if self._solver.iterative:
             self._change.array_w[:] = equation.guess()[0]
             self._change.array_w[fixed] = 0
@@ -91,11 +72,31 @@ class LinearStep:
     def restore(self, state: State) -> None:
         pass
 
+    def _build_right_side(self, equation: StepEquation, weights: list[float], known: Array) -> None:
+        fixed, so_far = self._data.boundary.dofs, self._forcing
+        has_offsets = len(self._indices) > 1 or self._team.any(known.any())
+        for number, block in self._blocks.items():
+            vector = self._work.array_w
+            if number == 0:
+                np.negative(equation.base[0], out=vector)
+            elif has_offsets:
+                vector[:] = 0
+                if (offset := equation.offsets[number - 1]) is not None:
+                    vector[self._indices[number - 1]] = -weights[number] * offset[0]
+            else:
+                continue
+            vector[fixed] -= weights[number] * known
+            block.multAdd(self._work, so_far, self._right)
+            so_far = self._right
+        if so_far is self._forcing:
+            so_far.copy(self._right)
+        self._right.array_w[fixed] = 0
+
     def _refresh(self, weights: list[float]) -> None:
         load_changed, *changed = self._watch.changed()
         self._stale.update(np.flatnonzero(changed).tolist())
         if load_changed:
-            self._load = self._assembler.vector()
+            self._forcing.array_w[:] = -self._assembler.vector()
             self._stats.residuals += 1
         for number in sorted(self._stale):
             if not self._assembler.jacobians[number].empty() and self._reassemble(number):

@@ -15,7 +15,7 @@ from epde_pde.stepping.problem import Index, State, Team, Vectors
 
 BLOCK = 12  # steps between two compressions
 _ROUNDING = 1e-14
-_STRIP = 1024  # entries of each vector that are rewritten at once, inside the cache
+_ROWS_AT_ONCE = 12  # BLAS is twice as slow when it writes to many more distant rows at a time
 _SHORTEST_WITH_FORECAST = 5000
 
 
@@ -100,10 +100,7 @@ class CompressedBasis(PlainBasis):
 
         places = _move_forward(rows, kept, dropped)
         kept, dropped = np.split(places, [rank := len(kept)])
-        mixing = folding[np.ix_(kept, dropped)]
-        for left in range(0, rows.shape[1] if mixing.size else 0, _STRIP):
-            strip = rows[:, left : left + _STRIP]
-            strip[:rank] += mixing @ strip[rank:]
+        _add_product(rows[:rank], folding[np.ix_(kept, dropped)], rows[rank:])
         self._used = self._compressed = rank
         self.full, self._forecasts = False, np.zeros((0, 0))
         if rank + BLOCK // 2 > self.columns:
@@ -142,6 +139,13 @@ class CompressedBasis(PlainBasis):
 
 def _magnitude(row: Array) -> float:
     return abs(row[blas.idamax(row)]) if len(row) else 0.0
+
+
+def _add_product(target: Array, mixing: Array, rows: Array) -> None:
+    """Do ``target += mixing @ rows`` in place."""
+    for first in range(0, len(target) if rows.size else 0, _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        blas.dgemm(1.0, rows.T, mixing[some].T, 1.0, target[some].T, overwrite_c=True)
 
 
 def _move_forward(rows: Array, kept: Array, dropped: Array) -> Array:

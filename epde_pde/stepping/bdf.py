@@ -32,6 +32,8 @@ def stored_vectors(lift: Lift, order: int) -> int:
 class Bdf(Method):
     """BDF up to ``order``. A subclass chooses each step's formula."""
 
+    _pending_excess: list[Array]
+
     def __init__(self, setup: Setup, order: int) -> None:
         super().__init__(setup)
         self.highest_order = order
@@ -49,6 +51,7 @@ class Bdf(Method):
     def accept(self) -> None:
         for history, excess in zip(self.histories, self._pending_excess, strict=True):
             history.commit(excess[0])
+        self._pending_excess = []
         self.taken += 1
         self.steps = [self._h, *self.steps[: self.highest_order]]
         self._last_order = self._attempted_order

@@ -101,10 +101,10 @@ class Gauge:
         self._set_floor(self._peak)
 
     def _sizes(self, values: Array) -> Array:
-        sizes = np.abs(values)
         if self.fields is None:
-            return sizes
-        local = [sizes[..., field].max(initial=0.0) for field in self.fields]
+            return np.abs(values)
+        parts = (values[..., field] for field in self.fields)
+        local = [max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
         return self.team.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN
 
     def _set_floor(self, peak: Array) -> None:
