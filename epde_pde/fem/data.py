@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from epde_pde.fem.boundary import Boundary
@@ -26,6 +27,8 @@ class Data:
     ) -> None:
         if t is not None and (not isinstance(t, fem.Constant) or t.ufl_shape):
             raise TypeError(f"t must be a scalar fem.Constant that the form uses, not {t!r}.")
+        if t is not None and np.asarray(t.value).dtype != np.float64:
+            raise TypeError("t must hold a float64; make it with fem.Constant(mesh, 0.0).")
         if update is not None and not callable(update):
             raise TypeError(f"update must be a function update(now), not {update!r}.")
         self.boundary = Boundary(bcs, residual.u)

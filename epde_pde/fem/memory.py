@@ -1,8 +1,9 @@
-"""Refusing a history that cannot fit."""
+"""Memory: refusing a history that cannot fit, and letting go of what is done with."""
 
 from __future__ import annotations
 
 import resource
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,6 +35,19 @@ def check_memory(entries: int, vectors: int, team: MpiTeam) -> None:
                     f"{max(room, 0) / 2**30:.3g} GiB are free. Shrink it with a larger rtol, a "
                     "lower order, a rule with fewer modes or a coarser mesh, or use more nodes."
                 )
+
+
+def release_forms() -> None:
+    """Undo a leak of early Python 3.13, through which UFL keeps every form that it has walked.
+
+    There, ``singledispatchmethod`` caches its bound methods, and they keep their objects alive.
+    """
+    module = sys.modules.get("ufl.corealg.dag_traverser")
+    walkers = [module.DAGTraverser] if module else []
+    for walker in walkers:
+        walkers += walker.__subclasses__()
+        if cache := getattr(vars(walker).get("process"), "_method_cache", None):
+            cache.clear()
 
 
 def _container_limit() -> float:

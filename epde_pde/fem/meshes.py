@@ -55,7 +55,7 @@ class MeshData:
         named = {key: group.tag for key, group in self.physical_groups.items() if group.dim == dim}
         tag = (tags | named).get(name)
         if tag not in tags:
-            known = [key for key in named if named[key] in tags] or sorted(tags) or "none"
+            known = sorted(key for key in named if named[key] in tags) or sorted(tags) or "none"
             raise ValueError(f"The mesh has no boundary {name!r}; its boundaries are: {known}.")
         return self._members[dim, tags[tag]]
 

@@ -15,6 +15,7 @@ from dolfinx import fem, io
 from epde_pde.checks import increasing_times
 from epde_pde.fem.parallel import MpiTeam
 from epde_pde.fem.spaces import Part, parts_of, standalone
+from epde_pde.fem.values import compiled_expression
 from epde_pde.stepping.plan import Plan
 
 
@@ -53,9 +54,9 @@ class Series:
         wanted = self._every_step or (np.abs(self.times - t) <= slack).any()
         if not wanted or (self._frames and self._frames[-1][0] >= t - slack):
             return
-        for source, places, shown in self._copies:
+        for source, places, expression, shown in self._copies:
             source.x.array[:] = self._u.x.array[places]
-            shown.interpolate(source)
+            shown.interpolate(expression)
         # DOLFINx cannot append to a series, so each frame is a series of its own.
         stem = self._folder / f"{len(self._frames):06}_"
         piece = Path(f"{stem}_p{self._team.rank}_000000.vtu")
@@ -98,8 +99,8 @@ def _check_whole(path: Path) -> None:
             raise OSError(f"{path} was not written whole; the disk may be full.")
 
 
-def _plottable_copies(u: fem.Function) -> list[tuple[fem.Function, Any, fem.Function]]:
-    """Return, for each part: a function to copy it to, its places in ``u``, and one to plot.
+def _plottable_copies(u: fem.Function) -> list[tuple[fem.Function, Any, Any, fem.Function]]:
+    """Return, for each part: a copy, its places in ``u``, what to interpolate, and where to.
 
     A VTK frame has one kind of cell, so all parts go to the Lagrange space that holds them all.
     """
@@ -120,7 +121,14 @@ def _plottable_copies(u: fem.Function) -> list[tuple[fem.Function, Any, fem.Func
         own, places = standalone(part.space)
         label = "_".join([name, *map(str, part.path)])
         shown = fem.Function(fem.functionspace(domain, element), name=label)
-        copies.append((fem.Function(own), places, shown))
+        source = fem.Function(own)
+        # DOLFINx interpolates a symmetric tensor into a full one only as an expression.
+        expression = (
+            compiled_expression(source, shown.function_space)
+            if part.element.is_symmetric
+            else source
+        )
+        copies.append((source, places, expression, shown))
     return copies
 
 

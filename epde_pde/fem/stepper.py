@@ -19,6 +19,7 @@ from epde_pde.fem.autosave import Autosave
 from epde_pde.fem.data import Data
 from epde_pde.fem.forms import Residual
 from epde_pde.fem.initial import InitialData
+from epde_pde.fem.memory import release_forms
 from epde_pde.fem.options import Options
 from epde_pde.fem.output import Series
 from epde_pde.fem.parallel import MpiTeam, one_blas_thread
@@ -140,6 +141,7 @@ class TimeStepper:
         self._lifts = self._new_lifts()
         self._system.compile(jit_options)
         data.set_clock(plan.start)
+        release_forms()
 
         self._run: Run | None = None
         self._series: list[Series] = []

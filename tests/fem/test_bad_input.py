@@ -131,6 +131,8 @@ def test_other_refusals():
         models.cahn_hilliard(rod.u, 0.5, 0.1)
     with pytest.raises(ValueError, match="epsilon must be positive"):
         models.allen_cahn(rod.u, 0.5, -0.1)
+    with pytest.raises(TypeError, match="t must hold a float64"):
+        rod.stepper(t=fem.Constant(rod.V.mesh, np.float32(0)))
     rod.u.x.array[:1] = np.nan
     with pytest.raises(ValueError, match="initial value in u holds NaN"):
         rod.stepper().solve()

@@ -125,3 +125,13 @@ def test_probes_do_not_care_about_the_unit_of_length(size):
     u, _ = unknown(domain, initial=lambda x: np.abs(x[0] / size - 0.4) + x[1] / size)
     points = np.r_[np.random.default_rng(1).random((30, 2)), [(0, 0), (1, 1), (0.4, 0.4)]]
     assert Probes(u, size * points)() == pytest.approx(np.abs(points[:, 0] - 0.4) + points[:, 1])
+
+
+def test_a_symmetric_tensor_is_written_in_full(folder):
+    u, v = unknown(square(2), element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True))
+    u.x.array[:] = np.resize([1, 2, 3], len(u.x.array))
+    stepper = decaying(u, v, dt=0.5)
+    stepper.record(folder / "u.pvd", 0)
+    stepper.solve()
+    for piece in frames(folder / "u.pvd")[0]:
+        assert np.abs(piece["u"] - [1, 2, 0, 2, 3, 0, 0, 0, 0]).max() < 1e-14

@@ -1,8 +1,15 @@
 """Real runs under mpiexec."""
 
+from contextlib import nullcontext
+
 import launch
 import pytest
-from problems import WORLD, Rod
+from dolfinx.mesh import GhostMode
+from known import relaxation
+from problems import WORLD, Rod, boundary_dofs, square, unknown
+from ufl import dS, dx, jump
+
+from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
 @pytest.mark.mpiexec
@@ -74,3 +81,30 @@ import epde_pde.fem
 print(state() == before)
 """
     assert launch.run("-c", code, ranks=2).stdout.count("True") == 2
+
+
+@pytest.mark.ranks
+def test_a_rank_without_cells_records_and_resumes(folder):
+    rod = Rod(0.5, lambda x: 1 + 0 * x[0], cells=1)
+    rod.F += rod.u * rod.v * dx
+    rod.bcs = [
+        dirichletbc(
+            lambda x, t: relaxation(t, 0.5), boundary_dofs(rod.V, lambda x: x[0] > 0.5), rod.V
+        )
+    ]
+    stepper = rod.stepper(rtol=1e-4)
+    stepper.record(folder / "u.pvd", [0.5, 1])
+    stepper.advance(0.7)
+    stepper.save(folder / "run.h5")
+    stepper.load(folder / "run.h5")
+    stepper.solve()
+    assert rod.values() == pytest.approx(relaxation(1.0, 0.5), rel=1e-4)
+    assert (folder / "u.pvd").read_text().count("<DataSet") == 2
+
+
+@pytest.mark.ranks
+def test_facet_integrals_without_ghost_cells_are_refused_on_several_ranks():
+    u, v = unknown(square(ghost_mode=GhostMode.none), ("DG", 1))
+    F = (Dt(u, 1) - 1) * v * dx + jump(u) * jump(v) * dS
+    with pytest.raises(ValueError, match="shared_facet") if WORLD.size > 1 else nullcontext():
+        assert TimeStepper(F, u, (0, 1), dt=0.5).solve().x.array == pytest.approx(1)

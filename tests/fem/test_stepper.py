@@ -1,6 +1,8 @@
 """How the stepper moves, what it reuses, and the fields of the lift."""
 
+import gc
 import tracemalloc
+import weakref
 
 from mpi4py import MPI
 
@@ -171,3 +173,14 @@ def test_changing_u_between_steps_is_undone_with_a_warning():
 def test_progress_goes_to_stderr(capsys):
     Rod(0.5).stepper(dt=0.1, progress=True).solve()
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_dropped_stepper_lets_go_of_its_problem():
+    rod = Rod(0.5)
+    rod.F += rod.u**3 * rod.v * dx
+    rod.stepper(dt=0.5).solve()
+    u = weakref.ref(rod.u)
+    del rod
+    Rod(0.5).stepper()  # DOLFINx remembers the last form
+    gc.collect()
+    assert u() is None
