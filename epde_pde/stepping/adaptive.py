@@ -159,7 +159,8 @@ class AdaptiveMarch(March):
         The kernel of order α leaves the share (t / later)^(1−α) of an error made at the time t.
         What starts from rest grows like t^α or faster, so a relative error fades like t / later.
         """
-        tracks, sharpness = self.method.tracks, self.method.sharpness(elapsed / h)
+        adding_up = elapsed / h / min(1 + 12 * self._fading_rate**2, 4)
+        tracks, sharpness = self.method.tracks, self.method.sharpness(adding_up)
         if elapsed - h < self._rough_until:
             sharpness *= self.method.blindness
         awake = 1.0

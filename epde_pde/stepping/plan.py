@@ -112,8 +112,10 @@ class Plan:
         """Return by how much a nonlinear solve must beat the tolerance."""
         if self.grid:
             return 1e3
+        if bdf_order is None:  # what Newton leaves has one sign, and adds up over Radau's steps
+            return 100 * self.rtol**-0.25
         # BDF's error estimate is a high difference, which magnifies what Newton leaves.
-        return 1e2 if bdf_order is None else 10 * self.rtol ** (-1 / bdf_order)
+        return 10 * self.rtol ** (-1 / bdf_order)
 
     def first_result(self, fraction: float) -> float:
         """Return this fraction of the span, or more if a large start time would blur it."""

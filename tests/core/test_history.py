@@ -41,6 +41,17 @@ def test_long_unknowns_follow_the_plain_recurrence(alpha, grid, order):
     assert long == pytest.approx(plain, abs=3e-9 if order == 5 else 1e-12)  # rtol is 1e-9
 
 
+def test_adaptive_steps_follow_it_too():
+    rates = np.array([0.1, 3, 1e3])
+    plain, long = (
+        ep.solve_fde(
+            lambda t, y, r=r: np.sin(9 * t) - r * y, (0, 1), 1 + 0 * r, 0.4, method="BDF"
+        ).y
+        for r in (rates, np.tile(rates, 30))
+    )
+    assert long[:3, -1] == pytest.approx(plain[:, -1], abs=1e-9)
+
+
 def test_complex_unknowns_are_compressed_too():
     plain, long = (copies(n, 0.6, np.array([1j, 3, 2 + 5j]), dt=0.01) for n in (1, 1700))
     assert long == pytest.approx(plain, abs=1e-12)

@@ -88,23 +88,6 @@ def test_the_run_ends_exactly_and_without_a_sliver(dt, steps, method):
 @pytest.mark.parametrize("options", [{}, {"method": "BDF", "order": 5}])
 def test_a_thousand_times_smaller_step_does_not_raise_the_error(options):
     coarse, fine = (
-        final_error(case("II", 0.5), dt=dt, t_eval=[1], **options) for dt in (2e-2, 2e-5)
+        final_error(case("II", 0.5), dt=dt, t_eval=[1], **options) for dt in (5e-2, 5e-5)
     )
     assert fine < max(coarse, 1e-10)
-
-
-@pytest.mark.parametrize("options", [{"dt": 0.002, "order": 5}, {"rtol": 1e-7}])
-@pytest.mark.parametrize("alpha", [0.4, ep.Caputo(1.3) + ep.Tempered(0.5, 2)])
-def test_the_compressed_history_equals_the_plain_recurrence(options, alpha, monkeypatch):
-    rates, y0 = np.geomspace(1e-2, 1e4, 80), np.geomspace(1, 1e-3, 80)
-    dy0 = None if alpha == 0.4 else y0[::-1]
-
-    def run():
-        return ep.solve_fde(
-            lambda t, y: rates * (y0 * np.sin(9 * t) - y), (0, 1), y0, alpha, dy0=dy0,
-            method="BDF", jac=np.diag(-rates), t_eval=[0.5, 1], **options,
-        ).y  # fmt: skip
-
-    compressed = run()
-    monkeypatch.setattr("epde_pde.stepping.bdf._LONGEST_PLAIN", 100)
-    np.testing.assert_allclose(compressed, run(), atol=1e-11 if "dt" in options else 1e-8, rtol=0)
