@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem, io
 
 from epde_pde.checks import increasing_times
@@ -106,30 +107,37 @@ def _plottable_copies(u: fem.Function) -> list[tuple[fem.Function, Any, Any, fem
     """
     domain, parts = u.function_space.mesh, parts_of(u.function_space)
     degrees = [part.element.embedded_superdegree for part in parts]
-    degree = max(*degrees, domain.geometry.cmap.degree)
+    degree = max(*degrees, domain.ufl_domain().ufl_coordinate_element().degree)
     broken = not all(_is_continuous(part) for part, own in zip(parts, degrees, strict=True) if own)
     name, copies = "u" if u.name == "f" else u.name, []
     for part, own_degree in zip(parts, degrees, strict=True):
+        own, places = standalone(part.space)
+        source = fem.Function(own)
+        value = _in_a_vtk_shape(source)
         element = basix.ufl.element(
             "Lagrange",
             domain.basix_cell(),
             degree if own_degree else 0,
             basix.LagrangeVariant.equispaced,
             discontinuous=broken or not own_degree,
-            shape=tuple(part.space.value_shape) or None,
+            shape=value.ufl_shape or None,
         )
-        own, places = standalone(part.space)
         label = "_".join([name, *map(str, part.path)])
         shown = fem.Function(fem.functionspace(domain, element), name=label)
-        source = fem.Function(own)
-        # DOLFINx interpolates a symmetric tensor into a full one only as an expression.
-        expression = (
-            compiled_expression(source, shown.function_space)
-            if part.element.is_symmetric
-            else source
-        )
+        expression = source if value is source else compiled_expression(value, shown.function_space)
         copies.append((source, places, expression, shown))
     return copies
+
+
+def _in_a_vtk_shape(field: fem.Function) -> Any:
+    """VTK's tensors are 3 × 3: pad a smaller one with zeros, and list the entries of any other."""
+    shape = field.ufl_shape
+    if len(shape) < 2:
+        return field
+    entries = {index: field[index] for index in np.ndindex(shape)}
+    if len(shape) == 2 and max(shape) <= 3:
+        return ufl.as_matrix([[entries.get((i, j), 0) for j in range(3)] for i in range(3)])
+    return ufl.as_vector(list(entries.values()))
 
 
 def _is_continuous(part: Part) -> bool:

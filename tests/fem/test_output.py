@@ -127,11 +127,20 @@ def test_probes_do_not_care_about_the_unit_of_length(size):
     assert Probes(u, size * points)() == pytest.approx(np.abs(points[:, 0] - 0.4) + points[:, 1])
 
 
-def test_a_symmetric_tensor_is_written_in_full(folder):
-    u, v = unknown(square(2), element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True))
-    u.x.array[:] = np.resize([1, 2, 3], len(u.x.array))
+@pytest.mark.parametrize(
+    ("shape", "symmetry", "written"),
+    [
+        ((2, 2), True, [1, 2, 0, 2, 3, 0, 0, 0, 0]),
+        ((2, 2), None, [1, 2, 0, 3, 4, 0, 0, 0, 0]),
+        ((4,), None, [1, 2, 3, 4]),
+        ((2, 1, 2), None, [1, 2, 3, 4]),
+    ],
+)
+def test_a_tensor_is_written_as_vtk_reads_it(shape, symmetry, written, folder):
+    u, v = unknown(square(2), element("Lagrange", "triangle", 1, shape=shape, symmetry=symmetry))
+    u.x.array[:] = np.resize(np.arange(max(written)) + 1, len(u.x.array))
     stepper = decaying(u, v, dt=0.5)
     stepper.record(folder / "u.pvd", 0)
     stepper.solve()
     for piece in frames(folder / "u.pvd")[0]:
-        assert np.abs(piece["u"] - [1, 2, 0, 2, 3, 0, 0, 0, 0]).max() < 1e-14
+        assert np.abs(piece["u"] - written).max() < 1e-14
