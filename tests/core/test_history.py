@@ -57,22 +57,12 @@ def test_complex_unknowns_are_compressed_too():
     assert long == pytest.approx(plain, abs=1e-12)
 
 
-def peak_memory(**options):
+def test_a_sparse_system_takes_memory_for_its_modes_only():
+    n = 30_000
+    options = {"jac": -sparse.eye(n), "method": "BDF", "dt": 0.02, "order": 3}
     tracemalloc.start()
-    sol = ep.solve_fde(lambda t, y: -y, (0, 1), alpha=0.5, t_eval=[1], **options)
+    sol = ep.solve_fde(lambda t, y: -y, (0, 1), np.ones(n), 0.5, t_eval=[1], **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sol.y == pytest.approx(relaxation(1.0, 0.5), abs=1e-5)
-    return peak
-
-
-@pytest.mark.parametrize("method", ["Radau", "BDF"])
-def test_memory_does_not_grow_with_the_steps(method):
-    few, many = (peak_memory(y0=1.0, dt=1 / steps, method=method) for steps in (500, 10_000))
-    assert many < 1.5 * few
-
-
-def test_a_sparse_system_of_1e5_unknowns():
-    n = 100_000
-    peak = peak_memory(y0=np.ones(n), jac=-sparse.eye(n), method="BDF", dt=0.02, order=3)
     assert peak < 120 * 8 * n

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it first)
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

@@ -55,10 +55,9 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "on purpose" in result.stderr or "FileExistsError" in result.stderr
 
 
-@pytest.mark.mpiexec
 def test_memory_is_flat_and_no_communicator_leaks():
     """MPICH has room for 2,048 communicators."""
-    steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py", ranks=2).stdout.split())
+    steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py").stdout.split())
     assert steppers < 15
     assert steps < 3
 

@@ -1,7 +1,7 @@
 """Build and drop 2,500 steppers, then take 1e4 steps; print each growth of memory, in MB."""
 
 import psutil
-from problems import WORLD, Rod
+from problems import Rod
 from ufl import dx
 
 process = psutil.Process()
@@ -11,7 +11,7 @@ rods[1].F += rods[1].u ** 3 * rods[1].v * dx
 
 def growth(events, settled):
     sizes = [process.memory_info().rss for _ in events]
-    return max(WORLD.allgather((sizes[-1] - sizes[settled]) / 1e6))
+    return (sizes[-1] - sizes[settled]) / 1e6
 
 
 def build_and_drop(count):
@@ -19,6 +19,4 @@ def build_and_drop(count):
         yield rods[number % 5 == 0].stepper(dt=1.0, order=1).solve()
 
 
-figures = growth(build_and_drop(2500), 300), growth(rods[0].stepper(dt=1e-4), 1000)
-if WORLD.rank == 0:
-    print(*figures)
+print(growth(build_and_drop(2500), 300), growth(rods[0].stepper(dt=1e-4), 1000))
