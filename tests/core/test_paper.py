@@ -43,7 +43,8 @@ def test_thirty_nodes_reach_twelve_digits(alpha):
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_the_printed_scheme_has_its_order(order):
     problem = paper.case("IV", 0.7)
-    errors = [abs(paper.solve(problem, 1.0, n, order=order).y[-1] - 1) for n in (160, 320)]
+    # With more steps, BDF5 sinks below the rule's own error of 1e-13.
+    errors = [abs(paper.solve(problem, 1.0, n, order=order).y[-1] - 1) for n in (80, 160)]
     assert observed_order(errors) == pytest.approx(order, abs=0.3)
 
 
