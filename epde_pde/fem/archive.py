@@ -38,7 +38,7 @@ def write(path: Path, state: State, indices: Sequence[Index], team: MpiTeam) -> 
                 team.on_root(partial(draft.put, name, value))
                 continue
             term = next((n for n, index in enumerate(indices) if index is value.entries), _ALL_DOFS)
-            shape = (len(value.array), team.comm.allreduce(value.array.shape[1]))
+            shape = (value.array.shape[0], team.comm.allreduce(value.array.shape[1]))
             team.on_root(partial(draft.reserve, name, shape, term))
             for row, vector in enumerate(value.array):
                 team.on_root(partial(draft.put_row, name, row, gathered(vector, team)))

@@ -7,15 +7,17 @@ modes' recurrence runs on their coefficients.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
-from scipy.linalg import blas, qr, solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index, State, Team, Vectors
+from epde_pde.stepping.strips import Strips
 
 BLOCK = 12  # steps between two compressions
 _ROUNDING = 1e-14
-_ROWS_AT_ONCE = 12  # BLAS is twice as slow when it writes to many more distant rows at a time
 _SHORTEST_WITH_FORECAST = 5000
 
 
@@ -23,7 +25,6 @@ class PlainBasis:
     """The trivial basis: a vector's coefficients are its entries."""
 
     full = False  # whether it is time to compress
-    gains_by_forecast = False
 
     def __init__(self, length: int, dtype: type) -> None:
         self.columns, self.dtype = length, dtype
@@ -36,12 +37,12 @@ class PlainBasis:
         """Return the vectors with these coefficients, one row each."""
         return coefficients
 
-    def compress(self, coefficients: Array) -> Array:
-        """Shrink the basis, and return these (steps, modes, columns) coefficients in it."""
-        return coefficients
+    def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
+        """Shrink the basis, and return these (steps, modes, columns) coefficients in it.
 
-    def forecast(self, coefficients: Array) -> None:
-        """Learn the coefficients that `expand` should get in the next steps, one row each."""
+        Given those, ``coming`` returns what `expand` should get in the next steps, one row each.
+        """
+        return coefficients
 
     def state(self, index: Index) -> State:
         return {}
@@ -58,8 +59,7 @@ class CompressedBasis(PlainBasis):
 
     def __init__(self, length: int, dtype: type, budget: int, cutoff: float, team: Team) -> None:
         self.columns, self.dtype = budget + BLOCK, float
-        self.gains_by_forecast = length >= _SHORTEST_WITH_FORECAST
-        self._vectors: Array = np.empty((self.columns, length), dtype)
+        self._vectors = Strips(self.columns, length, dtype)
         self._used = self._compressed = 0
         self._cutoff, self._team = max(cutoff, _ROUNDING / 10), team
         self._forecasts = np.zeros((0, 0))
@@ -76,41 +76,37 @@ class CompressedBasis(PlainBasis):
         old, used = self._compressed, self._used
         forecast = self._forecasts[used - old : used - old + 1]
         if forecast.size and np.array_equal(forecast, coefficients[..., :old]):
-            return np.append(coefficients[0, old:used], 1.0)[None] @ self._vectors[old : used + 1]
-        return coefficients[..., :used] @ self._vectors[:used]
+            return self._vectors.combine(np.append(coefficients[0, old:used], 1.0)[None], old)
+        return self._vectors.combine(coefficients[..., :used])
 
-    def forecast(self, coefficients: Array) -> None:
-        # One pass over the old vectors serves all these steps. Each result waits in the free row
-        # that its step's own derivative will take.
-        old = self._compressed
-        self._forecasts = coefficients[: self.columns - old, :old]
-        rows = self._vectors.view(float)
-        np.matmul(self._forecasts, rows[:old], out=rows[old : old + len(self._forecasts)])
-
-    def compress(self, coefficients: Array) -> Array:
-        rows = self._vectors[: self._used].view(float)
-        magnitudes = self._team.maximum(np.array([_magnitude(row) for row in rows]))
-        magnitudes[magnitudes < 1e-290] = 0.0
+    def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
+        magnitudes = self._team.maximum(self._vectors.magnitudes[: self._used])
+        magnitudes = np.where(magnitudes < 1e-290, 0.0, magnitudes)
         scaled = coefficients[..., : self._used] * magnitudes
         order, shares = self._team.broadcast(self._skeleton(scaled))
-        kept, dropped = np.split(order, [len(shares)])
+        kept, dropped = np.split(order, [rank := len(shares)])
         folding = np.zeros((len(order), len(order)))
         divisors = np.where(magnitudes > 0, magnitudes, np.inf)
         folding[np.ix_(kept, dropped)] = magnitudes[kept, None] * shares / divisors[dropped]
+        swaps, places = _swaps_to_front(kept, dropped)
+        kept, dropped = np.split(places, [rank])
 
-        places = _move_forward(rows, kept, dropped)
-        kept, dropped = np.split(places, [rank := len(kept)])
-        _add_product(rows[:rank], folding[np.ix_(kept, dropped)], rows[rank:])
-        self._used = self._compressed = rank
-        self.full, self._forecasts = False, np.zeros((0, 0))
-        if rank + BLOCK // 2 > self.columns:
-            self._resize(rank + BLOCK, self._vectors[:rank])
-        result = np.zeros((*coefficients.shape[:-1], self.columns))
+        crowded = rank + BLOCK // 2 > self.columns
+        result = np.zeros((*coefficients.shape[:-1], rank + BLOCK if crowded else self.columns))
         result[..., :rank] = coefficients[..., kept]
+        # The pass that folds also forecasts the next steps. Each result waits in the free row that
+        # its step's own derivative will take.
+        self._forecasts = np.zeros((0, rank))
+        if coming and not crowded and self._vectors.length >= _SHORTEST_WITH_FORECAST:
+            self._forecasts = coming(result)[: self.columns - rank, :rank]
+        self._vectors.fold(swaps, folding[np.ix_(kept, dropped)], self._forecasts)
+        self._used, self._compressed, self.full = rank, rank, False
+        if crowded:
+            self._resize(rank + BLOCK, self._vectors.first(rank))
         return result
 
     def state(self, index: Index) -> State:
-        vectors = Vectors(self._vectors[: self._used], index)
+        vectors = Vectors(self._vectors.first(self._used), index)
         return {"vectors": vectors, "compressed": self._compressed, "columns": self.columns}
 
     def restore(self, state: State) -> None:
@@ -131,28 +127,17 @@ class CompressedBasis(PlainBasis):
             return order, np.zeros((0, self._used))
         return order, solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
 
-    def _resize(self, columns: int, vectors: Array) -> None:
+    def _resize(self, columns: int, vectors: Iterable[Array]) -> None:
         self.columns = columns
-        self._vectors = np.empty((columns, vectors.shape[1]), self._vectors.dtype)
-        self._vectors[: len(vectors)] = vectors
+        self._vectors = Strips(columns, self._vectors.length, self._vectors.dtype)
+        for row, vector in enumerate(vectors):
+            self._vectors[row] = vector
 
 
-def _magnitude(row: Array) -> float:
-    return abs(row[blas.idamax(row)]) if len(row) else 0.0
-
-
-def _add_product(target: Array, mixing: Array, rows: Array) -> None:
-    """Do ``target += mixing @ rows`` in place."""
-    for first in range(0, len(target) if rows.size else 0, _ROWS_AT_ONCE):
-        some = slice(first, first + _ROWS_AT_ONCE)
-        blas.dgemm(1.0, rows.T, mixing[some].T, 1.0, target[some].T, overwrite_c=True)
-
-
-def _move_forward(rows: Array, kept: Array, dropped: Array) -> Array:
-    """Swap the ``kept`` rows to the front, and return where each row came from."""
-    places = np.arange(len(rows))
-    for late, early in zip(kept[kept >= len(kept)], dropped[dropped < len(kept)], strict=True):
+def _swaps_to_front(kept: Array, dropped: Array) -> tuple[list[tuple[int, int]], Array]:
+    """Return the swaps that bring the ``kept`` rows first, and where each row then came from."""
+    swaps = list(zip(kept[kept >= len(kept)], dropped[dropped < len(kept)], strict=True))
+    places = np.arange(len(kept) + len(dropped))
+    for late, early in swaps:
         places[[late, early]] = early, late
-        if rows.size:
-            blas.dswap(rows[late], rows[early])
-    return places
+    return swaps, places

@@ -52,9 +52,8 @@ class History:
             increment += self._decay * (self._elimination.feedback[0] @ self._free)[self.lift.ports]
         _push(self._states, increment)
         if self._basis.full:
-            self._states = self._basis.compress(self._states)
-            if self._steady and self._basis.gains_by_forecast and not self.lift.top:
-                self._basis.forecast(self._coming_outputs())
+            coming = self._coming_outputs if self._steady and not self.lift.top else None
+            self._states = self._basis.compress(self._states, coming)
 
     def mode(self, row: int, weights: Array) -> Array:
         """Return Σ weights_j y_row(j steps ago)."""
@@ -73,9 +72,9 @@ class History:
         carried = self._carry @ increments.reshape(len(self._carry), y.size)
         return self._decay * (carried.reshape(y.shape) - self._rates * y)
 
-    def _coming_outputs(self) -> Array:
-        """Return what today's modes will add to u in the next steps, if those are like the last."""
-        states, outputs = self._states.copy(), []
+    def _coming_outputs(self, states: Array) -> Array:
+        """Return what these modes will add to u in the next steps, if those are like the last."""
+        states, outputs = states.copy(), []
         for _ in range(BLOCK):
             _push(states, self._free_increment(states))
             outputs.append(self._elimination.outputs[0] @ states[0])

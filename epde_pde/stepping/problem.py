@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from epde_pde.checks import Array
 from epde_pde.lift.system import Lift
+from epde_pde.stepping.strips import Strips
 
 Index = slice | Array
 State = dict[str, Any]
@@ -65,7 +66,7 @@ class Team:
 class Vectors(NamedTuple):
     """In a saved state, an array whose last axis runs over these ``entries`` of the unknown."""
 
-    array: Array
+    array: Array | Strips
     entries: Index
 
 
