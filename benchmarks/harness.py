@@ -31,12 +31,10 @@ def seconds(action, repeats=1):
     return min(times)
 
 
-def side_by_side(first, second, steps):
-    """Return the mean time of a step of each iterator. They take turns, so noise hits both."""
-    totals = np.zeros(2)
-    for _ in range(steps):
-        totals += [seconds(lambda each=each: next(each)) for each in (first, second)]
-    return totals / steps
+def side_by_side(runs, turns):
+    """Return the mean time of a turn of each iterator. They alternate, so noise hits them all."""
+    times = [[seconds(lambda run=run: next(run)) for run in runs] for _ in range(turns)]
+    return np.mean(times, axis=0)
 
 
 class Heat:

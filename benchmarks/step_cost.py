@@ -1,6 +1,7 @@
 """The cost of a fractional step over that of an ordinary one."""
 
 import tracemalloc
+from itertools import islice
 
 from mpi4py import MPI
 
@@ -27,15 +28,21 @@ def ordinary_bdf(heat, steps, order, options):
 
 
 def uniform_steps(quick):
-    heat, count = (Heat(20), 50) if quick else (Heat(448), 1000)
+    """The runs take turns of 9 steps: by `advance`, in a for loop, and by hand."""
+    heat, count = (Heat(20), 46) if quick else (Heat(448), 1000)
     for order in (2, 5):
-        ours = iter(heat.stepper(dt=1 / count, order=order))
-        theirs = ordinary_bdf(heat, [1 / count] * count, order, CHOLESKY)
-        side_by_side(ours, theirs, 1)  # the factorizations, which would flatter the ratio
-        fractional, ordinary = side_by_side(ours, theirs, count - 1)
+        whole, single = (heat.stepper(dt=1 / count, order=order) for _ in range(2))
+        runs = (
+            (whole.advance(n / count) for n in range(1, count + 1, 9)),
+            islice(single, 0, None, 9),
+            islice(ordinary_bdf(heat, [1 / count] * count, order, CHOLESKY), 0, None, 9),
+        )
+        side_by_side(runs, 1)  # the factorizations, which would flatter the ratio
+        fractional, looped, ordinary = side_by_side(runs, count // 9) / 9
         yield (
             f"BDF{order} step over an ordinary one, {heat.dofs:,} dofs",
-            f"{fractional / ordinary:.2f} ({1e3 * fractional:.0f} and {1e3 * ordinary:.0f} ms)",
+            f"{fractional / ordinary:.2f} ({1e3 * fractional:.0f} and {1e3 * ordinary:.0f} ms); "
+            f"{looped / ordinary:.2f} in a `for` loop",
         )
 
 
@@ -53,7 +60,7 @@ def history_memory(quick):
 def variable_steps(quick):
     heat, times = Heat(20 if quick else 400), ep.graded((0, 1), 30, 2)
     ours, theirs = iter(heat.stepper(times=times)), ordinary_bdf(heat, np.diff(times), 2, MUMPS)
-    fractional, ordinary = side_by_side(ours, theirs, 30)
+    fractional, ordinary = side_by_side([ours, theirs], 30)
     yield (
         f"the same on graded steps, BDF2, {heat.dofs:,} dofs",
         f"{fractional / ordinary:.2f} ({fractional:.2f} and {ordinary:.2f} s)",
@@ -71,7 +78,7 @@ def cahn_hilliard(quick):
         u.sub(0).interpolate(lambda x: np.tanh(2 * np.cos(13 * x[0]) * np.cos(10 * x[1]) + 0.3))
         model = models.cahn_hilliard(u, alpha, 2 / cells)
         steppers.append(TimeStepper(model.residual, u, (0, count * dt), dt=dt))
-    fractional, ordinary = side_by_side(*map(iter, steppers), count)
+    fractional, ordinary = side_by_side([*map(iter, steppers)], count)
     solves = [stepper.stats.solves / count for stepper in steppers]
     yield (
         f"Cahn–Hilliard step, α = 0.7 over α = 1, {2 * (cells + 1) ** 2:,} dofs",
@@ -87,7 +94,7 @@ def coupled_blocks(quick):
     F = (Dt(u, 0.5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     ours = iter(TimeStepper(F, u, (0, 1), dt=0.02, order=1, rule=rule))
     theirs = (blocks.step() for _ in range(50))
-    first, later = side_by_side(theirs, ours, 1), side_by_side(theirs, ours, 49)
+    first, later = (side_by_side([theirs, ours], turns) for turns in (1, 49))
     yield (
         f"the coupled block system over elimination, M = 30, {heat.dofs:,} dofs",
         f"{later[0] / later[1]:.0f} times a step, {first[0] / first[1]:.0f} times to factorize",

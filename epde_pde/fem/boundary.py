@@ -83,6 +83,8 @@ class Boundary:
         self.dofs = joined[joined < owned_count(u.function_space)]
         self.values = np.zeros(len(self.dofs))
         self._scratch = np.empty_like(u.x.array)
+        given = [bc.value for bc in self._bcs if isinstance(bc, MovingCondition)]
+        self.calls_user = any(callable(g) and not isinstance(g, ufl.core.expr.Expr) for g in given)
 
     def evaluate(self, t: float) -> None:
         """Bring `values` to the time ``t``."""

@@ -35,10 +35,11 @@ class Data:
         self._t, self._update, self._team = t, update, team
         self._frozen = Watch([residual.frozen], team) if residual.frozen else None
         self._started = False
+        self.user_turns = 0  # how often the user's code has run, and may have changed anything
         self.forget()
 
     def forget(self) -> None:
-        """Note that the user has had control, and may have changed anything."""
+        """Have the next `move_to` do its work, even for the same time."""
         self._now: float | None = None
 
     def set_clock(self, now: float) -> None:
@@ -51,11 +52,13 @@ class Data:
         if now == self._now:
             return
         self.set_clock(now)
+        self.user_turns += self._update is not None or self.boundary.calls_user
         with self._team.together():
             if self._update is not None:
                 self._update(now)
             self.boundary.evaluate(now)
-        if self._frozen and self._frozen.changed(remember=not self._started)[0] and self._started:
+        changed = self._frozen and self._frozen.changed(self.user_turns, not self._started)[0]
+        if changed and self._started:
             raise ValueError(
                 "A coefficient inside Dt has changed, but a Caputo derivative has no product "
                 "rule. Move it out of Dt, or make the product a field of a mixed space."

@@ -93,7 +93,7 @@ class LinearStep:
         self._right.array_w[fixed] = 0
 
     def _refresh(self, weights: list[float]) -> None:
-        load_changed, *changed = self._watch.changed()
+        load_changed, *changed = self._watch.changed(self._data.user_turns)
         self._stale.update(np.flatnonzero(changed).tolist())
         if load_changed:
             self._forcing.array_w[:] = -self._assembler.vector()

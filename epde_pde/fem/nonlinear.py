@@ -107,7 +107,7 @@ class NonlinearStep:
         self._assembled = False
 
     def _review_kept_jacobian(self) -> None:
-        self._data_move = self._watch.changed()[0] and self._assembled
+        self._data_move = self._watch.changed(self._data.user_turns)[0] and self._assembled
         if self._data_move or (
             self._kept and np.abs(self._weights / self._kept[0] - 1).max() > _GAIN_DRIFT
         ):

@@ -271,6 +271,7 @@ class TimeStepper:
 
     def _open(self, stop: float) -> None:
         """Start the run unless it is to stay where it is, and write the frames that are due."""
+        self._system.data.user_turns += 1
         if stop > self.t and self._started(self._due(stop)).reclaim_u():
             message = "u was changed between steps, and is reset: its past is part of the solution."
             self._team.warn(message, AccuracyWarning)

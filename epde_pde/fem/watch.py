@@ -23,11 +23,19 @@ class Watch:
         self._sources = {id(source): source for group in groups for source in group}
         self._team = team
         self._seen: dict[int, Array] = {}
+        self._user_turns = -1
 
-    def changed(self, remember: bool = True) -> list[bool]:
-        """Say, for each group, whether it has changed on any rank. At first, all have."""
-        moved = set()
+    def changed(self, user_turns: int, remember: bool = True) -> list[bool]:
+        """Say, for each group, whether it has changed on any rank. At first, all have.
+
+        Unless the user's code has had another turn, only the clock, a constant, can have moved.
+        """
+        moved, unattended = set(), user_turns == self._user_turns
+        if remember:
+            self._user_turns = user_turns
         for key, source in self._sources.items():
+            if unattended and not isinstance(source, fem.Constant):
+                continue
             values = _values(source)
             if key not in self._seen or not np.array_equal(values, self._seen[key]):
                 moved.add(key)

@@ -27,11 +27,10 @@ class Strips:
         ]
 
     def __setitem__(self, row: int, vector: Array) -> None:
-        largest = 0.0
+        vector = np.ascontiguousarray(vector, self.dtype)
+        self.magnitudes[row] = _magnitude(vector.view(float)) if self.length else 0.0
         for cut, strip in self._strips:
             strip[row] = vector[cut]
-            largest = max(largest, _magnitude(strip[row].view(float)))
-        self.magnitudes[row] = largest
 
     def __iter__(self) -> Iterator[Array]:
         return (self.combine(np.ones(1), row) for row in range(len(self.magnitudes)))
@@ -63,7 +62,8 @@ class Strips:
         kept, dropped = mixing.shape
         self.magnitudes[:] = 0
         for _, strip in self._strips if kept else ():
-            front, back = np.split(rows := strip.view(float), [kept])
+            rows = strip.view(float)
+            front, back = rows[:kept], rows[kept:]
             for one, other in swaps:
                 blas.dswap(rows[one], rows[other])
             if dropped:

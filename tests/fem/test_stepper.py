@@ -12,11 +12,21 @@ import ufl
 from coupled import CoupledSystem
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from problems import WORLD, Rod, diffusion, largest, nodal_error, square, step_data, unknown
+from problems import (
+    WORLD,
+    Rod,
+    boundary_dofs,
+    diffusion,
+    largest,
+    nodal_error,
+    square,
+    step_data,
+    unknown,
+)
 from ufl import dx, grad, inner
 
 import epde_pde as ep
-from epde_pde.fem import Dt, TimeStepper
+from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
 @pytest.mark.parametrize(("dt", "times"), [(0.3, [0.3, 0.6, 0.9, 1]), (0.1, np.arange(1, 11) / 10)])
@@ -66,8 +76,9 @@ def test_a_constant_matrix_is_factorized_once():
 
 
 @pytest.mark.ranks
+@pytest.mark.parametrize("where", ["between calls", "loop", "update", "boundary value"])
 @pytest.mark.parametrize("kind", ["constant", "function", "time", "geometry"])
-def test_a_changed_coefficient_never_meets_a_stale_factorization(kind):
+def test_a_changed_coefficient_never_meets_a_stale_factorization(kind, where):
     """With α = 1 and implicit Euler, each step divides an eigenmode by a known number."""
     rod = Rod(1.0, lambda x: np.sin(np.pi * x[0]))
     domain, u, v = rod.V.mesh, rod.u, rod.v
@@ -75,11 +86,22 @@ def test_a_changed_coefficient_never_meets_a_stale_factorization(kind):
     f.x.array[:] = 1
     late = ufl.conditional(t > (0.55 if kind == "time" else 9), 4, 1)
     rod.F = (Dt(u, 1) * v + c * f * late * inner(grad(u), grad(v))) * dx
-    stepper = rod.stepper(dt=0.1, order=1, t=t)
-    stepper.advance(0.5)
-    c.value *= 4 if kind == "constant" else 1
-    f.x.array[:] *= 4 if kind == "function" else 1
-    domain.geometry.x[:] /= 2 if kind == "geometry" else 1
+    x = domain.geometry.x.copy()
+
+    def update(now):
+        c.value = 4 if now > 0.55 and kind == "constant" else 1
+        f.x.array[:] = 4 if now > 0.55 and kind == "function" else 1
+        domain.geometry.x[:] = x / 2 if now > 0.55 and kind == "geometry" else x
+        return 0.0
+
+    if where == "boundary value":
+        rod.bcs = [dirichletbc(lambda x, t: update(t), boundary_dofs(rod.V), rod.V)]
+    stepper = rod.stepper(dt=0.1, order=1, t=t, update=update if where == "update" else None)
+    if where == "between calls":
+        stepper.advance(0.5)
+        update(0.6)
+    for now in stepper if where == "loop" else ():
+        update(now + 0.1)
     stepper.solve()
     rate = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))
     assert largest(u.x.array) == pytest.approx(
