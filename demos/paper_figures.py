@@ -45,12 +45,13 @@ def mark_divergence(axes):
 
 def stability_regions():
     figure, row = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
-    count = 9 if args.quick else 71
-    real, imaginary = np.linspace(-0.3, 1.2, count), np.linspace(-0.75, 0.75, count)
+    count = 5 if args.quick else 36
+    real, imaginary = np.linspace(-0.3, 1.2, 2 * count), np.linspace(0, 0.75, count)
     for axes, alpha in zip(row, (0.2, 0.4, 0.6, 0.8), strict=True):
         scale = 0.01 ** (1 - alpha) * 7**alpha  # the size of the unstable set
         radii = paper.spectral_radius(scale * (real + 1j * imaginary[:, None]), alpha)
-        axes.contourf(scale * real, scale * imaginary, radii, [0, 1], colors=["lightsteelblue"])
+        for half in (scale * imaginary, -scale * imaginary):  # ρ is the same at the conjugate
+            axes.contourf(scale * real, half, radii, [0, 1], colors=["lightsteelblue"])
         axes.axvline(0, color="k", linewidth=0.5)
         axes.set(title=f"α = {alpha}", xlabel="Re σ", ylabel="Im σ", aspect="equal")
     figure.suptitle("BDF3, M = 30, Δt = 0.01: stable where shaded")
@@ -71,7 +72,7 @@ def error_against_nodes():
 
 def error_against_step():
     figure, found = panels("Δt (M = 30)")
-    counts = np.array([40, 80] if args.quick else [50, 100, 200, 400, 800, 1600])
+    counts = np.array([80, 160] if args.quick else [80, 160, 320, 640, 1280])
     for axes, name, alphas, T in found:
         for alpha, style in zip(alphas, ("o-", "s--"), strict=True):
             for order in (4,) if args.quick else (3, 4, 5):
@@ -83,9 +84,11 @@ def error_against_step():
                     ms=3,
                     label=f"BDF{order}, α = {alpha}",
                 )
+        axes.set_xticks(T / counts[::2], [f"{dt:.2g}" for dt in T / counts[::2]])
+        axes.minorticks_off()
         mark_divergence(axes)
-    found[0][0].legend(fontsize="small")
-    found[6][0].legend(fontsize="small")
+    for number in (0, 6):
+        found[number][0].legend(fontsize="x-small", ncols=2)
     return figure
 
 

@@ -90,14 +90,19 @@ def step_matrix(modes: Modes, leading: float, dt: float, sigma: complex) -> Arra
     return np.diag(leading * (1 - modes.theta) + dt * modes.theta) - sigma * modes.weights
 
 
-def _algorithm_one(matrix: Array) -> Callable[[Array], Array]:
+def _algorithm_one(matrix: Array) -> Callable[[Array, Array], Array]:
     eigenvalues, vectors = np.linalg.eig(matrix)
     inverse_vectors = np.linalg.inv(vectors)
-    return lambda right: (vectors @ (inverse_vectors @ right / eigenvalues)).real
+
+    def solve_near(right: Array, near: Array) -> Array:
+        # Solving for the change keeps the decomposition's rounding from adding up over the steps.
+        return near + (vectors @ (inverse_vectors @ (right - matrix @ near) / eigenvalues)).real
+
+    return solve_near
 
 
 def _picard(
-    inverse: Callable[[Array], Array],
+    inverse: Callable[[Array, Array], Array],
     known: Array,
     dt: float,
     t: float,
@@ -105,10 +110,10 @@ def _picard(
     weights: Array,
     phi: Array,
 ) -> Array | None:
-    y = phi @ weights
+    y, last = phi @ weights, phi
     with np.errstate(all="ignore"):
         for _ in range(PICARD_ROUNDS):
-            phi = inverse(known + dt * problem.forcing(t, y))
+            phi = inverse(known + dt * problem.forcing(t, y), last)
             previous, y = y, phi @ weights
             if abs(y - previous) <= PICARD_TOLERANCE:
                 return phi
