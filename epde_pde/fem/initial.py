@@ -37,7 +37,8 @@ class InitialData:
     def take(self, lifts: Sequence[Lift]) -> tuple[Array, list[Term]]:
         """Return a copy of the initial value, and a term for each lift."""
         system = self._system
-        initial, velocity = system.values(system.u).copy(), np.zeros((0, system.owned))
+        initial = system.values(system.u).copy()
+        velocity: Array = np.zeros((0, system.owned))
         with system.team.together():
             if self._interpolate:
                 self._interpolate(self._start)

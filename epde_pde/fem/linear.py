@@ -94,7 +94,7 @@ class LinearStep:
 
     def _refresh(self, weights: list[float]) -> None:
         load_changed, *changed = self._watch.changed(self._data.user_turns)
-        self._stale.update(np.flatnonzero(changed).tolist())
+        self._stale.update(number for number, moved in enumerate(changed) if moved)
         if load_changed:
             self._forcing.array_w[:] = -self._assembler.vector()
             self._stats.residuals += 1

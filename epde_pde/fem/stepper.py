@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -213,7 +213,7 @@ class TimeStepper:
         A run resumed by `load` keeps the frames up to its checkpoint, and goes on from there.
         """
         series = Series(Path(path), self._system.u, times, self._plan, self._team)
-        self._check_rule(series.times[series.times > self.t][:1].tolist())
+        self._check_rule(series.times[series.times > self.t][:1])
         self._series.append(series)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -261,7 +261,7 @@ class TimeStepper:
             )
         return self._run
 
-    def _check_rule(self, times: list[float]) -> None:
+    def _check_rule(self, times: Iterable[float]) -> None:
         for time in times:
             with self._team.checking():
                 self._plan.warn_if_inaccurate(time)

@@ -29,5 +29,5 @@ class ThetaFields(list[fem.Function]):
 
     def modes(self) -> Iterator[tuple[float, float, Array]]:
         """Yield c_j, s_j and the array of y_j = (1 − θ_j) (φ_j − u₀), with y_j' + s_j y_j = D u."""
-        for gain, rate, phi in zip(self.gains.tolist(), self.rates.tolist(), self, strict=True):
+        for gain, rate, phi in zip(self.gains, self.rates, self, strict=True):
             yield gain, rate, (phi.x.array - self._start.x.array) / (1 + rate)

@@ -169,7 +169,7 @@ class GaussJacobi(Rule):
         # scipy.special.roots_jacobi warns of a division by zero when the two exponents sum to −1.
         n = np.arange(self.M + 1.0)
         diagonal = 0.5 + (1 - 2 * alpha) / (2 - 8 * n**2)
-        n = n[1:]
+        n = np.arange(1.0, self.M + 1)
         squares = (n - alpha) * (n + alpha - 1) / (4 * (2 * n - 1) ** 2)
         squares[:1] *= 2
         theta, vectors = eigh_tridiagonal(diagonal, np.sqrt(squares))

@@ -60,7 +60,7 @@ class Equation:
     def __call__(self, times: Array, stages: Array) -> Array:
         """Return fun at each time and row of ``stages``."""
         values: Array = np.empty(stages.shape, self.dtype)
-        for row, t in enumerate(times.tolist()):
+        for row, t in enumerate(map(float, times)):
             values[row] = self._evaluate(t, stages[row])
         return values
 

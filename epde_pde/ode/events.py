@@ -53,8 +53,7 @@ class Events:
     def gathered(self) -> tuple[list[Array], list[Array]]:
         """Return ``t_events`` and ``y_events``."""
         times = [np.array([t for t, _ in found]) for found in self._found]
-        values = [np.reshape([y for _, y in found], (-1, self._size)) for found in self._found]
-        return times, values
+        return times, [np.reshape([y for _, y in found], (-1, self._size)) for found in self._found]
 
     def _evaluate(self, n: int, t: float, y: Array) -> float:
         value = np.asarray(self._events[n](t, y, *self._args))

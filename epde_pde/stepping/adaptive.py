@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.grids import EPS, MOST_STEPS
 from epde_pde.stepping.march import GridMarch, March
@@ -46,7 +47,7 @@ class AdaptiveMarch(March):
         self._first_result, self._hold, self._span = first_result, hold, plan.span
         self._h = self._last_h = self._calm_size = self._rough_until = 0.0
         self._forced, self._at_jump = 0, False
-        self._laps = np.zeros(2)  # the elapsed times at the last two checks
+        self._laps: Array = np.zeros(2)  # the elapsed times at the last two checks
         self._fading_rate = self._slowest_fading()
         gauge = method.tracks[0].gauge
         # How long the solution was zero, if that left the tolerance without a scale; else −1.

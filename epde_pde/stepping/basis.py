@@ -62,7 +62,7 @@ class CompressedBasis(PlainBasis):
         self._vectors = Strips(self.columns, length, dtype)
         self._used = self._compressed = 0
         self._cutoff, self._team = max(cutoff, _ROUNDING / 10), team
-        self._forecasts = np.zeros((0, 0))
+        self._forecasts: Array = np.zeros((0, 0))
 
     def add(self, vector: Array, factor: float) -> Array:
         self._vectors[self._used] = vector

@@ -71,7 +71,7 @@ class Gauge:
     @property
     def relative(self) -> bool:
         """Whether the tolerance has no absolute part."""
-        return not np.any(self._atol)
+        return self._atol is None or not np.any(self._atol)
 
     @property
     def never_moved(self) -> bool:

@@ -24,7 +24,8 @@ class History:
             self._states[0, self.lift.seeds], term.derivatives, strict=True
         ):
             seed[:] = basis.add(derivative, 1.0)
-        self._z, self._carry, self._steady = 0.0, np.zeros(0), False
+        self._z, self._steady = 0.0, False
+        self._carry: Array = np.zeros(0)
 
     def prepare(self, z: float, carry: Array, seed_weight: float) -> Array:
         """Return u, u', ... after a step in which the term's derivative is zero.

@@ -39,9 +39,10 @@ def _limit_amplification(
 
     Return the orders that keep the newest increment's error within ``limit``, and its last size.
     """
-    lowered, covariance = {}, np.zeros((len(rates), order, order))
-    for n in watched.tolist():
-        ratios = tuple((steps[max(n - order + 1, 0) : n][::-1] / steps[n]).tolist())
+    lowered = {}
+    covariance: Array = np.zeros((len(rates), order, order))
+    for n in map(int, watched):
+        ratios = tuple(map(float, steps[max(n - order + 1, 0) : n][::-1] / steps[n]))
         stiffness = rates[:, None] * steps[n]
         for count in reversed(range(len(ratios) + 1)):
             leading, carry = variable_bdf(ratios[:count])

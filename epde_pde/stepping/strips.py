@@ -20,7 +20,8 @@ class Strips:
     """
 
     def __init__(self, count: int, length: int, dtype: type) -> None:
-        self.length, self.dtype, self.magnitudes = length, dtype, np.zeros(count)
+        self.length, self.dtype = length, dtype
+        self.magnitudes: Array = np.zeros(count)
         self._strips: list[tuple[slice, Array]] = [
             (slice(first, first + _WIDTH), np.empty((count, min(_WIDTH, length - first)), dtype))
             for first in range(0, length, _WIDTH)
