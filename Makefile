@@ -10,7 +10,7 @@ demo: setup
 
 # Runs under mpiexec come last and alone, because a rank that waits keeps its core busy.
 test: setup
-	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 -m "not mpiexec"
+	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpiexec"
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
 
 lint: setup

@@ -29,7 +29,7 @@ def copies(count, alpha, rates, **options):
         jac=sparse.diags(-rates),
         t_eval=[0.3, 0.6, 1],
         **options,
-    ).y[:3]
+    ).y[[0, 1, 2, -3, -2, -1]]  # the first and the last strip
 
 
 @pytest.mark.parametrize("order", [2, 5])
@@ -37,7 +37,7 @@ def copies(count, alpha, rates, **options):
 @pytest.mark.parametrize("alpha", [0.1, 0.9, 1.0, 1.3, ep.Tempered(0.5, 3)])
 def test_long_unknowns_follow_the_plain_recurrence(alpha, grid, order):
     rates, options = np.array([0.1, 3, 1e3]), {"order": order, **GRIDS[grid]}
-    plain, long = (copies(count, alpha, rates, **options) for count in (1, 1700))
+    plain, long = (copies(count, alpha, rates, **options) for count in (1, 2800))
     assert long == pytest.approx(plain, abs=3e-9 if order == 5 else 1e-12)  # rtol is 1e-9
 
 
@@ -53,7 +53,7 @@ def test_adaptive_steps_follow_it_too():
 
 
 def test_complex_unknowns_are_compressed_too():
-    plain, long = (copies(n, 0.6, np.array([1j, 3, 2 + 5j]), dt=0.01) for n in (1, 1700))
+    plain, long = (copies(n, 0.6, np.array([1j, 3, 2 + 5j]), dt=0.01) for n in (1, 2800))
     assert long == pytest.approx(plain, abs=1e-12)
 
 
