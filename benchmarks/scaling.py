@@ -1,4 +1,4 @@
-"""How time grows with steps, dofs and ranks. As a script: time multigrid on CELLS and DIM."""
+"""How time grows with steps, dofs and ranks. As a script: time multigrid on CELLS² squares."""
 
 import shutil
 import subprocess
@@ -7,20 +7,23 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from harness import Heat, seconds
+import numpy as np
+from harness import Heat, seconds, side_by_side
+
+STEPS = 20  # of a multigrid run, whose first includes the assembly and the set-up of GAMG
 
 
-def multigrid_run(cells, dim):
-    """Return the dofs, and the time of 20 steps with the assembly and the set-up of GAMG."""
-    heat = Heat(cells, dim)
-    stepper = heat.stepper(dt=0.05, petsc_options={"pc_type": "gamg"})
-    MPI.COMM_WORLD.barrier()
-    return heat.dofs, seconds(stepper.solve), stepper.stats.linear_iterations / 21
+def with_multigrid(heat):
+    return heat.stepper(dt=1 / STEPS, petsc_options={"pc_type": "gamg"})
 
 
 def more_steps(quick):
     heat, count = (Heat(8), 20) if quick else (Heat(100), 1000)
-    few, many = (seconds(heat.stepper(dt=1 / n, order=5).solve) for n in (count, 10 * count))
+    runs = [
+        map(heat.stepper(dt=1 / n, order=5).advance, np.arange(1, 21) / 20)
+        for n in (count, 10 * count)
+    ]
+    few, many = side_by_side(runs, 20)
     yield (
         f"10 times the steps, from {count:,}, BDF5, {heat.dofs:,} dofs",
         f"{many / few:.1f} times the time",
@@ -29,11 +32,14 @@ def more_steps(quick):
 
 def more_dofs(quick):
     for dim, sizes in ((2, (9, 31) if quick else (315, 999)), (3, (4, 10) if quick else (45, 99))):
-        small, large = (multigrid_run(cells, dim) for cells in sizes)
+        heats = [Heat(cells, dim) for cells in sizes]
+        steppers = [with_multigrid(heat) for heat in heats]
+        small, large = STEPS * side_by_side([*map(iter, steppers)], STEPS)
+        counts = [s.stats.linear_iterations / (STEPS + s.stats.start_solves) for s in steppers]
         yield (
-            f"multigrid in {dim}D, from {small[0]:,} to {large[0]:,} dofs",
-            f"{large[1] / small[1]:.1f} times the time ({small[1]:.1f} and {large[1]:.1f} s; "
-            f"{small[2]:.0f} and {large[2]:.0f} iterations a step)",
+            f"multigrid in {dim}D, from {heats[0].dofs:,} to {heats[1].dofs:,} dofs",
+            f"{large / small:.1f} times the time ({small:.1f} and {large:.1f} s; "
+            f"{counts[0]:.0f} and {counts[1]:.0f} iterations a step)",
         )
 
 
@@ -41,17 +47,8 @@ def more_ranks(quick, environment):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     cells, times = 20 if quick else 999, []
     for ranks in ("1", "2"):
-        command = [
-            "timeout",
-            "900",
-            mpiexec,
-            "-n",
-            ranks,
-            sys.executable,
-            __file__,
-            str(cells),
-            "2",
-        ]
+        launcher = ["timeout", "900", mpiexec, "-n", ranks]
+        command = [*launcher, sys.executable, __file__, str(cells)]
         times.append(float(subprocess.check_output(command, env=environment)))
     yield (
         f"2 ranks against 1, multigrid, {(cells + 1) ** 2:,} dofs",
@@ -60,6 +57,8 @@ def more_ranks(quick, environment):
 
 
 if __name__ == "__main__":
-    time = multigrid_run(*map(int, sys.argv[1:]))[1]
+    stepper = with_multigrid(Heat(int(sys.argv[1])))
+    MPI.COMM_WORLD.barrier()
+    time = seconds(stepper.solve)
     if MPI.COMM_WORLD.rank == 0:
         print(time)
