@@ -1,5 +1,6 @@
 """`solve_fde` behaves as a user of `solve_ivp` expects."""
 
+import gc
 import subprocess
 import sys
 import tracemalloc
@@ -142,15 +143,19 @@ def test_solving_twice_gives_the_same_result(way):
 
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
 def test_memory_does_not_grow_with_the_steps(method):
-    def peak(steps):
-        tracemalloc.start()
-        ep.solve_fde(decay, (0, 1), 1, 0.5, dt=1 / steps, method=method, t_eval=[1], rule=rule)
-        result = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return result
+    held = {}
 
-    rule = ep.GaussJacobi(30)
-    assert peak(3000) < peak(300) + 10_000
+    def measuring(t, y):
+        if t > 0.1 + 0.8 * len(held):
+            gc.collect()  # also empties Python's free lists, which fill over thousands of steps
+            held[t] = tracemalloc.get_traced_memory()[0]
+        return -y
+
+    tracemalloc.start()
+    ep.solve_fde(measuring, (0, 1), 1, 0.5, dt=1 / 3000, method=method, t_eval=[1])
+    tracemalloc.stop()
+    early, late = held.values()
+    assert late < early + 10_000
 
 
 def test_the_progress_bar(capsys):

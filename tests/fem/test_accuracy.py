@@ -30,7 +30,8 @@ from epde_pde.fem import Dt, TimeStepper, dirichletbc
 @pytest.mark.parametrize("alpha", [0.2, 0.7])
 def test_bdf_keeps_its_order_with_step_data(alpha, order):
     errors = []
-    for steps in (160, 320):  # BDF5's spurious root, 0.71, takes some 80 steps to die down
+    # BDF5's spurious root, 0.71, takes some 80 steps to die down; at 320 it meets rounding.
+    for steps in (120, 240):
         rod = Rod(alpha)
         rod.stepper(dt=1 / steps, order=order, rtol=1e-13).solve()
         errors.append(np.abs(rod.values() - rod.exact(1.0)).max())
