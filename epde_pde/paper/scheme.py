@@ -74,8 +74,11 @@ def solve(
     for n in range(first, steps + 1):
         if n <= order:
             leading, past = BDF[n]
-            inverse = _algorithm_one(step_matrix(modes, leading, dt, -dt * problem.rate))
+            matrix = step_matrix(modes, leading, dt, -dt * problem.rate)
+            inverse = _algorithm_one(matrix)
         known = (1 - theta) * (past @ phi[n - len(past) : n][::-1]) + dt * problem.y0 * theta
+        # Solving for the change keeps the decomposition's rounding from adding up over the steps.
+        known -= matrix @ phi[n - 1]
         new = _picard(inverse, known, dt, t[n], problem, modes.weights, phi[n - 1])
         if new is None:
             so_far = Run(t[:n], phi[:n] @ modes.weights, phi[:n], modes, order)
@@ -90,30 +93,25 @@ def step_matrix(modes: Modes, leading: float, dt: float, sigma: complex) -> Arra
     return np.diag(leading * (1 - modes.theta) + dt * modes.theta) - sigma * modes.weights
 
 
-def _algorithm_one(matrix: Array) -> Callable[[Array, Array], Array]:
+def _algorithm_one(matrix: Array) -> Callable[[Array], Array]:
     eigenvalues, vectors = np.linalg.eig(matrix)
     inverse_vectors = np.linalg.inv(vectors)
-
-    def solve_near(right: Array, near: Array) -> Array:
-        # Solving for the change keeps the decomposition's rounding from adding up over the steps.
-        return near + (vectors @ (inverse_vectors @ (right - matrix @ near) / eigenvalues)).real
-
-    return solve_near
+    return lambda right: (vectors @ (inverse_vectors @ right / eigenvalues)).real
 
 
 def _picard(
-    inverse: Callable[[Array, Array], Array],
+    inverse: Callable[[Array], Array],
     known: Array,
     dt: float,
     t: float,
     problem: Case,
     weights: Array,
-    phi: Array,
+    last: Array,
 ) -> Array | None:
-    y, last = phi @ weights, phi
+    y = last @ weights
     with np.errstate(all="ignore"):
         for _ in range(PICARD_ROUNDS):
-            phi = inverse(known + dt * problem.forcing(t, y), last)
+            phi = last + inverse(known + dt * problem.forcing(t, y))
             previous, y = y, phi @ weights
             if abs(y - previous) <= PICARD_TOLERANCE:
                 return phi
