@@ -92,7 +92,8 @@ class CompressedBasis(PlainBasis):
         kept, dropped = np.split(places, [rank])
 
         crowded = rank + BLOCK // 2 > self.columns
-        result = np.zeros((*coefficients.shape[:-1], rank + BLOCK if crowded else self.columns))
+        columns = rank + BLOCK if crowded else self.columns
+        result = np.zeros((*coefficients.shape[:-1], columns))
         result[..., :rank] = coefficients[..., kept]
         # The pass that folds also forecasts the next steps. Each result waits in the free row that
         # its step's own derivative will take.
@@ -102,7 +103,7 @@ class CompressedBasis(PlainBasis):
         self._vectors.fold(swaps, folding[np.ix_(kept, dropped)], self._forecasts)
         self._used, self._compressed, self.full = rank, rank, False
         if crowded:
-            self._resize(rank + BLOCK, self._vectors.first(rank))
+            self._resize(columns, self._vectors.first(rank))
         return result
 
     def state(self, index: Index) -> State:

@@ -62,7 +62,9 @@ class Strips:
         """
         kept, dropped = mixing.shape
         self.magnitudes[:] = 0
-        for _, strip in self._strips if kept else ():
+        if not kept:
+            return
+        for _, strip in self._strips:
             rows = strip.view(float)
             front, back = rows[:kept], rows[kept:]
             for one, other in swaps:
