@@ -12,10 +12,10 @@ from dolfinx.fem import petsc
 from ufl import dx, grad, inner
 
 from epde_pde.checks import Array
-from epde_pde.fem.options import Options
-from epde_pde.fem.parallel import MpiTeam
-from epde_pde.fem.solvers import LinearSolver
-from epde_pde.fem.spaces import owned_count, standalone
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import owned_count, standalone
+from epde_pde.fem.solvers.linear_solver import LinearSolver
+from epde_pde.fem.solvers.options import Options
 from epde_pde.stepping.problem import Stats
 
 
@@ -42,18 +42,18 @@ class DualNorm:
 
     def __init__(self, W: fem.FunctionSpace, mobility: Any) -> None:
         (first, self._places), (V, _) = standalone(W.sub(0)), standalone(W.sub(1))
-        self._team, self._y = MpiTeam(V.mesh.comm), fem.Function(first)
+        self._comm, self._y = MpiCommunicator(V.mesh.comm), fem.Function(first)
         w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._load = fem.form(self._y * v * dx)
         matrix = petsc.assemble_matrix(fem.form(inner(mobility * grad(w), grad(v)) * dx))
-        self._team.own(matrix).assemble()
-        self._right, self._w = (self._team.own(matrix.createVecRight()) for _ in range(2))
+        self._comm.own(matrix).assemble()
+        self._right, self._w = (self._comm.own(matrix.createVecRight()) for _ in range(2))
         # y has no mean, so pinning one dof of w changes nothing.
         holds_first = V.dofmap.index_map.local_range[0] == 0 and owned_count(V) > 0
         self._pinned = np.arange(int(holds_first))
         options = Options(None, None)
         self._solver = LinearSolver(
-            matrix, V, options, self._team, Stats(), rtol=1e-10, lasting=True
+            matrix, V, options, self._comm, Stats(), rtol=1e-10, lasting=True
         )
         self._solver.changed(self._pinned)
 

@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.memory import check_memory
-from epde_pde.fem.spaces import set_owned
+from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
-from epde_pde.lift.system import Lift
-from epde_pde.stepping.adaptive import march_of
-from epde_pde.stepping.basis import BLOCK
-from epde_pde.stepping.bdf import stored_vectors
-from epde_pde.stepping.bdf_schemes import bdf_for
-from epde_pde.stepping.method import Setup
+from epde_pde.lift.lift import Lift
+from epde_pde.stepping.control.adaptive import march_of
+from epde_pde.stepping.history.basis import BLOCK
+from epde_pde.stepping.methods.bdf import stored_vectors
+from epde_pde.stepping.methods.bdf_schemes import bdf_for
+from epde_pde.stepping.methods.method import Setup
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import State, Term, Vectors
 
@@ -31,7 +31,7 @@ def check_room(system: System, lifts: Sequence[Lift]) -> None:
     lengths = [len(system.values(system.u)[index]) for index in system.indices]
     recent = system.order + 2  # the last values, and the initial one
     entries = int(np.dot(counts, lengths)) + recent * system.owned
-    check_memory(entries, sum(counts) + recent, system.team)
+    check_memory(entries, sum(counts) + recent, system.comm)
 
 
 class Run:
@@ -49,33 +49,33 @@ class Run:
     ) -> None:
         self._system, self.terms, self._initial = system, terms, initial
         self.horizon, self.rtol = horizon, rtol  # how long and how well the lifts serve
-        setup = Setup(system.problem, terms, initial, system.gauge, system.stats)
+        setup = Setup(system.problem, terms, initial, system.norm, system.stats)
         self._method = bdf_for(setup, system.order, plan.grid)
         self._march = march_of(self._method, plan, first_result, _HOLD)
         self.t, self.inside_step, self._shown = plan.start, False, initial
 
     def move(self, stop: float) -> None:
         """Go to the end of a step, or to ``stop`` if that comes first."""
-        march, slack = self._march, self._march.plan.slack(stop)
+        integrator, slack = self._march, self._march.plan.slack(stop)
         if self.t < stop - slack and not self.inside_step:
             self._step(stop)
-            while march.warming_up and march.t < stop:
+            while integrator.warming_up and integrator.t < stop:
                 self._step(stop)
-        self.inside_step = march.t > stop + slack
+        self.inside_step = integrator.t > stop + slack
         if self.inside_step:
-            value = march.piece()(stop - march.plan.start)
+            value = integrator.interpolant()(stop - integrator.plan.start)
             self._system.data.forget()
             self._system.data.move_to(stop)
             boundary = self._system.data.boundary
             value[boundary.dofs] = boundary.values
             self._show(stop, value)
-        elif march.t >= stop - slack or self.t != march.t:
-            self._show(stop if march.t >= stop - slack else march.t, march.value)
+        elif integrator.t >= stop - slack or self.t != integrator.t:
+            self._show(stop if integrator.t >= stop - slack else integrator.t, integrator.value)
 
     def reclaim_u(self) -> bool:
         """Undo any change that the user made to ``u``, and say whether there was one."""
         system = self._system
-        if touched := system.team.any(not np.array_equal(system.values(system.u), self._shown)):
+        if touched := system.comm.any(not np.array_equal(system.values(system.u), self._shown)):
             self._show(self.t, self._shown)
         return touched
 

@@ -14,21 +14,21 @@ from numpy.typing import ArrayLike
 
 from epde_pde.checks import real_number
 from epde_pde.errors import AccuracyWarning, ConvergenceError
-from epde_pde.fem import checkpoint
-from epde_pde.fem.autosave import Autosave
-from epde_pde.fem.data import Data
-from epde_pde.fem.forms import Residual
-from epde_pde.fem.initial import InitialData
-from epde_pde.fem.memory import release_forms
-from epde_pde.fem.options import Options
-from epde_pde.fem.output import Series
-from epde_pde.fem.parallel import MpiTeam, one_blas_thread
+from epde_pde.fem.backend.memory import release_forms
+from epde_pde.fem.backend.parallel import MpiCommunicator, one_blas_thread
+from epde_pde.fem.forms.data import MovingData
+from epde_pde.fem.forms.initial import InitialData
+from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.io import checkpoint
+from epde_pde.fem.io.autosave import Autosave
+from epde_pde.fem.io.series import Series
 from epde_pde.fem.run import Run, check_room
+from epde_pde.fem.solvers.options import Options
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
+from epde_pde.lift.lift import Lift
 from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.lift.rules import Rule
-from epde_pde.lift.system import Lift
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 from epde_pde.stepping.progress import Progress
@@ -119,8 +119,8 @@ class TimeStepper:
         max_step: float | None = None,
     ) -> None:
         residual = Residual(F, u, t)
-        self._team = team = MpiTeam(u.function_space.mesh.comm)
-        with team.checking():
+        self._comm = comm = MpiCommunicator(u.function_space.mesh.comm)
+        with comm.checking():
             self._plan = plan = Plan(
                 t_span,
                 residual.operators,
@@ -134,9 +134,9 @@ class TimeStepper:
             self._first_result = plan.first_result(_FINEST_FRACTION)
             plan.warn_if_inaccurate(plan.end)
             plan.warn_of_first_step(self._first_result)
-            data = Data(residual, t, update, bcs, team)
+            data = MovingData(residual, t, update, bcs, comm)
             options = Options(petsc_options, petsc_options_prefix)
-        self._system = System(residual, data, plan, order, atol, options, team)
+        self._system = System(residual, data, plan, order, atol, options, comm)
         self._initial = InitialData(self._system, du0, plan.start)
         self._lifts = self._new_lifts()
         self._system.compile(jit_options)
@@ -146,7 +146,7 @@ class TimeStepper:
         self._run: Run | None = None
         self._series: list[Series] = []
         self._autosave: Autosave | None = None
-        self._resumed, self._shows_progress = False, progress and team.rank == 0
+        self._resumed, self._shows_progress = False, progress and comm.rank == 0
         self._progress = Progress(self._shows_progress, plan.start, plan.end)
 
     @property
@@ -190,7 +190,7 @@ class TimeStepper:
 
     def extend(self, end: float) -> None:
         """Move the end of ``t_span`` later: with the default rule, to 10 times the first span."""
-        with self._team.checking():
+        with self._comm.checking():
             plan = self._plan.extended(end, (run := self._started()).horizon)
         self._plan, self._progress = plan, Progress(self._shows_progress, plan.start, plan.end)
         run.replan(plan)
@@ -212,7 +212,7 @@ class TimeStepper:
 
         A run resumed by `load` keeps the frames up to its checkpoint, and goes on from there.
         """
-        series = Series(Path(path), self._system.u, times, self._plan, self._team)
+        series = Series(Path(path), self._system.u, times, self._plan, self._comm)
         self._check_rule(series.times[series.times > self.t][:1])
         self._series.append(series)
 
@@ -240,11 +240,11 @@ class TimeStepper:
         """
         if self._autosave:
             self._autosave.release_signal()
-        self._autosave = Autosave(Path(path), seconds, steps, self._team)
+        self._autosave = Autosave(Path(path), seconds, steps, self._comm)
 
     def _new_lifts(self) -> list[Lift]:
         plan, window = self._plan, self._plan.window(self._first_result)
-        lifts = self._team.broadcast([Lift.of(each, plan.rule, window) for each in plan.operators])
+        lifts = self._comm.broadcast([Lift.of(each, plan.rule, window) for each in plan.operators])
         check_room(self._system, lifts)
         return lifts
 
@@ -263,7 +263,7 @@ class TimeStepper:
 
     def _check_rule(self, times: Iterable[float]) -> None:
         for time in times:
-            with self._team.checking():
+            with self._comm.checking():
                 self._plan.warn_if_inaccurate(time)
 
     def _due(self, stop: float) -> float:
@@ -274,7 +274,7 @@ class TimeStepper:
         self._system.data.user_turns += 1
         if stop > self.t and self._started(self._due(stop)).reclaim_u():
             message = "u was changed between steps, and is reset: its past is part of the solution."
-            self._team.warn(message, AccuracyWarning)
+            self._comm.warn(message, AccuracyWarning)
         for series in self._series:
             if not series.is_open:
                 series.open(self.t, keep_frames=self._resumed)

@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx import fem
 
 from epde_pde.checks import Array, real_number
-from epde_pde.fem.convergence import Convergence
-from epde_pde.fem.data import Data
-from epde_pde.fem.forms import Residual
-from epde_pde.fem.linear import LinearStep
-from epde_pde.fem.nonlinear import NonlinearStep
-from epde_pde.fem.options import Options
-from epde_pde.fem.parallel import MpiTeam
-from epde_pde.fem.solvers import LinearSolver
-from epde_pde.fem.spaces import owned_count, parts_of
-from epde_pde.stepping.gauge import Gauge
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import owned_count, parts_of
+from epde_pde.fem.forms.data import MovingData
+from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.solvers.convergence import Convergence
+from epde_pde.fem.solvers.linear_solver import LinearSolver
+from epde_pde.fem.solvers.linear_step import LinearStep
+from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
+from epde_pde.fem.solvers.options import Options
+from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, Stats
 
@@ -31,16 +31,16 @@ class System:
     def __init__(
         self,
         residual: Residual,
-        data: Data,
+        data: MovingData,
         plan: Plan,
         order: int,
         atol: Any,
         options: Options,
-        team: MpiTeam,
+        comm: MpiCommunicator,
     ) -> None:
         if atol is not None and (atol := real_number("atol", atol)) < 0:
             raise ValueError(f"atol must be zero or positive, not {atol:g}.")
-        self.residual, self.data, self.order, self.team = residual, data, order, team
+        self.residual, self.data, self.order, self.comm = residual, data, order, comm
         self.u, self.stats = residual.u, Stats()
         self.owned = owned_count(V := self.u.function_space)
         parts = parts_of(V)
@@ -60,8 +60,8 @@ class System:
             for field in (evolving & {*part.components}, frozenset(part.components) - evolving)
             if field
         ]
-        self.gauge = Gauge(plan.rtol, atol, team, [index_of(field) for field in fields])
-        self.gauge.controlled = np.array([field <= evolving for field in fields])
+        self.norm = ErrorNorm(plan.rtol, atol, comm, [index_of(field) for field in fields])
+        self.norm.controlled = np.array([field <= evolving for field in fields])
         self._options, self._plan = options, plan
 
     def compile(self, jit_options: Any) -> None:
@@ -76,16 +76,16 @@ class System:
             LinearSolver,
             V=self.u.function_space,
             options=self._options,
-            team=self.team,
+            comm=self.comm,
             stats=self.stats,
             rtol=linear_rtol if residual.is_linear else _NEWTON_LINEAR_RTOL,
             lasting=residual.is_linear and plan.grid is not None and plan.grid.count_per_size > 40,
         )
-        shared = (residual, self.indices, self.data, new_solver, self.team, self.stats, jit_options)
+        shared = (residual, self.indices, self.data, new_solver, self.comm, self.stats, jit_options)
         self.problem: LinearStep | NonlinearStep = (
             LinearStep(*shared)
             if residual.is_linear
-            else NonlinearStep(*shared, self._options, Convergence(self.gauge, sharpness))
+            else NonlinearStep(*shared, self._options, Convergence(self.norm, sharpness))
         )
 
     def values(self, function: fem.Function) -> Array:

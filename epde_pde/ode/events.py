@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array, whole_number
+from epde_pde.stepping.control.integrator import Integrator
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.march import March
 
 
 class Events:
@@ -29,23 +29,23 @@ class Events:
         self._moved = [False] * len(self._events)
         self._found: list[list[tuple[float, Array]]] = [[] for _ in self._events]
 
-    def check(self, march: March) -> float | None:
+    def check(self, integrator: Integrator) -> float | None:
         """Note the events in the last step, and return the time of a terminal one."""
         zeros = []
         for n, event in enumerate(self._events):
             before = self._values[n]
-            after = self._values[n] = self._evaluate(n, march.t, march.value)
+            after = self._values[n] = self._evaluate(n, integrator.t, integrator.value)
             # A zero at the end of a step counts once; one at the start counts as it is left.
             leaving = before == 0 and not self._moved[n]
             crossed = np.sign(after) != np.sign(before) and (before != 0 or leaving)
             self._moved[n] |= before != 0 or after != 0
             if crossed and np.sign(after - before) * getattr(event, "direction", 0) >= 0:
-                zeros.append((self._locate(n, march, before, after), n))
-        self._elapsed = march.elapsed
+                zeros.append((self._locate(n, integrator, before, after), n))
+        self._elapsed = integrator.elapsed
 
         for elapsed, n in sorted(zeros):
-            t = min(self._start + elapsed, march.t)
-            self._found[n].append((t, march.piece()(elapsed)))
+            t = min(self._start + elapsed, integrator.t)
+            self._found[n].append((t, integrator.interpolant()(elapsed)))
             if len(self._found[n]) >= self._limits[n]:
                 return t
         return None
@@ -61,14 +61,17 @@ class Events:
             raise ValueError(f"events must each return one real number, but got {value!r}.")
         return float(value.item())
 
-    def _locate(self, n: int, march: March, before: float, after: float) -> float:
+    def _locate(self, n: int, integrator: Integrator, before: float, after: float) -> float:
         from scipy.optimize import brentq
 
-        piece, ends = march.piece(), {self._elapsed: before, march.elapsed: after}
+        interpolant, ends = (
+            integrator.interpolant(),
+            {self._elapsed: before, integrator.elapsed: after},
+        )
 
         def event(elapsed: float) -> float:
             if elapsed in ends:  # rounding must not lose the sign change
                 return ends[elapsed]
-            return self._evaluate(n, self._start + elapsed, piece(elapsed))
+            return self._evaluate(n, self._start + elapsed, interpolant(elapsed))
 
-        return brentq(event, self._elapsed, march.elapsed, xtol=EPS * march.elapsed)
+        return brentq(event, self._elapsed, integrator.elapsed, xtol=EPS * integrator.elapsed)

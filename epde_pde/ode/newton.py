@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.ode.equation import Equation, Matrix
-from epde_pde.stepping.gauge import Gauge
+from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
 Solver = Callable[[Array], Array]
@@ -32,13 +32,13 @@ class Newton:
         equation: Equation,
         indices: Sequence[Index],
         basis: StageBasis,
-        gauge: Gauge,
+        norm: ErrorNorm,
         stats: Stats,
         *,
         sharpness: float,
         persistent: bool,
     ) -> None:
-        self._equation, self._indices, self._gauge, self._stats = equation, indices, gauge, stats
+        self._equation, self._indices, self._norm, self._stats = equation, indices, norm, stats
         self._sharpness, self._persistent = sharpness, persistent
         self._real = equation.dtype is float
         self._to_stages, self._from_stages = basis
@@ -89,8 +89,8 @@ class Newton:
             update = self._stages(residual)
             change = change + update
             if iteration == 0:
-                scale = self._gauge.scale(stages + update, self._sharpness)
-            size = self._gauge.norm(update, scale)
+                scale = self._norm.scale(stages + update, self._sharpness)
+            size = self._norm.norm(update, scale)
             if not size < math.inf:
                 raise StepFailure(_NOT_FINITE)
             rate = size / previous
@@ -107,7 +107,7 @@ class Newton:
 
     def _damped(self, step: StepEquation) -> Array:
         """Run Newton's method with true Jacobians, cutting updates until they contract."""
-        change = self._gauge.last_values - step.base
+        change = self._norm.last_values - step.base
         for _ in range(100):
             stages = step.base + change
             solver = self._factorize_coupled(step.times, stages)
@@ -120,12 +120,12 @@ class Newton:
             update = correction(change)
             if not np.isfinite(update).all():
                 raise StepFailure(_NOT_FINITE)
-            scale = self._gauge.scale(stages + update, self._sharpness)
-            size = self._gauge.norm(update, scale)
+            scale = self._norm.scale(stages + update, self._sharpness)
+            size = self._norm.norm(update, scale)
             if size < 1:
                 return change + update
             damping = 1.0
-            while not self._gauge.norm(correction(change + damping * update), scale) < size:
+            while not self._norm.norm(correction(change + damping * update), scale) < size:
                 damping /= 4
                 if damping < 1e-12:
                     if size < self._sharpness:
@@ -146,7 +146,7 @@ class Newton:
         return stages.real if self._real else stages
 
     def _differentiate(self, t: float, y: Array) -> Matrix:
-        return self._equation.jacobian(float(t), y, self._gauge.typical)
+        return self._equation.jacobian(float(t), y, self._norm.typical)
 
     def _factorize_stage(self, row: int) -> Solver:
         if self._real and row == 0:

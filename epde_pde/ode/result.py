@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.march import March
-from epde_pde.stepping.polynomials import Piece
+from epde_pde.stepping.control.integrator import Integrator
+from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Stats
 
 
 class DenseSolution:
     """The solution at any time of the run: shape (n,) for a number, (n, m) for m times."""
 
-    def __init__(self, start: float, end: float, y0: Array, pieces: list[Piece]) -> None:
+    def __init__(
+        self, start: float, end: float, y0: Array, interpolants: list[Interpolant]
+    ) -> None:
         self.t_min, self.t_max = start, end
-        self._pieces = [Piece(0.0, [0.0], y0[None]), *pieces]
-        self._ends = np.array([piece.end for piece in self._pieces])
+        self._interpolants = [Interpolant(0.0, [0.0], y0[None]), *interpolants]
+        self._ends = np.array([interpolant.end for interpolant in self._interpolants])
 
     def __call__(self, t: Any) -> Array:
         times = np.asarray(t, dtype=float)
@@ -28,12 +30,12 @@ class DenseSolution:
             raise ValueError(f"t must be a time or a 1-D array in [{self.t_min}, {self.t_max}].")
         elapsed = np.atleast_1d(times) - self.t_min
         owners = np.minimum(np.searchsorted(self._ends, elapsed), len(self._ends) - 1)
-        y0 = self._pieces[0].values[0]
+        y0 = self._interpolants[0].values[0]
         result = np.empty((len(y0), len(elapsed)), y0.dtype)
         by_owner = np.argsort(owners)
         for group in np.split(by_owner, np.flatnonzero(np.diff(owners[by_owner])) + 1):
             if group.size:
-                result[:, group] = self._pieces[owners[group[0]]](elapsed[group])
+                result[:, group] = self._interpolants[owners[group[0]]](elapsed[group])
         return result if times.ndim else result[:, 0]
 
 
@@ -77,34 +79,38 @@ class Solution:
 
 
 class Recorder:
-    """Keeps the solution at ``t_eval``, or else at every step, and its pieces if asked."""
+    """Keeps the solution at ``t_eval``, or else at every step, and its interpolants if asked."""
 
     def __init__(self, start: float, y0: Array, t_eval: Array | None, dense: bool) -> None:
         self._start, self._y0, self._t_eval = start, y0, t_eval
-        self._pieces: list[Piece] | None = [] if dense else None
+        self._interpolants: list[Interpolant] | None = [] if dense else None
         self._reached = start
         self._times = [start] if t_eval is None or start in t_eval[:1] else []
         self._values = [y0[:, None][:, : len(self._times)]]
 
-    def record(self, march: March, until: float) -> None:
+    def record(self, integrator: Integrator, until: float) -> None:
         """Take in the last step, up to the time ``until`` within it."""
         self._reached = until
-        if self._pieces is not None:
-            self._pieces.append(march.piece())
+        if self._interpolants is not None:
+            self._interpolants.append(integrator.interpolant())
         if self._t_eval is not None:
             done = len(self._times)
             if done < len(self._t_eval) and self._t_eval[done] <= until:
                 due = self._t_eval[done : np.searchsorted(self._t_eval, until, side="right")]
                 self._times.extend(due)
-                self._values.append(march.piece()(due - self._start))
-        elif until > self._times[-1] and (until < march.t or not march.warming_up):
-            value = march.value.copy() if until == march.t else march.piece()(until - self._start)
+                self._values.append(integrator.interpolant()(due - self._start))
+        elif until > self._times[-1] and (until < integrator.t or not integrator.warming_up):
+            value = (
+                integrator.value.copy()
+                if until == integrator.t
+                else integrator.interpolant()(until - self._start)
+            )
             self._times.append(until)
             self._values.append(value[:, None])
 
     def gathered(self) -> tuple[Array, Array, DenseSolution | None]:
         """Return ``t``, ``y`` and ``sol``."""
         dense = None
-        if self._pieces is not None:
-            dense = DenseSolution(self._start, self._reached, self._y0, self._pieces)
+        if self._interpolants is not None:
+            dense = DenseSolution(self._start, self._reached, self._y0, self._interpolants)
         return np.array(self._times), np.hstack(self._values), dense

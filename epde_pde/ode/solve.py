@@ -10,24 +10,24 @@ from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
+from epde_pde.lift.lift import Lift
 from epde_pde.lift.operators import Operator
 from epde_pde.lift.rules import Rule
-from epde_pde.lift.system import Lift
 from epde_pde.ode import inputs
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
-from epde_pde.stepping.adaptive import march_of
-from epde_pde.stepping.bdf import BDF_STAGES
-from epde_pde.stepping.bdf_schemes import bdf_for
-from epde_pde.stepping.gauge import Gauge
-from epde_pde.stepping.march import March
-from epde_pde.stepping.method import Setup
+from epde_pde.stepping.control.adaptive import march_of
+from epde_pde.stepping.control.integrator import Integrator
+from epde_pde.stepping.methods.bdf import BDF_STAGES
+from epde_pde.stepping.methods.bdf_schemes import bdf_for
+from epde_pde.stepping.methods.method import Setup
+from epde_pde.stepping.methods.radau import RADAU_STAGES, Radau
+from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Stats, Team, Term
+from epde_pde.stepping.problem import Communicator, Stats, Term
 from epde_pde.stepping.progress import Progress
-from epde_pde.stepping.radau import RADAU_STAGES, Radau
 
 _FINEST_FRACTION = 1e-12  # of the span: the earliest result, unless t_eval asks for another
 _COSTLY_FACTORIZATION = 100  # from this many unknowns on, a step size is held for longer
@@ -109,7 +109,7 @@ def solve_fde(
     plan = Plan(t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step)
     bdf_order = plan.bdf_order(order) if _is_bdf(method, order) else None
     derivatives = inputs.initial_derivatives(dy0, list(groups), len(initial))
-    gauge = Gauge(plan.rtol, inputs.absolute_tolerance(atol, len(initial)), Team())
+    norm = ErrorNorm(plan.rtol, inputs.absolute_tolerance(atol, len(initial)), Communicator())
     requested = inputs.evaluation_times(t_eval, plan.start, plan.end)
     args = inputs.extra_arguments(args)
 
@@ -135,13 +135,13 @@ def solve_fde(
         equation,
         list(groups.values()),
         BDF_STAGES if bdf_order else RADAU_STAGES,
-        gauge,
+        norm,
         stats,
         sharpness=plan.newton_sharpness(bdf_order),
         persistent=plan.grid is not None,
     )
     hold = 1.5 if len(initial) >= _COSTLY_FACTORIZATION else 1.2
-    setup = Setup(newton, terms, initial, gauge, stats)
+    setup = Setup(newton, terms, initial, norm, stats)
     stepping = bdf_for(setup, bdf_order, plan.grid) if bdf_order else Radau(setup)
     return _run(
         march_of(stepping, plan, first_result, hold),
@@ -171,21 +171,23 @@ def _first_result(plan: Plan, requested: Array | None, everywhere: bool) -> floa
     return first
 
 
-def _run(march: March, recorder: Recorder, events: Events | None, progress: Progress) -> Solution:
+def _run(
+    integrator: Integrator, recorder: Recorder, events: Events | None, progress: Progress
+) -> Solution:
     def solution(status: int, message: str) -> Solution:
         t_events, y_events = (None, None) if events is None else events.gathered()
         return Solution(
-            *recorder.gathered(), t_events, y_events, status, message, march.method.stats
+            *recorder.gathered(), t_events, y_events, status, message, integrator.method.stats
         )
 
-    end = march.plan.end
+    end = integrator.plan.end
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
-            while not march.finished:
-                march.step(end)
-                terminal = None if events is None else events.check(march)
-                recorder.record(march, march.t if terminal is None else terminal)
-                progress.show(march.t)
+            while not integrator.finished:
+                integrator.step(end)
+                terminal = None if events is None else events.check(integrator)
+                recorder.record(integrator, integrator.t if terminal is None else terminal)
+                progress.show(integrator.t)
                 if terminal is not None:
                     return solution(1, "A terminal event occurred.")
     except ConvergenceError as error:

@@ -15,7 +15,7 @@ from epde_pde.checks import (
     time_span,
     whole_number,
 )
-from epde_pde.stepping.ratios import lowered_orders
+from epde_pde.stepping.step_ratios import lowered_orders
 
 MOST_STEPS = 10**8
 EPS = float(np.finfo(float).eps)

@@ -34,7 +34,7 @@ def lagrange_weights(nodes: Sequence[float], x: Any) -> list[Any]:
     return weights
 
 
-class Piece(NamedTuple):
+class Interpolant(NamedTuple):
     """The polynomial through ``values`` (one row each) at the elapsed times ``end + nodes``."""
 
     end: float

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from epde_pde.checks import Array
-from epde_pde.lift.system import Lift
-from epde_pde.stepping.strips import Strips
+from epde_pde.lift.lift import Lift
+from epde_pde.stepping.history.strips import Strips
 
 Index = slice | Array
 State = dict[str, Any]
@@ -51,7 +51,7 @@ class Problem(Protocol):
         """Return δ, or raise `StepFailure`."""
 
 
-class Team:
+class Communicator:
     """The processes that each hold a part of the unknown. This one works alone."""
 
     def maximum(self, values: Array) -> Array:

@@ -1,0 +1,181 @@
+"""Acting as one across MPI ranks: in decisions, in failure and in clean-up."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import time
+import traceback
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.stepping.problem import Communicator
+
+Result = TypeVar("Result")
+_PATIENCE = 5.0  # seconds that a failed rank waits for the others before it ends the job
+
+
+class MpiCommunicator(Communicator):
+    """The ranks of a communicator. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.rank, self.size = comm.rank, comm.size
+        self._owned: list[Any] = []
+        if MPI.COMM_WORLD.size > 1:
+            _end_job_on_uncaught_exceptions()
+        # A copy, so that our messages never meet those of a user's callback.
+        self.mpi = comm.Dup() if self.size > 1 else MPI.COMM_SELF
+        self._finalizer = weakref.finalize(self, _releaser(self.mpi, self._owned))
+        self._finalizer.atexit = False
+
+    def own(self, petsc_object: Result) -> Result:
+        """Have ``petsc_object`` destroyed once every rank has dropped this communicator."""
+        self._owned.append(petsc_object)
+        return petsc_object
+
+    def maximum(self, values: Array) -> Array:
+        if self.size > 1:
+            values = np.array(values, dtype=float)
+            self.mpi.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        return values
+
+    def any(self, flag: Any) -> bool:
+        """Say whether ``flag`` holds on some rank."""
+        return bool(self.maximum(np.array([flag]))[0]) if self.size > 1 else bool(flag)
+
+    def broadcast(self, value: Any) -> Any:
+        return self.mpi.bcast(value) if self.size > 1 else value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block whose exception, on any rank, is raised on all of them."""
+        if self.size == 1:
+            yield
+            return
+        culprit = np.array([-1])
+        try:
+            yield
+        except BaseException as error:
+            culprit[0] = self.rank
+            request = self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX)
+            deadline = time.monotonic() + _PATIENCE
+            while not request.Test():
+                if time.monotonic() > deadline:  # they wait for us in a call that we left
+                    traceback.print_exception(error)
+                    _abort()
+            self.mpi.bcast(_portable(error, self.rank), culprit[0])
+            raise
+        self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX).Wait()
+        if culprit[0] >= 0:
+            raise self.mpi.bcast(None, culprit[0])
+
+    def on_root(self, action: Callable[[], Result]) -> Result | None:
+        """Run ``action`` on rank 0 alone, and raise its exception on every rank."""
+        result = None
+        try:
+            if self.rank == 0:
+                result = action()
+        except BaseException as error:
+            self.broadcast(_portable(error, 0))
+            raise
+        if (failure := self.broadcast(None)) is not None:
+            raise failure
+        return result
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Warn once, from rank 0."""
+        self.on_root(lambda: warnings.warn(message, category, stacklevel=6))
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Run checks that every rank repeats: `together`, with warnings from rank 0 only."""
+        with (
+            self.together(),
+            warnings.catch_warnings(action="ignore") if self.rank else nullcontext(),
+        ):
+            yield
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep NumPy from starting a thread for each core on each rank."""
+    return (
+        _thread_pools().limit(limits=1, user_api="blas")
+        if MPI.COMM_WORLD.size > 1
+        else nullcontext()
+    )
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    """Return a copy of ``error`` for the other ranks, with its traceback as a note."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
+    return copy
+
+
+@cache
+def _end_job_on_uncaught_exceptions() -> None:
+    """Python would wait in MPI_Finalize for ranks that are waiting for this one."""
+    report = sys.excepthook
+
+    def report_and_abort(*exception: Any) -> None:
+        try:
+            report(*exception)
+        finally:
+            _abort()
+
+    sys.excepthook = report_and_abort
+
+
+def _abort() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.5)  # mpiexec drops output that it has not yet forwarded
+    MPI.COMM_WORLD.Abort(1)
+
+
+# For each group of ranks: the communicators dropped here, by number, and the next number.
+_dropped: dict[tuple[int, ...], dict[int, Callable[[], None]]] = {}
+_next_number: dict[tuple[int, ...], int] = {}
+
+
+def _releaser(comm: MPI.Comm, owned: list[Any]) -> Callable[[], None]:
+    """Return what to call when ``comm`` is dropped, and release earlier ones of the same ranks.
+
+    Destroying a parallel object is collective, but each rank collects its garbage when it likes.
+    So a dropped one waits until the same ranks make a new one, and agree that it is gone.
+    """
+
+    def release() -> None:
+        while owned and not PETSc.Sys.isFinalized():
+            owned.pop().destroy()
+        if comm != MPI.COMM_SELF:
+            comm.Free()
+
+    if comm == MPI.COMM_SELF:
+        return release
+    group = tuple(comm.allgather(MPI.COMM_WORLD.rank))
+    waiting = _dropped.setdefault(group, {})
+    for gone in sorted(set.intersection(*comm.allgather(set(waiting)))):
+        waiting.pop(gone)()
+    number = _next_number[group] = _next_number.get(group, 0) + 1
+    return lambda: waiting.update({number: release})

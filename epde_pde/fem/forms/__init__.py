@@ -1,0 +1,1 @@
+"""The problem as the user states it: Dt, the residual, and initial, boundary and moving data."""

@@ -1,0 +1,1 @@
+"""Meshes in; series, probes and checkpoints out."""

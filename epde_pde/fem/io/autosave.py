@@ -1,0 +1,89 @@
+"""Checkpoints at an interval, and when a batch scheduler ends the job."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import numpy as np
+
+from epde_pde.checks import positive_number, whole_number
+from epde_pde.fem.backend.parallel import MpiCommunicator
+
+_DEFAULT_SECONDS = 600.0
+
+
+class Autosave:
+    """Decides, for all ranks at once, when to save and when to stop."""
+
+    def __init__(self, path: Path, seconds: Any, steps: Any, comm: MpiCommunicator) -> None:
+        if seconds is None and steps is None:
+            seconds = _DEFAULT_SECONDS
+        self.path, self._comm = path, comm
+        self._seconds = math.inf if seconds is None else positive_number("seconds", seconds)
+        self._steps = math.inf if steps is None else whole_number("steps", steps, 1, 10**9)
+        comm.on_root(lambda: _check_writable(path))
+        self._last_time, self._unsaved = time.monotonic(), 0
+        self._notice = _TerminationNotice()
+        weakref.finalize(self, self._notice.release)
+
+    def release_signal(self) -> None:
+        """Give SIGTERM back to its earlier handler."""
+        self._notice.release()
+
+    def after_step(self, save: Callable[[Path], None], finished: bool) -> None:
+        """Save if that is due, and exit if SIGTERM has reached any rank."""
+        self._notice.listen()  # again, if a finished run was extended
+        self._unsaved += 1
+        late = time.monotonic() - self._last_time >= self._seconds
+        late, terminated = self._comm.maximum(np.array([late, self._notice.received]))
+        if late or terminated or finished or self._unsaved >= self._steps:
+            save(self.path)
+            self._last_time, self._unsaved = time.monotonic(), 0
+        if terminated:
+            self._notice.received = False
+            self.release_signal()
+            raise SystemExit(128 + signal.SIGTERM)
+        if finished:
+            self.release_signal()
+
+
+class _TerminationNotice:
+    """Holds SIGTERM back until the step is done."""
+
+    def __init__(self) -> None:
+        self.received = False
+        self._earlier: Any = None
+        self.listen()
+
+    def __call__(self, number: int, frame: Any) -> None:
+        self.received = True
+        if isinstance(self._earlier, _TerminationNotice):
+            self._earlier(number, frame)
+
+    def listen(self) -> None:
+        if self._earlier is None and threading.current_thread() is threading.main_thread():
+            self._earlier = signal.signal(signal.SIGTERM, self) or signal.SIG_DFL
+
+    def release(self) -> None:
+        ours = signal.getsignal(signal.SIGTERM) is self
+        if ours and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._earlier)
+            self._earlier = None
+            if self.received:
+                self.received = False
+                signal.raise_signal(signal.SIGTERM)
+
+
+def _check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"path must name a file, but {path} is a folder.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=path.parent).close()

@@ -1,0 +1,1 @@
+"""The equations of one step: their assembly, and their solution by PETSc."""

@@ -1,0 +1,1 @@
+"""The choice of steps: along a grid, or from the error."""

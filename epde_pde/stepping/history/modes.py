@@ -1,0 +1,88 @@
+"""The modes of one term, advanced by BDF."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.history.basis import BLOCK, PlainBasis
+from epde_pde.stepping.problem import State, Term
+
+
+class History:
+    """The modes y_j and their last few increments, as coefficients in a basis.
+
+    Working with increments keeps rounding errors from drifting over millions of steps.
+    """
+
+    def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
+        self.lift, self.index, self.initial, self._basis = term.lift, term.entries, initial, basis
+        self._rates = self.lift.rates[:, None]
+        # Row 0 is y, and row j is its j-th last increment.
+        self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
+        for seed, derivative in zip(
+            self._states[0, self.lift.seeds], term.derivatives, strict=True
+        ):
+            seed[:] = basis.add(derivative, 1.0)
+        self._z, self._steady = 0.0, False
+        self._carry: Array = np.zeros(0)
+
+    def prepare(self, z: float, carry: Array, seed_weight: float) -> Array:
+        """Return u, u', ... after a step in which the term's derivative is zero.
+
+        The step's formula is y' ≈ z Δy − Σ carry_j Δy_j.
+        """
+        self._steady, self._carry = z == self._z, carry
+        if not self._steady:
+            self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
+            self._decay = self._elimination.decay.T
+            self.gains = self._elimination.gains[0]
+        self._increment = self._free_increment(self._states)
+        self._free = self._states[0] + self._increment
+        if seed_weight != 1:
+            self._free[self.lift.seeds] *= seed_weight
+        outputs = self._basis.expand(self._elimination.outputs[0] @ self._free)
+        outputs[0] += self.initial
+        return outputs
+
+    def commit(self, excess: Array) -> None:
+        """Finish the prepared step, in which u came out ``excess`` above the prepared value."""
+        derivative = self._basis.add(excess, 1 / self.gains[0])
+        increment = self._increment + self._elimination.drive.T * derivative
+        if self._elimination.feedback is not None:
+            increment += self._decay * (self._elimination.feedback[0] @ self._free)[self.lift.ports]
+        _push(self._states, increment)
+        if self._basis.full:
+            coming = self._coming_outputs if self._steady and not self.lift.top else None
+            self._states = self._basis.compress(self._states, coming)
+
+    def mode(self, row: int, weights: Array) -> Array:
+        """Return Σ weights_j y_row(j steps ago)."""
+        y, increments = self._states[0, row], self._states[1 : len(weights), row]
+        return self._basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
+
+    def state(self) -> State:
+        return {"coefficients": self._states, **self._basis.state(self.index)}
+
+    def restore(self, state: State) -> None:
+        self._states = state["coefficients"]
+        self._basis.restore(state)
+
+    def _free_increment(self, states: Array) -> Array:
+        y, increments = states[0], states[1 : len(self._carry) + 1]
+        carried = self._carry @ increments.reshape(len(self._carry), y.size)
+        return self._decay * (carried.reshape(y.shape) - self._rates * y)
+
+    def _coming_outputs(self, states: Array) -> Array:
+        """Return what these modes will add to u in the next steps, if those are like the last."""
+        states, outputs = states.copy(), []
+        for _ in range(BLOCK):
+            _push(states, self._free_increment(states))
+            outputs.append(self._elimination.outputs[0] @ states[0])
+        return np.concatenate(outputs)
+
+
+def _push(states: Array, increment: Array) -> None:
+    states[2:] = states[1:-1]
+    states[1] = increment
+    states[0] += increment
