@@ -1,5 +1,7 @@
 """What the package raises and warns."""
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -27,3 +29,15 @@ class AccuracyWarning(UserWarning):
 
 class StepFailure(Exception):
     """The equations of one step were not solved; a smaller step may do better."""
+
+
+class NewtonFailure(StepFailure):
+    """Newton's method found no solution, though the equations gave numbers."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn, and point at the line of the user's code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("epde_pde."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -3,9 +3,17 @@
 import importlib.util
 import os
 
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+# Shrinking a failure can take minutes of solves, and its numbers get no simpler to read.
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 # The base install can be tested by itself, but `make test` and CI must never skip DOLFINx.

@@ -9,12 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, standalone
-from epde_pde.fem.solvers.linear_solver import LinearSolver
+from epde_pde.fem.solvers.krylov import Ksp
 from epde_pde.fem.solvers.options import Options
 from epde_pde.stepping.problem import Stats
 
@@ -51,11 +52,13 @@ class DualNorm:
         # y has no mean, so pinning one dof of w changes nothing.
         holds_first = V.dofmap.index_map.local_range[0] == 0 and owned_count(V) > 0
         self._pinned = np.arange(int(holds_first))
-        options = Options(None, None)
-        self._solver = LinearSolver(
-            matrix, V, options, self._comm, Stats(), rtol=1e-10, lasting=True
+        matrix.zeroRowsColumnsLocal(
+            self._pinned.astype(PETSc.IntType), matrix.norm(PETSc.NormType.INFINITY)
         )
-        self._solver.changed(self._pinned)
+        self._solver = Ksp(
+            matrix, V, Options(None, None), self._comm, Stats(), rtol=1e-10, lasting=True
+        )
+        self._solver.set_up()
 
     def __call__(self, values: Array) -> float:
         self._y.x.array[:] = values[self._places]

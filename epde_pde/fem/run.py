@@ -1,137 +1,305 @@
-"""A run in progress: its lifts, its history and its place in time."""
+"""A run in progress: its history, its place in time, and what it writes on the way."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
+from epde_pde.errors import ConvergenceError
+from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.backend.parallel import one_blas_thread
 from epde_pde.fem.backend.spaces import set_owned
+from epde_pde.fem.forms.initial import InitialData
+from epde_pde.fem.io import checkpoint
+from epde_pde.fem.io.autosave import Autosave
+from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
-from epde_pde.fem.theta import ThetaFields
 from epde_pde.lift.lift import Lift
-from epde_pde.stepping.control.adaptive import march_of
+from epde_pde.stepping.control.choice import integrator_for
+from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.history.basis import BLOCK
-from epde_pde.stepping.methods.bdf import stored_vectors
+from epde_pde.stepping.methods.bdf import Bdf, stored_vectors
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.method import Setup
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import State, Term, Vectors
+from epde_pde.stepping.problem import Term, Vectors
+from epde_pde.stepping.progress import Progress
+from epde_pde.stepping.snapshot import Snapshot
 
-_HOLD = 1.8  # a step grows only by this factor or more, which saves factorizations
+FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
+_LEAST_GROWTH = 1.8  # a step grows only by this factor or more, which saves factorizations
 
 
-def check_room(system: System, lifts: Sequence[Lift]) -> None:
-    """Refuse lifts whose history cannot fit in memory."""
-    counts = [stored_vectors(lift, system.order) + BLOCK for lift in lifts]
-    lengths = [len(system.values(system.u)[index]) for index in system.indices]
-    recent = system.order + 2  # the last values, and the initial one
-    entries = int(np.dot(counts, lengths)) + recent * system.owned
-    check_memory(entries, sum(counts) + recent, system.comm)
+class _View(NamedTuple):
+    """What the user sees: the time, and the owned and ghost entries of ``u``."""
+
+    t: float
+    values: Array
+    ghosts: Array
+
+
+class _Started(NamedTuple):
+    """What exists from the first step on. The lifts serve until ``horizon``, to this ``rtol``."""
+
+    integrator: Integrator
+    method: Bdf
+    initial: Array
+    horizon: float
+    rtol: float
 
 
 class Run:
-    """Takes steps, and keeps in ``u`` the solution at ``t``, which may lie inside the last step."""
+    """Takes steps, and keeps in ``u`` the solution at ``t``, which may lie inside the last step.
 
-    def __init__(
-        self,
-        system: System,
-        plan: Plan,
-        terms: Sequence[Term],
-        initial: Array,
-        first_result: float,
-        horizon: float,
-        rtol: float,
-    ) -> None:
-        self._system, self.terms, self._initial = system, terms, initial
-        self.horizon, self.rtol = horizon, rtol  # how long and how well the lifts serve
-        setup = Setup(system.problem, terms, initial, system.norm, system.stats)
-        self._method = bdf_for(setup, system.order, plan.grid)
-        self._march = march_of(self._method, plan, first_result, _HOLD)
-        self.t, self.inside_step, self._shown = plan.start, False, initial
+    After an exception at any moment, it stands at a whole step. Each step notes what undoes it,
+    and whatever else changes does so in one assignment.
+    """
 
-    def move(self, stop: float) -> None:
-        """Go to the end of a step, or to ``stop`` if that comes first."""
-        integrator, slack = self._march, self._march.plan.slack(stop)
-        if self.t < stop - slack and not self.inside_step:
-            self._step(stop)
-            while integrator.warming_up and integrator.t < stop:
-                self._step(stop)
-        self.inside_step = integrator.t > stop + slack
-        if self.inside_step:
-            value = integrator.interpolant()(stop - integrator.plan.start)
-            self._system.data.forget()
-            self._system.data.move_to(stop)
-            boundary = self._system.data.boundary
-            value[boundary.dofs] = boundary.values
-            self._show(stop, value)
-        elif integrator.t >= stop - slack or self.t != integrator.t:
-            self._show(stop if integrator.t >= stop - slack else integrator.t, integrator.value)
+    def __init__(self, system: System, plan: Plan, order: int, du0: Any, progress: bool) -> None:
+        self.system, self.plan, self._order = system, plan, order
+        self._initial_data = InitialData(system.residual, du0, plan.start, system.comm)
+        self._resolution = FINEST_FRACTION * plan.span
+        self._lifts = self._new_lifts()
+        self._progress = Progress(progress and system.comm.rank == 0, plan.start)
+        self.series: list[Series] = []
+        self.autosave: Autosave | None = None
+        self._state: _Started | None = None
+        self._view: _View | None = None
+        self._undo: tuple[Snapshot, Any] | None = None
+        self._resumed = self._busy = self._solvers_in_doubt = False
 
-    def reclaim_u(self) -> bool:
-        """Undo any change that the user made to ``u``, and say whether there was one."""
-        system = self._system
-        if touched := system.comm.any(not np.array_equal(system.values(system.u), self._shown)):
-            self._show(self.t, self._shown)
-        return touched
+    @property
+    def t(self) -> float:
+        """The time at which ``u`` holds the solution."""
+        return self._view.t if self._view else self.plan.start
 
-    def replan(self, plan: Plan) -> None:
-        """Go on with the later end that ``plan`` has."""
-        state, self._march = self._march.state(), march_of(self._method, plan, 1.0, _HOLD)
-        self._march.restore(state)
+    def advance(self, stop: float, one_step: bool = False) -> None:
+        """Go to ``stop``, or only as far as the next step that is a result."""
+        with self._attending() as interrupt:
+            self._open(stop)
+            while self.t < stop:
+                at_a_result = self._move(stop, one_step)
+                interrupt.deliver()
+                if one_step and at_a_result:
+                    break
+            if self.t >= self.plan.end:
+                self._progress.close()
+                if self.autosave:
+                    self.autosave.finish(self._save)
 
-    def theta_fields(self, number: int) -> ThetaFields:
-        """Return φ_j = u₀ + y_j / (1 − θ_j) for one term; an order above 1 lifts u' in that way."""
-        lift, index, derivatives = self.terms[number]
-        start = derivatives[-1] if lift.top else self._initial[index]
-        before = self._march.t - self.t if self.inside_step else 0.0
+    def extend(self, end: float) -> None:
+        """Go on with a later ``end``."""
+        with self._attending(), self.system.comm.checking():
+            state = self._started()
+            self.plan = state.integrator.plan = self.plan.extended(end, state.horizon)
 
-        def field(values: Array) -> fem.Function:
-            function = fem.Function(self._system.u.function_space, name="phi")
-            self._system.values(function)[:] = self._shown
-            set_owned(function, values, index)
-            return function
+    def modes(self, term: int) -> tuple[Lift, Array, Iterator[Array]]:
+        """Return a term's lift, the value from which its top modes start, and those modes now."""
+        with self._attending():
+            integrator, method, initial, *_ = self._started()
+        lift, index, derivatives = method.terms[term]
+        before = max(integrator.t - self.t, 0.0) if self._inside_step else 0.0
+        rows = range(lift.rows[-1].start, lift.rows[-1].stop)
+        start = derivatives[-1] if lift.top else initial[index]
+        return lift, start, (method.mode(term, row, before) for row in rows)
 
-        rates = enumerate(lift.levels[-1].rates, lift.rows[-1].start)
-        phi = (start + (1 + rate) * self._method.mode(number, row, before) for row, rate in rates)
-        return ThetaFields(map(field, phi), field(start), lift.levels[-1])
+    def save(self, path: Path) -> None:
+        """Write a checkpoint."""
+        with self._attending():
+            self._save(path)
 
-    def state(self) -> State:
-        """Return all that a checkpoint must hold, beside the lifts."""
-        return {
-            "t": self.t,
-            "inside_step": self.inside_step,
-            "u": Vectors(self._shown[None], slice(None)),
-            "u0": Vectors(self._initial[None], slice(None)),
-            "stats": asdict(self._system.stats),
-            "bdf": self._method.state(),
-            "control": self._march.state(),
-            "newton": self._system.problem.state(),
-        }
+    def load(self, path: Path) -> None:
+        """Take up a checkpoint. If it is refused, nothing has changed."""
+        with self._attending():
+            saved = checkpoint.load(path, self._subject(), self._check_room)
+            run, system = saved.run, self.system
+            state = self._new_state(saved.terms, run["u0"][0], saved.horizon, saved.rtol)
+            state.method.restore(run["bdf"])
+            state.integrator.restore(run["control"])
+            system.problem.restore(run.get("newton", {}))
+            vars(system.stats).update(run["stats"])
+            self._state, self._resumed = state, True
+            self._show(run["t"], run["u"][0])
+            for series in self.series:
+                series.is_open = False
 
-    def restore(self, state: State) -> None:
-        """Take up a saved `state`."""
-        self._method.restore(state["bdf"])
-        self._march.restore(state["control"])
-        self._system.problem.restore(state["newton"])
-        vars(self._system.stats).update(state["stats"])
-        self.inside_step = state["inside_step"]
-        self._show(state["t"], state["u"][0])
+    @property
+    def _inside_step(self) -> bool:
+        return self._started().integrator.t > self.t + self.plan.slack(self.t)
 
-    def _step(self, stop: float) -> None:
+    @contextmanager
+    def _attending(self) -> Iterator[HeldInterrupt]:
+        """Hold Ctrl-C back, and clear up after any exception: now, or else at the next call."""
+        if self._busy:
+            self._roll_back()
+        self.system.data.note_user_turn()
+        with HeldInterrupt(self.system.comm) as interrupt:
+            try:
+                yield interrupt
+            except BaseException:
+                if self._busy:
+                    self._roll_back()
+                raise
+
+    def _roll_back(self) -> None:
+        """Undo a step that was begun. This needs no other rank, as none may have come here."""
+        if self._undo and self._state:
+            snapshot, memory = self._undo
+            self._solvers_in_doubt = True
+            snapshot.restore()
+            self.system.problem.recall(memory)
+            self.system.stats.steps = self._state.integrator.steps
+            self._undo = None
+        if self._view:
+            self.system.u.x.array[:] = np.concatenate([self._view.values, self._view.ghosts])
+        self.system.data.set_clock(self.t)
+        self._busy = False
+
+    def _open(self, stop: float) -> None:
+        """Start the run unless it is to stay where it is, and write the frames that are due."""
+        comm, finished = self.system.comm, self.t >= self.plan.end
+        if stop > self.t:
+            self._started(self._due(stop))
+        if self._view and (stop > self.t or finished):
+            values = self._view.values
+            if comm.any(not np.array_equal(self.system.values(self.system.u), values)):
+                self._show(self.t, values)
+                comm.warn(
+                    "This run is finished, so u is reset to its result. To start another from new "
+                    "values, make a new TimeStepper."
+                    if finished
+                    else "u was changed between steps, and is reset: its past is part of the solution."
+                )
+        for series in self.series:
+            if not series.is_open:
+                series.open(self.t, keep_frames=self._resumed)
+            series.visit(self.t)
+
+    def _due(self, stop: float) -> float:
+        return min([stop, *(series.next_after(self.t) for series in self.series)])
+
+    def _move(self, stop: float, one_step: bool) -> bool:
+        """Go to the end of a step or to the next time due. Say if that is a result in a loop."""
+        integrator, due = self._started().integrator, self._due(stop)
+        slack = self.plan.slack(due)
+        if self.t < due - slack and not self._inside_step:
+            every_step = one_step or any(series.every_step for series in self.series)
+            self._step(integrator, due, EVERY_STEP if every_step else due)
+        before, value = self.t, integrator.method.value
+        if integrator.t > due + slack:
+            value = integrator.interpolant()(due - self.plan.start)
+            self._busy = True
+            self.system.data.move_to(due)
+            value[self.system.data.boundary.dofs] = self.system.data.boundary.values
+        self._show(due if integrator.t >= due - slack else integrator.t, value)
+        if self.t < due and (integrator.warming_up or self.t == before):
+            return False
+        for series in self.series:
+            series.visit(self.t)
+        self._progress.show(self.t, self.plan.end)
+        if self.t < stop and self._inside_step:
+            return False
+        if self.autosave:
+            self.autosave.after_step(self._save)
+        return True
+
+    def _step(self, integrator: Integrator, stop: float, next_result: float) -> None:
+        problem = self.system.problem
+        if self._solvers_in_doubt:
+            problem.recover()
+            self._solvers_in_doubt = False
+        self._busy = True
+        self._undo = integrator.snapshot(), problem.memory()
         try:
-            self._system.data.forget()
-            self._march.step(stop)
-        except BaseException:
-            self._system.data.set_clock(self.t)
+            with one_blas_thread():
+                integrator.step(stop, next_result)
+        except ConvergenceError as error:
+            self._roll_back()
+            error.solution = self.system.u
+            self._progress.close()
+            if self.autosave:
+                self._save(self.autosave.path)
             raise
-        self._show(self._march.t, self._march.value)
+        self._undo = None
 
-    def _show(self, t: float, value: Array) -> None:
-        self.t, self._shown = t, value
-        set_owned(self._system.u, value)
-        self._system.data.set_clock(t)
+    def _show(self, t: float, values: Array) -> None:
+        u, self._busy = self.system.u, True
+        set_owned(u, values)
+        self._view = _View(t, values, u.x.array[len(values) :].copy())
+        self.system.data.set_clock(t)
+        self._busy = False
+
+    def _started(self, first_stop: float = math.inf) -> _Started:
+        if self._state is None:
+            plan = self.plan
+            if not plan.grid and 0 < first_stop - plan.start < self._resolution:
+                self._resolution, self._lifts = first_stop - plan.start, []
+            self._lifts = self._lifts or self._new_lifts()
+            initial, velocity = self._initial_data.take()
+            pairs = zip(self._lifts, self.system.indices, strict=True)
+            terms = [Term(lift, index, velocity[: lift.top, index]) for lift, index in pairs]
+            horizon = plan.rule.horizon(plan.window(self._resolution))
+            self._show(plan.start, initial)
+            self._state = self._new_state(terms, initial, horizon, plan.rtol)
+        return self._state
+
+    def _new_state(
+        self, terms: Sequence[Term], initial: Array, horizon: float, rtol: float
+    ) -> _Started:
+        system, plan = self.system, self.plan
+        setup = Setup(system.problem, terms, initial, system.norm, system.stats)
+        method = bdf_for(setup, self._order, plan.grid)
+        integrator = integrator_for(
+            method,
+            plan,
+            finest=FINEST_FRACTION,
+            resolution=self._resolution,
+            least_growth=_LEAST_GROWTH,
+        )
+        return _Started(integrator, method, initial, horizon, rtol)
+
+    def _new_lifts(self) -> list[Lift]:
+        plan, window = self.plan, self.plan.window(self._resolution)
+        lifts = [Lift.of(operator, plan.rule, window) for operator in plan.operators]
+        self._check_room(lifts := self.system.comm.broadcast(lifts))
+        return lifts
+
+    def _check_room(self, lifts: Sequence[Lift]) -> None:
+        """Refuse lifts whose history cannot fit in memory."""
+        system = self.system
+        counts = [stored_vectors(lift, self._order) + BLOCK for lift in lifts]
+        lengths = [len(system.values(system.u)[index]) for index in system.indices]
+        recent = self._order + 2  # the last values, and the initial one
+        entries = int(np.dot(counts, lengths)) + recent * system.owned
+        check_memory(entries, sum(counts) + recent, system.comm)
+
+    def _subject(self) -> checkpoint.Subject:
+        system = self.system
+        return checkpoint.Subject(
+            system.u.function_space, system.residual.components, system.indices,
+            system.norm.fields.differential, self.plan, self._order, system.comm,
+        )  # fmt: skip
+
+    def _save(self, path: Path) -> None:
+        integrator, method, initial, horizon, rtol = self._started()
+        assert self._view is not None
+        run = {
+            "t": self.t,
+            "u": Vectors([self._view.values], 1, slice(None)),
+            "u0": Vectors([initial], 1, slice(None)),
+            "stats": asdict(self.system.stats),
+            "bdf": method.state(),
+            "control": integrator.state(),
+            "newton": self.system.problem.state(),
+        }
+        checkpoint.save(
+            path, self._subject(), checkpoint.Contents(method.terms, horizon, rtol, run)
+        )

@@ -7,37 +7,29 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from epde_pde.checks import real_number
-from epde_pde.errors import AccuracyWarning, ConvergenceError
 from epde_pde.fem.backend.memory import release_forms
-from epde_pde.fem.backend.parallel import MpiCommunicator, one_blas_thread
+from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.forms.residual import Residual
-from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
-from epde_pde.fem.run import Run, check_room
+from epde_pde.fem.run import FINEST_FRACTION, Run
 from epde_pde.fem.solvers.options import Options
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
-from epde_pde.lift.lift import Lift
 from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.lift.rules import Rule
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
-from epde_pde.stepping.progress import Progress
-
-_FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
 
 
 class TimeStepper:
-    """Solves F(u, Dt(u, α), t; v) = 0 by BDF, with one PETSc solve a step.
+    """Solves F(u, Dt(u, α), t; v) = 0 by BDF and PETSc.
 
     Every method is collective: call it on all ranks of the mesh.
 
@@ -58,10 +50,11 @@ class TimeStepper:
     order : int, optional
         The order of BDF, 1 to 5: 2 by default on given steps. On adaptive steps it is the highest
         order used, by default the highest that is stable.
-    rtol, atol : float, optional
+    rtol, atol : optional
         The time error wanted: atol + rtol · max |u| in each field. ``rtol`` defaults to 1e-6.
-        Without ``atol``, a field is followed down to 1e-3 of its largest size so far. With ``dt``
-        or ``times`` they set only the θ-rule and the solvers, and ``rtol`` defaults to 1e-9.
+        ``atol`` is a number, or one for each part of a mixed space. Without it, a field is followed
+        down to 1e-3 of its usual size. With ``dt`` or ``times`` they set only the θ-rule and the
+        solvers, and ``rtol`` defaults to 1e-9.
     du0
         For orders above 1, ∂u/∂t at the start: a function, a UFL expression, g(x) or a number.
     update : callable, optional
@@ -75,6 +68,9 @@ class TimeStepper:
         Whether rank 0 shows a progress bar.
     max_step : float, optional
         The longest adaptive step, for data with pulses that a step might jump over.
+    breakpoints : sequence, optional
+        Times at which the data jump or kink. Adaptive steps land on them, and each side sees its
+        own limit; ``u`` there is the limit from before.
 
     Raises
     ------
@@ -108,7 +104,7 @@ class TimeStepper:
         times: ArrayLike | None = None,
         order: int | None = None,
         rtol: float | None = None,
-        atol: float | None = None,
+        atol: ArrayLike | None = None,
         du0: Any = None,
         update: Callable[[float], Any] | None = None,
         rule: Rule | None = None,
@@ -117,42 +113,30 @@ class TimeStepper:
         jit_options: dict[str, Any] | None = None,
         progress: bool = False,
         max_step: float | None = None,
+        breakpoints: ArrayLike | None = None,
     ) -> None:
         residual = Residual(F, u, t)
         self._comm = comm = MpiCommunicator(u.function_space.mesh.comm)
         with comm.checking():
-            self._plan = plan = Plan(
-                t_span,
-                residual.operators,
-                dt=dt,
-                times=times,
-                rtol=rtol,
-                rule=rule,
-                max_step=max_step,
-            )
+            plan = Plan(
+                t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule,
+                max_step=max_step, breakpoints=breakpoints,
+            )  # fmt: skip
             order = plan.bdf_order(order)
-            self._first_result = plan.first_result(_FINEST_FRACTION)
             plan.warn_if_inaccurate(plan.end)
-            plan.warn_of_first_step(self._first_result)
+            plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
             data = MovingData(residual, t, update, bcs, comm)
             options = Options(petsc_options, petsc_options_prefix)
-        self._system = System(residual, data, plan, order, atol, options, comm)
-        self._initial = InitialData(self._system, du0, plan.start)
-        self._lifts = self._new_lifts()
-        self._system.compile(jit_options)
+        self._system = System(residual, data, plan.rtol, atol, comm)
+        self._run = Run(self._system, plan, order, du0, progress)
+        self._system.compile(plan, order, options, jit_options)
         data.set_clock(plan.start)
         release_forms()
-
-        self._run: Run | None = None
-        self._series: list[Series] = []
-        self._autosave: Autosave | None = None
-        self._resumed, self._shows_progress = False, progress and comm.rank == 0
-        self._progress = Progress(self._shows_progress, plan.start, plan.end)
 
     @property
     def t(self) -> float:
         """The time at which ``u`` holds the solution."""
-        return self._run.t if self._run else self._plan.start
+        return self._run.t
 
     @property
     def stats(self) -> Stats:
@@ -161,13 +145,14 @@ class TimeStepper:
 
     def solve(self) -> fem.Function:
         """Go to the end of ``t_span``, and return ``u``."""
-        return self.advance(self._plan.end)
+        return self.advance(self._run.plan.end)
 
     def __iter__(self) -> Iterator[float]:
         """Take one step at a time, and yield the time at which ``u`` then holds the solution."""
-        while self.t < self._plan.end:
-            self._open(self._plan.end)
-            self._next(self._plan.end)
+        if self.t >= self._run.plan.end:
+            self.solve()  # which takes no step, but may have something to say
+        while self.t < self._run.plan.end:
+            self._run.advance(self._run.plan.end, one_step=True)
             yield self.t
 
     def advance(self, time: float) -> fem.Function:
@@ -175,7 +160,7 @@ class TimeStepper:
 
         Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
         """
-        time, plan = real_number("time", time), self._plan
+        time, plan = real_number("time", time), self._run.plan
         if not self.t - plan.slack(self.t) <= time <= plan.end + plan.slack(plan.end):
             raise ValueError(
                 f"time must lie between the stepper's {self.t:.12g} and the end {plan.end:.12g}, "
@@ -183,17 +168,12 @@ class TimeStepper:
             )
         time = min(time, plan.end)
         self._check_rule([time] if self.t < time < plan.end else [])
-        self._open(time)
-        while self.t < time:
-            self._next(time)
+        self._run.advance(time)
         return self._system.u
 
     def extend(self, end: float) -> None:
         """Move the end of ``t_span`` later: with the default rule, to 10 times the first span."""
-        with self._comm.checking():
-            plan = self._plan.extended(end, (run := self._started()).horizon)
-        self._plan, self._progress = plan, Progress(self._shows_progress, plan.start, plan.end)
-        run.replan(plan)
+        self._run.extend(end)
 
     def theta_fields(self, alpha: float | Operator | None = None) -> ThetaFields:
         """Return φ(·, θ_j) at the time `t`, as new functions; every run keeps them.
@@ -201,30 +181,32 @@ class TimeStepper:
         ``alpha`` chooses the operator if ``F`` has several. Parts of a mixed space that it does not
         act on hold ``u``. For an order above 1 the fields lift ∂u/∂t.
         """
-        operators = list(self._plan.operators)
+        operators = list(self._run.plan.operators)
         chosen = operators if alpha is None else [as_operator(alpha)]
         if len(chosen) > 1 or chosen[0] not in operators:
             raise ValueError(f"alpha must name one of the operators of F: {operators}.")
-        return self._started().theta_fields(operators.index(chosen[0]))
+        term = operators.index(chosen[0])
+        lift, start, modes = self._run.modes(term)
+        return ThetaFields.of(
+            self._system.u, self._system.indices[term], lift.levels[-1], start, modes
+        )
 
     def record(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
         """Write ``u`` for ParaView to the ``.pvd`` file ``path``, at ``times`` or at every step.
 
         A run resumed by `load` keeps the frames up to its checkpoint, and goes on from there.
         """
-        series = Series(Path(path), self._system.u, times, self._plan, self._comm)
+        series = Series(Path(path), self._system.u, times, self._run.plan, self._comm)
         self._check_rule(series.times[series.times > self.t][:1])
-        self._series.append(series)
+        self._run.series.append(series)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file at ``path`` is replaced only once the new one is whole."""
-        checkpoint.save(Path(path), self._system, self._plan, self._started())
+        self._run.save(Path(path))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Resume from a checkpoint of the same problem; ``t_span`` may end later than it did."""
-        self._run, self._resumed = checkpoint.load(Path(path), self._system, self._plan), True
-        for series in self._series:
-            series.is_open = False
+        self._run.load(Path(path))
 
     def autosave(
         self,
@@ -238,66 +220,11 @@ class TimeStepper:
         It also saves before a `ConvergenceError`. On SIGTERM it finishes the step, saves, and exits
         with status 143.
         """
-        if self._autosave:
-            self._autosave.release_signal()
-        self._autosave = Autosave(Path(path), seconds, steps, self._comm)
-
-    def _new_lifts(self) -> list[Lift]:
-        plan, window = self._plan, self._plan.window(self._first_result)
-        lifts = self._comm.broadcast([Lift.of(each, plan.rule, window) for each in plan.operators])
-        check_room(self._system, lifts)
-        return lifts
-
-    def _started(self, first_stop: float = np.inf) -> Run:
-        if self._run is None:
-            plan = self._plan
-            if not plan.grid and 0 < first_stop - plan.start < self._first_result:
-                self._first_result = first_stop - plan.start
-                self._lifts = self._new_lifts()
-            initial, terms = self._initial.take(self._lifts)
-            horizon = plan.rule.horizon(plan.window(self._first_result))
-            self._run = Run(
-                self._system, plan, terms, initial, self._first_result, horizon, plan.rtol
-            )
-        return self._run
+        if self._run.autosave:
+            self._run.autosave.release_signal()
+        self._run.autosave = Autosave(Path(path), seconds, steps, self._comm)
 
     def _check_rule(self, times: Iterable[float]) -> None:
         for time in times:
             with self._comm.checking():
-                self._plan.warn_if_inaccurate(time)
-
-    def _due(self, stop: float) -> float:
-        return min([stop, *(series.next_after(self.t) for series in self._series)])
-
-    def _open(self, stop: float) -> None:
-        """Start the run unless it is to stay where it is, and write the frames that are due."""
-        self._system.data.user_turns += 1
-        if stop > self.t and self._started(self._due(stop)).reclaim_u():
-            message = "u was changed between steps, and is reset: its past is part of the solution."
-            self._comm.warn(message, AccuracyWarning)
-        for series in self._series:
-            if not series.is_open:
-                series.open(self.t, keep_frames=self._resumed)
-
-    def _next(self, stop: float) -> None:
-        """Go to the end of the next step, or to ``stop`` if that comes first."""
-        run = self._started()
-        try:
-            while True:
-                with one_blas_thread():
-                    run.move(self._due(stop))
-                for series in self._series:
-                    series.visit(run.t)
-                if run.t >= stop or not run.inside_step:
-                    break
-        except ConvergenceError as error:
-            error.solution = self._system.u
-            self._progress.close()
-            if self._autosave:
-                self.save(self._autosave.path)
-            raise
-        self._progress.show(run.t)
-        if finished := run.t >= self._plan.end:
-            self._progress.close()
-        if self._autosave:
-            self._autosave.after_step(self.save, finished)
+                self._run.plan.warn_if_inaccurate(time)

@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from epde_pde.checks import Array, real_number
+from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count, parts_of
+from epde_pde.fem.backend.spaces import Part, owned_count, parts_of
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
-from epde_pde.fem.solvers.convergence import Convergence
-from epde_pde.fem.solvers.linear_solver import LinearSolver
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
 from epde_pde.fem.solvers.options import Options
-from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.fem.solvers.step import PetscStep, StepSetup
+from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, Stats
 
 _NEWTON_LINEAR_RTOL = 1e-6
+_LASTING_STEPS = 40  # from so many steps of one size on, quick substitutions matter most
 
 
 class System:
     """Knows which dofs each operator acts on, how errors are measured, and how to solve a step."""
 
+    problem: PetscStep
+
     def __init__(
-        self,
-        residual: Residual,
-        data: MovingData,
-        plan: Plan,
-        order: int,
-        atol: Any,
-        options: Options,
-        comm: MpiCommunicator,
+        self, residual: Residual, data: MovingData, rtol: float, atol: Any, comm: MpiCommunicator
     ) -> None:
-        if atol is not None and (atol := real_number("atol", atol)) < 0:
-            raise ValueError(f"atol must be zero or positive, not {atol:g}.")
-        self.residual, self.data, self.order, self.comm = residual, data, order, comm
+        self.residual, self.data, self.comm = residual, data, comm
         self.u, self.stats = residual.u, Stats()
         self.owned = owned_count(V := self.u.function_space)
         parts = parts_of(V)
@@ -52,42 +44,67 @@ class System:
             return np.sort(np.concatenate([part.dofs(self.owned, components) for part in parts]))
 
         self.indices = [index_of(components) for components in residual.components]
-        # A field without a time derivative follows the others, so it does not limit the step.
+        # The components of a part that have a time derivative make one field, and the rest another.
         evolving = frozenset[int]().union(*residual.components)
         fields = [
-            field
-            for part in parts
-            for field in (evolving & {*part.components}, frozenset(part.components) - evolving)
-            if field
+            (number, components)
+            for number, part in enumerate(parts)
+            for components in _split(part, evolving)
         ]
-        self.norm = ErrorNorm(plan.rtol, atol, comm, [index_of(field) for field in fields])
-        self.norm.controlled = np.array([field <= evolving for field in fields])
-        self._options, self._plan = options, plan
+        names = [_name(self.u, parts[number], components) for number, components in fields]
+        differential = np.array([bool(components & evolving) for _, components in fields])
+        entries = [index_of(components) for _, components in fields]
+        if atol is not None:
+            atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
+        self.norm = ErrorNorm(rtol, atol, comm, Fields(entries, differential, names.__getitem__))
 
-    def compile(self, jit_options: Any) -> None:
-        """Compile the forms and create `problem`."""
-        residual, plan, sharpness = (
-            self.residual,
-            self._plan,
-            self._plan.newton_sharpness(self.order),
-        )
-        linear_rtol = max(plan.rtol / (10 if plan.grid else sharpness), 1e-14)
-        new_solver = partial(
-            LinearSolver,
-            V=self.u.function_space,
-            options=self._options,
+    def compile(self, plan: Plan, order: int, options: Options, jit_options: Any) -> None:
+        """Compile the forms and create `problem`, for BDF of this order."""
+        linear, grid = self.residual.is_linear, plan.grid
+        # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
+        margin = 10 if grid else 30 * plan.rtol ** (-1 / order)
+        setup = StepSetup(
+            residual=self.residual,
+            indices=self.indices,
+            data=self.data,
+            norm=self.norm,
             comm=self.comm,
             stats=self.stats,
-            rtol=linear_rtol if residual.is_linear else _NEWTON_LINEAR_RTOL,
-            lasting=residual.is_linear and plan.grid is not None and plan.grid.count_per_size > 40,
+            options=options,
+            jit_options=jit_options,
+            linear_rtol=max(plan.rtol / margin, 1e-14) if linear else _NEWTON_LINEAR_RTOL,
+            lasting=linear and grid is not None and grid.count_per_size > _LASTING_STEPS,
         )
-        shared = (residual, self.indices, self.data, new_solver, self.comm, self.stats, jit_options)
-        self.problem: LinearStep | NonlinearStep = (
-            LinearStep(*shared)
-            if residual.is_linear
-            else NonlinearStep(*shared, self._options, Convergence(self.norm, sharpness))
-        )
+        self.problem = LinearStep(setup) if linear else NonlinearStep(setup)
 
     def values(self, function: fem.Function) -> Array:
         """Return the owned entries of a function in the space of ``u``."""
         return function.x.array[: self.owned]
+
+
+def _split(part: Part, evolving: frozenset[int]) -> list[frozenset[int]]:
+    whole = frozenset(part.components)
+    return [components for components in (whole & evolving, whole - evolving) if components]
+
+
+def _name(u: fem.Function, part: Part, components: frozenset[int]) -> str:
+    name = "u" if u.name == "f" else u.name
+    if part.path:
+        access = "".join(f".sub({number})" for number in part.path)
+        name = f"part {'.'.join(map(str, part.path))} of {name} ({name}{access})"
+    if len(components) < len(part.components):
+        return f"component {sorted(c - part.components.start for c in components)} of {name}"
+    return name
+
+
+def _atol_of_parts(atol: Any, parts: list[Part]) -> Array:
+    values = finite_array("atol", atol)
+    tops = [part.path[0] if part.path else 0 for part in parts]
+    if values.shape == (tops[-1] + 1,):  # one serves all that a nested part holds
+        values = values[tops]
+    if values.shape not in ((), (len(parts),)) or (values < 0).any():
+        raise ValueError(
+            f"atol must be a number ≥ 0, or one for each of the {len(parts)} part(s) of u's space; "
+            f"got {atol!r}."
+        )
+    return np.broadcast_to(values, len(parts))

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Iterator
 from dolfinx import fem
 
 from epde_pde.checks import Array
+from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.lift.modes import Modes
+from epde_pde.stepping.problem import Index
 
 
 class ThetaFields(list[fem.Function]):
@@ -26,6 +28,21 @@ class ThetaFields(list[fem.Function]):
         self._start = start
         self.theta, self.weights = modes.theta, modes.weights
         self.rates, self.gains = modes.rates, modes.gains
+
+    @classmethod
+    def of(
+        cls, u: fem.Function, index: Index, modes: Modes, start: Array, values: Iterable[Array]
+    ) -> ThetaFields:
+        """Return φ_j = start + y_j / (1 − θ_j) in the dofs ``index``, given the ``values`` y_j."""
+
+        def field(values: Array) -> fem.Function:
+            function = fem.Function(u.function_space, name="phi")
+            function.x.array[:] = u.x.array
+            set_owned(function, values, index)
+            return function
+
+        phi = (start + (1 + rate) * y for rate, y in zip(modes.rates, values, strict=True))
+        return cls(map(field, phi), field(start), modes)
 
     def modes(self) -> Iterator[tuple[float, float, Array]]:
         """Yield c_j, s_j and the array of y_j = (1 − θ_j) (φ_j − u₀), with y_j' + s_j y_j = D u."""

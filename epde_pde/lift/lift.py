@@ -61,6 +61,21 @@ class Lift:
         nothing = Modes(np.zeros(0), np.zeros(0))
         return cls([rule.modes(part, window) if part.powers else nothing for part in parts])
 
+    def kernel(self, level: int, age: float) -> float:
+        """Return Σ c_j exp(−s_j age): what is left in that derivative of an impulse of this age.
+
+        Below the top level a derivative is integrated, and so nothing fades.
+        """
+        top = self.levels[-1]
+        return float(top.gains @ np.exp(-top.rates * age)) if level == self.top else 1.0
+
+    def persistence(self, duration: float) -> Array:
+        """Return how far u, u', ... move if each row's equation errs by 1 for this long."""
+        weights = self._sums / (self.rates + 1 / duration)
+        links = np.arange(self.top)
+        weights[links, self.mode_count + links] = duration
+        return weights
+
     def eliminate(self, z: Array) -> Elimination:
         """Solve the modes' equations for each leading coefficient in ``z``."""
         decay = 1 / (z[:, None] + self.rates)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from epde_pde.checks import positive_number, whole_number
-from epde_pde.errors import AccuracyWarning
+from epde_pde.errors import warn
 from epde_pde.lift.modes import Modes, invert_derivative, power_law_modes
 from epde_pde.lift.operators import Operator
 
@@ -66,7 +65,7 @@ class WindowRule(Rule):
     longest : float, optional
         The longest that the run may ever last. By default 10 times its span.
     tolerance : float, optional
-        By default a tenth of the run's ``rtol``.
+        By default a tenth of the run's ``rtol`` on given steps, and a hundredth on adaptive ones.
 
     Examples
     --------
@@ -93,9 +92,7 @@ class WindowRule(Rule):
 
     def warn_if_inaccurate(self, operator: Operator, elapsed: float, tolerance: float) -> None:
         if self.shortest and elapsed < self.shortest * (1 - 1e-9):
-            _warn(
-                f"{self} does not resolve the result {elapsed:g} after the start; lower shortest."
-            )
+            warn(f"{self} does not resolve the result {elapsed:g} after the start; lower shortest.")
 
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
         longest = self.horizon(window)
@@ -184,7 +181,7 @@ class GaussJacobi(Rule):
             step_response = modes.gains @ (-np.expm1(-modes.rates * elapsed) / modes.rates)
             error = abs(step_response * math.gamma(1 + alpha) / elapsed**alpha - 1)
             if error > max(tolerance, 1e-8):
-                _warn(
+                warn(
                     f"{self} has a relative error of {error:.0e} at {elapsed:g} after the start, "
                     "outside the range of times where it is accurate. Leave rule out, or raise M."
                 )
@@ -197,7 +194,3 @@ class GaussJacobi(Rule):
             )
         modes = self.for_order(power.order)
         return Modes(modes.rates, modes.gains / power.weight)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=5)

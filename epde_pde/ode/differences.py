@@ -11,6 +11,7 @@ from scipy import sparse
 from epde_pde.checks import Array
 
 _RELATIVE_STEP = 2.0**-26
+_SMALLEST = 1e-250
 
 
 class Differences:
@@ -21,11 +22,15 @@ class Differences:
         if self._pattern is not None:
             self._colours = _colour_columns(sparse.csc_array(pattern != 0, dtype=float))
 
-    def __call__(self, fun: Callable[[Array], Array], y: Array, typical: Array) -> Any:
-        size = np.maximum(np.abs(y), typical)
-        size = np.where(size > 1e-250, size, size.max() if size.max() > 1e-250 else 1.0)
+    def __call__(
+        self, fun: Callable[[Array], Array], y: Array, typical: Array, inertia: Array
+    ) -> Any:
+        centre, size = fun(y.copy()), np.maximum(np.abs(y), typical)
+        if not size.min() > _SMALLEST:  # a component at rest has no size yet
+            coming = np.abs(centre) / np.where(inertia > 0, inertia, np.inf)
+            size = np.where(size > _SMALLEST, size, np.nan_to_num(coming, posinf=0.0))
+            size = np.where(size > _SMALLEST, size, size.max() if size.max() > _SMALLEST else 1.0)
         steps = (y + np.copysign(_RELATIVE_STEP * size, y.real)) - y  # away from zero, and exact
-        centre = fun(y.copy())
         colours = np.arange(len(y)) if self._pattern is None else self._colours
         changes = np.array(
             [fun(y + steps * (colours == colour)) - centre for colour in range(colours.max() + 1)]

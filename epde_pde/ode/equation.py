@@ -30,13 +30,17 @@ class Equation:
         jac: Any,
         jac_sparsity: Any,
         mass: Any,
+        vectorized: bool,
         stats: Stats,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function fun(t, y), not {fun!r}.")
         self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
+        if vectorized:
+            self._fun = lambda t, y, *args: fun(t, y[:, None], *args)
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
+        self.mass_diagonal = np.ones(self.size) if mass is None else abs(self.mass.diagonal())
         self.constant_jacobian = jac is not None and not callable(jac)
         if self.constant_jacobian:
             self._jac = self._matrix("jac", jac)
@@ -64,13 +68,25 @@ class Equation:
             values[row] = self._evaluate(t, stages[row])
         return values
 
-    def jacobian(self, t: float, y: Array, typical: Array) -> Matrix:
-        """Return ∂fun/∂y; ``typical`` holds the sizes that finite differences go by."""
+    @property
+    def differential(self) -> Array:
+        """For each component, whether its derivative appears in the equations."""
+        return np.full(self.size, True) if self.mass is None else abs(self.mass).sum(axis=0) > 0
+
+    def times_mass(self, rows: Array) -> Array:
+        """Return the mass matrix times a vector, or times each row."""
+        return rows if self.mass is None else (self.mass @ rows.T).T
+
+    def jacobian(self, t: float, y: Array, typical: Array, inertia: Array) -> Matrix:
+        """Return ∂fun/∂y.
+
+        Finite differences go by the ``typical`` sizes, or by how far fun moves y against ``inertia``.
+        """
         if self.constant_jacobian:
             return self._jac
         self._stats.jacobians += 1
         if self._jac is None:
-            return self._differences(lambda x: self._evaluate(t, x).copy(), y, typical)
+            return self._differences(lambda x: self._evaluate(t, x).copy(), y, typical, inertia)
         return self._matrix("jac", self._jac(t, y, *self._args), given=False)
 
     def _evaluate(self, t: float, y: Array) -> Array:

@@ -34,7 +34,7 @@ class Events:
         zeros = []
         for n, event in enumerate(self._events):
             before = self._values[n]
-            after = self._values[n] = self._evaluate(n, integrator.t, integrator.value)
+            after = self._values[n] = self._evaluate(n, integrator.t, integrator.method.value)
             # A zero at the end of a step counts once; one at the start counts as it is left.
             leaving = before == 0 and not self._moved[n]
             crossed = np.sign(after) != np.sign(before) and (before != 0 or leaving)
@@ -57,13 +57,15 @@ class Events:
 
     def _evaluate(self, n: int, t: float, y: Array) -> float:
         value = np.asarray(self._events[n](t, y, *self._args))
-        if value.size != 1 or value.dtype.kind not in "iuf" or np.isnan(value).any():
+        if value.size != 1 or value.dtype.kind not in "biuf" or np.isnan(value).any():
             raise ValueError(f"events must each return one real number, but got {value!r}.")
         return float(value.item())
 
     def _locate(self, n: int, integrator: Integrator, before: float, after: float) -> float:
         from scipy.optimize import brentq
 
+        if integrator.elapsed == self._elapsed:  # the step is lost in the rounding of the time
+            return self._elapsed
         interpolant, ends = (
             integrator.interpolant(),
             {self._elapsed: before, integrator.elapsed: after},

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from epde_pde.checks import Array, finite_array, increasing_times
+from epde_pde.errors import warn
 from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.stepping.grids import rounding
 from epde_pde.stepping.problem import Index
@@ -52,7 +52,7 @@ def initial_derivatives(dy0: Any, operators: list[Operator], size: int) -> Array
     needed = highest.initial_derivatives
     if not needed:
         if dy0 is not None and finite_array("dy0", dy0, allow_complex=True).any():
-            warnings.warn("dy0 is only for orders above 1, and is not used.", stacklevel=3)
+            warn("dy0 is only for orders above 1, and is not used.", UserWarning)
         return np.zeros((0, size))
     shape = f"({size},)" if needed == 1 else f"({needed}, {size})"
     demand = f"alpha = {highest} needs {needed} initial derivative(s) in dy0, of shape {shape}"

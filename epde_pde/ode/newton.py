@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from epde_pde.checks import Array
-from epde_pde.errors import StepFailure
+from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.ode.equation import Equation, Matrix
+from epde_pde.ode.factorization import Solver, factorize, shifted
+from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
+from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
-Solver = Callable[[Array], Array]
 _NOT_FINITE = "fun returned NaN or infinity"
+_AFFORDABLE_ITERATIONS = 4
 
 
 class Newton:
     """Solves mass · G⁻¹ δ = fun(t, base + δ), keeping Jacobians and factors while they work.
 
     In the method's stage basis G is diagonal, and the stages decouple. If a step cannot be
-    shortened (``persistent``), a damped Newton method on the coupled stages is the last resort.
+    shortened, a damped Newton method on the coupled stages is the last resort.
     """
+
+    is_linear = False
 
     def __init__(
         self,
@@ -34,165 +37,184 @@ class Newton:
         basis: StageBasis,
         norm: ErrorNorm,
         stats: Stats,
-        *,
-        sharpness: float,
-        persistent: bool,
     ) -> None:
         self._equation, self._indices, self._norm, self._stats = equation, indices, norm, stats
-        self._sharpness, self._persistent = sharpness, persistent
+        self._test = ConvergenceTest(norm, _AFFORDABLE_ITERATIONS)
         self._real = equation.dtype is float
         self._to_stages, self._from_stages = basis
         if self._real and len(self._to_stages) == 3:  # the third mirrors the second
             self._to_stages = self._to_stages[:, :2] * [1, 2]
             self._from_stages = self._from_stages[:2]
+        self._signs = irregular(equation.size)
         self._jacobian: Matrix = None
+        self._worn = True
         self._gains: list[complex] = []
         self._solvers: list[Solver] = []
 
-    def solve(self, step: StepEquation) -> Array:
+    def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
-        gains = [gain[0] for gain in step.gains]
+        self._step = equation
+        gains = [gain[0] for gain in equation.gains]
         if gains != self._gains:
             self._gains, self._solvers = gains, []
-            self._inverse_gains = np.empty(
-                (len(self._from_stages), self._equation.size), step.gains[0].dtype
-            )
-            for index, gain in zip(self._indices, step.gains, strict=True):
-                self._inverse_gains[:, index] = 1 / gain[: len(self._from_stages), None]
+            count = len(self._from_stages)
+            self._inverse_gains = np.empty((count, self._equation.size), equation.gains[0].dtype)
+            for index, gain in zip(self._indices, equation.gains, strict=True):
+                self._inverse_gains[:, index] = 1 / gain[:count, None]
+            self._inertia = self._equation.mass_diagonal * self._inverse_gains[0].real
 
-        guess = step.guess()
-        if self._jacobian is not None:
-            try:
-                return self._iterate(step, guess)
-            except StepFailure:
-                pass
+        guess = equation.guess()
+        if not self._worn:
+            with suppress(StepFailure):
+                return self._iterate(guess)
+            self._worn = True
         try:
-            self._solvers = []
-            self._jacobian = self._differentiate(step.times[-1], step.base[-1] + guess[-1])
-            return self._iterate(step, guess)
+            return self._iterate(guess)
         except StepFailure:
-            self._jacobian = None
-            if not self._persistent:
+            self._worn = True
+            if not equation.persistent:
                 raise
-        return self._damped(step)
+        return self._damped()
 
-    def _iterate(self, step: StepEquation, change: Array) -> Array:
-        if not self._solvers:
-            self._solvers = [self._factorize_stage(n) for n in range(len(self._inverse_gains))]
-        previous = math.inf
-        for iteration in range(8):
-            stages = step.base + change
-            residual = self._residual(step, stages, change)
-            for row, solver in enumerate(self._solvers):
-                residual[row] = solver(residual[row])
+    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
+        shift = shifts[0]
+        if len(shifts) > 1:
+            shift = np.empty(self._equation.size, self._equation.dtype)
+            for index, values in zip(self._indices, shifts, strict=True):
+                shift[index] = values
+        return self._solve_first(self._equation.times_mass(self._inverse_gains[0].real * shift))
+
+    def rounding(self, magnitudes: Array) -> Array:
+        terms = self._absolute @ magnitudes + self._inertia * np.abs(self._change[-1])
+        if self._equation.mass is not None:
+            inertial = self._inverse_gains[0].real * np.abs(self._change[-1])
+            terms = terms + abs(self._equation.mass) @ inertial
+        return self._solve_first(EPS * self._signs * terms.astype(self._equation.dtype))
+
+    def reread(self) -> Array:
+        step = self._step
+        first, second = (self._equation(step.times, step.base + self._change) for _ in range(2))
+        return self._solve_first(first[-1] - second[-1])
+
+    def linearize(self, values: Array) -> None:
+        self._renew_jacobian(values)
+        self._worn = True
+
+    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
+        """Only a stiff equation can hide behind its Jacobian, and only with a real residual."""
+        inertia, step = self._inertia, self._step
+        stiff = self._diagonal > inertia if self._equation.mass is None else True
+        doubtful = stiff & (np.abs(self._stages(self._last_residual)) > inertia * tolerance)
+        if not doubtful.any():
+            return True
+        value = step.base + change
+        answer = self._equation(step.times, value + nudge) - self._equation(step.times, value)
+        mismatch = np.abs(answer - (self._jacobian @ nudge.T).T)
+        allowed = MISMATCH * ((self._absolute @ np.abs(nudge).T).T + inertia * np.abs(nudge))
+        return bool((mismatch <= allowed)[doubtful].all())
+
+    def _iterate(self, change: Array) -> Array:
+        step, test = self._step, self._test
+        test.begin(step, damped=False)
+        while True:
+            fresh = self._worn and not (self._equation.constant_jacobian and self._solvers)
+            if fresh:
+                self._renew_jacobian(step.base[-1] + change[-1])
+            self._last_residual = residual = self._residual(change)
+            solved = [solver(row) for solver, row in zip(self._factors(), residual, strict=True)]
             self._stats.solves += 1
-            update = self._stages(residual)
-            change = change + update
-            if iteration == 0:
-                scale = self._norm.scale(stages + update, self._sharpness)
-            size = self._norm.norm(update, scale)
-            if not size < math.inf:
-                raise StepFailure(_NOT_FINITE)
-            rate = size / previous
-            if size < 1e-3 or (iteration and rate < 1 and size * rate < 1 - rate):
-                if iteration > 2 and not self._equation.constant_jacobian:
-                    self._jacobian = None  # it is wearing out
+            update = self._stages(np.array(solved))
+            self._change = change = change + update
+            trusted = fresh and not self._equation.constant_jacobian
+            verdict = test.judge(change, update, trusted, self)
+            self._worn = verdict is Verdict.STALE or (verdict is Verdict.DONE and test.worn)
+            if verdict is Verdict.DONE:
                 return change
-            if iteration and rate > 0.8:
-                if size < 1:
-                    return change  # it has stalled at the level of rounding
-                break
-            previous = size
-        raise StepFailure("Newton's method did not converge")
+            if verdict is Verdict.LOST:
+                if not np.isfinite(update).all():
+                    raise StepFailure(_NOT_FINITE)
+                raise NewtonFailure("Newton's method did not converge")
 
-    def _damped(self, step: StepEquation) -> Array:
+    def _damped(self) -> Array:
         """Run Newton's method with true Jacobians, cutting updates until they contract."""
-        change = self._norm.last_values - step.base
+        step, test = self._step, self._test
+        test.begin(step, damped=True)
+        change, was_small = self._norm.last_values - step.base, False
         for _ in range(100):
-            stages = step.base + change
-            solver = self._factorize_coupled(step.times, stages)
+            solver = self._factorize_coupled(step.base + change)
 
             def correction(change: Array, solver: Solver = solver) -> Array:
                 self._stats.solves += 1
-                residual = self._stages(self._residual(step, step.base + change, change))
-                return solver(residual.ravel()).reshape(change.shape)
+                return solver(self._stages(self._residual(change)).ravel()).reshape(change.shape)
 
             update = correction(change)
             if not np.isfinite(update).all():
                 raise StepFailure(_NOT_FINITE)
-            scale = self._norm.scale(stages + update, self._sharpness)
-            size = self._norm.norm(update, scale)
-            if size < 1:
-                return change + update
-            damping = 1.0
-            while not self._norm.norm(correction(change + damping * update), scale) < size:
+            measure, damping = test.measure(change + update), 1.0
+            size = measure(update)
+            while size >= 1 and not measure(correction(change + damping * update)) < size:
                 damping /= 4
-                if damping < 1e-12:
-                    if size < self._sharpness:
-                        return change  # fun is too noisy for more, and the tolerance is met
-                    raise StepFailure("Newton's method found no solution, as in a blow-up")
+                if test.negligible(update):
+                    size, was_small = 0.0, True  # fun is too noisy for more
+                elif damping < 1e-12:
+                    raise NewtonFailure("Newton's method found no solution, as in a blow-up")
             change = change + damping * update
-        raise StepFailure("Newton's method did not converge in 100 iterations")
+            if size < 1 and was_small:  # one small update may just have crossed a kink
+                self._change = change
+                self.linearize(step.base[-1] + change[-1])
+                return change
+            was_small = size < 1
+        raise NewtonFailure("Newton's method did not converge in 100 iterations")
 
-    def _residual(self, step: StepEquation, stages: Array, change: Array) -> Array:
+    def _residual(self, change: Array) -> Array:
         """Return fun − mass · derivative, in the stage basis."""
-        derivative = self._inverse_gains * (self._from_stages @ change)
-        if self._equation.mass is not None:
-            derivative = (self._equation.mass @ derivative.T).T
-        return self._from_stages @ self._equation(step.times, stages) - derivative
+        derivative = self._equation.times_mass(self._inverse_gains * (self._from_stages @ change))
+        forcing = self._equation(self._step.times, self._step.base + change)
+        return self._from_stages @ forcing - derivative
 
     def _stages(self, transformed: Array) -> Array:
         stages = self._to_stages @ transformed
         return stages.real if self._real else stages
 
+    def _solve_first(self, right: Array) -> Array:
+        """Solve with the matrix of the first stage in the basis, which is an implicit Euler step."""
+        return self._factors()[0](right)
+
     def _differentiate(self, t: float, y: Array) -> Matrix:
-        return self._equation.jacobian(float(t), y, self._norm.typical)
+        norm = self._norm
+        typical = 1e-3 * np.maximum(norm.usual, 1e-6 * norm.coming)
+        jacobian = self._equation.jacobian(float(t), y, typical, self._inertia)
+        if self._real and np.iscomplexobj(jacobian):
+            raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")
+        return jacobian
+
+    def _renew_jacobian(self, y: Array) -> None:
+        self._jacobian, self._solvers = self._differentiate(self._step.times[-1], y), []
+        self._absolute, self._sizes = abs(self._jacobian), np.abs(y)
+        self._diagonal = self._absolute.diagonal()
+
+    def _factors(self) -> list[Solver]:
+        if not self._solvers:
+            self._solvers = [self._factorize_stage(n) for n in range(len(self._inverse_gains))]
+        return self._solvers
 
     def _factorize_stage(self, row: int) -> Solver:
-        if self._real and row == 0:
-            solver = self._factorize(self._shifted(self._inverse_gains[0].real, self._jacobian))
-            return lambda residual: solver(residual.real)
-        diagonal = self._inverse_gains[row].astype(complex)
-        return self._factorize(self._shifted(diagonal, self._jacobian))
+        is_real = self._real and row == 0
+        diagonal = self._inverse_gains[row]
+        diagonal = diagonal.real if is_real else diagonal.astype(complex)
+        self._stats.factorizations += 1
+        matrix = shifted(self._equation.mass, diagonal, self._jacobian)
+        solver = factorize(matrix, np.maximum(self._sizes, self._norm.last))
+        return (lambda residual: solver(residual.real)) if is_real else solver
 
-    def _factorize_coupled(self, times: Array, stages: Array) -> Solver:
+    def _factorize_coupled(self, stages: Array) -> Solver:
+        times, mass = self._step.times, self._equation.mass
         jacobians = [self._differentiate(t, y) for t, y in zip(times, stages, strict=True)]
         columns = [self._stages(self._inverse_gains * row[:, None]) for row in self._from_stages.T]
         blocks = [
-            [self._shifted(column[i], jacobian * (i == j)) for j, column in enumerate(columns)]
+            [shifted(mass, column[i], jacobian * (i == j)) for j, column in enumerate(columns)]
             for i, jacobian in enumerate(jacobians)
         ]
-        is_sparse = sparse.issparse(jacobians[0])
-        return self._factorize(sparse.bmat(blocks) if is_sparse else np.block(blocks))
-
-    def _shifted(self, diagonal: Array, jacobian: Matrix) -> Matrix:
-        """Return mass · diag(diagonal) − jacobian, as sparse as the Jacobian."""
-        mass = self._equation.mass
-        if sparse.issparse(jacobian):
-            scaled = sparse.dia_array((diagonal[None], [0]), shape=jacobian.shape)
-            return (scaled if mass is None else sparse.csc_array(mass) @ scaled) - jacobian
-        if mass is None:
-            return np.diag(diagonal) - jacobian
-        return (mass.toarray() if sparse.issparse(mass) else mass) * diagonal - jacobian
-
-    def _factorize(self, matrix: Matrix) -> Solver:
         self._stats.factorizations += 1
-        if self._real and matrix.dtype.kind == "c" and np.iscomplexobj(self._jacobian):
-            raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")
-        singular = StepFailure(
-            "Newton's matrix is singular; with a mass matrix the index must be 1"
-        )
-        if sparse.issparse(matrix):
-            try:
-                return splu(sparse.csc_matrix(matrix)).solve
-            except RuntimeError:
-                raise singular from None
-        factorize, substitute = (
-            (lapack.zgetrf, lapack.zgetrs)
-            if matrix.dtype.kind == "c"
-            else (lapack.dgetrf, lapack.dgetrs)
-        )
-        factors, pivots, zero_pivot = factorize(matrix, overwrite_a=True)
-        if zero_pivot:
-            raise singular
-        return lambda residual: substitute(factors, pivots, residual)[0]
+        matrix = sparse.bmat(blocks) if sparse.issparse(jacobians[0]) else np.block(blocks)
+        return factorize(matrix, np.abs(stages).ravel())

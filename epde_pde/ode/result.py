@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.control.integrator import Integrator
+from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Stats
 
 
 class DenseSolution:
-    """The solution at any time of the run: shape (n,) for a number, (n, m) for m times."""
+    """The solution at any time of the run: shape (n,) for a number, (n, m) for m times.
+
+    ``ts`` holds the times between its polynomials, from ``t_min`` to ``t_max``.
+    """
 
     def __init__(
         self, start: float, end: float, y0: Array, interpolants: list[Interpolant]
@@ -22,6 +26,7 @@ class DenseSolution:
         self.t_min, self.t_max = start, end
         self._interpolants = [Interpolant(0.0, [0.0], y0[None]), *interpolants]
         self._ends = np.array([interpolant.end for interpolant in self._interpolants])
+        self.ts = np.unique(np.minimum(start + self._ends, end))
 
     def __call__(self, t: Any) -> Array:
         times = np.asarray(t, dtype=float)
@@ -40,8 +45,10 @@ class DenseSolution:
 
 
 @dataclass
-class Solution:
+class Solution(Mapping[str, Any]):
     """What `solve_fde` returns, with the attributes of `scipy.integrate.solve_ivp`'s result.
+
+    Like that, it is also a mapping from their names.
 
     Attributes
     ----------
@@ -77,6 +84,12 @@ class Solution:
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
 
 class Recorder:
     """Keeps the solution at ``t_eval``, or else at every step, and its interpolants if asked."""
@@ -88,23 +101,29 @@ class Recorder:
         self._times = [start] if t_eval is None or start in t_eval[:1] else []
         self._values = [y0[:, None][:, : len(self._times)]]
 
-    def record(self, integrator: Integrator, until: float) -> None:
-        """Take in the last step, up to the time ``until`` within it."""
-        self._reached = until
+    @property
+    def next_result(self) -> float:
+        """The next time at which the solution is wanted."""
+        if self._t_eval is None or self._interpolants is not None:
+            return EVERY_STEP
+        done = len(self._times)
+        return float(self._t_eval[done]) if done < len(self._t_eval) else np.inf
+
+    def record(self, integrator: Integrator, terminal: float | None) -> None:
+        """Take in the last step, or its part up to a ``terminal`` event."""
+        self._reached = until = integrator.t if terminal is None else terminal
         if self._interpolants is not None:
             self._interpolants.append(integrator.interpolant())
         if self._t_eval is not None:
-            done = len(self._times)
-            if done < len(self._t_eval) and self._t_eval[done] <= until:
-                due = self._t_eval[done : np.searchsorted(self._t_eval, until, side="right")]
+            done, reach = len(self._times), integrator.reach if terminal is None else terminal
+            if done < len(self._t_eval) and self._t_eval[done] <= reach:
+                due = self._t_eval[done : np.searchsorted(self._t_eval, reach, side="right")]
                 self._times.extend(due)
                 self._values.append(integrator.interpolant()(due - self._start))
-        elif until > self._times[-1] and (until < integrator.t or not integrator.warming_up):
-            value = (
-                integrator.value.copy()
-                if until == integrator.t
-                else integrator.interpolant()(until - self._start)
-            )
+        elif until > self._times[-1] and (terminal is not None or not integrator.warming_up):
+            value = integrator.method.value.copy()
+            if until < integrator.t:
+                value = integrator.interpolant()(until - self._start)
             self._times.append(until)
             self._values.append(value[:, None])
 

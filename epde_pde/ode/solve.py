@@ -18,13 +18,13 @@ from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
-from epde_pde.stepping.control.adaptive import march_of
-from epde_pde.stepping.control.integrator import Integrator
+from epde_pde.stepping.control.choice import integrator_for
+from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.bdf import BDF_STAGES
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.method import Setup
 from epde_pde.stepping.methods.radau import RADAU_STAGES, Radau
-from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Communicator, Stats, Term
 from epde_pde.stepping.progress import Progress
@@ -56,12 +56,15 @@ def solve_fde(
     progress: bool = False,
     jac_sparsity: Any = None,
     max_step: float | None = None,
+    breakpoints: ArrayLike | None = None,
+    first_step: float | None = None,
+    vectorized: bool = False,
 ) -> Solution:
     """Solve mass · D^alpha y = fun(t, y, *args), with memory that begins at ``t_span[0]``.
 
     Parameters
     ----------
-    fun, t_span, y0, args, t_eval, dense_output, events, jac, jac_sparsity, max_step
+    fun, t_span, y0, args, t_eval, dense_output, events, jac, jac_sparsity, max_step, vectorized
         As in `scipy.integrate.solve_ivp`. ``y0`` may be a number, and may be complex.
     alpha
         The Caputo order or an operator, or one of those for each component.
@@ -69,7 +72,7 @@ def solve_fde(
         Radau IIA of order 5, or BDF of order 1 to 5.
     rtol, atol
         The accuracy wanted: atol + rtol·|y| in each component. ``rtol`` defaults to 1e-6.
-        Without ``atol``, a component is followed down to 1e-3 of its largest size so far.
+        Without ``atol``, a component is followed down to 1e-3 of its usual size.
         With ``dt`` or ``times`` they set only the θ-rule and Newton's method, and ``rtol``
         defaults to 1e-9.
     dt, times
@@ -85,6 +88,11 @@ def solve_fde(
         The θ-rule: by default a `WindowRule` for this run. `GaussJacobi` is the paper's.
     progress
         Whether to show a progress bar.
+    breakpoints
+        Times at which ``fun`` jumps or kinks. Adaptive steps land on them, and each side sees its
+        own limit.
+    first_step
+        A limit on the first adaptive step, which is usually far shorter anyway.
 
     Returns
     -------
@@ -106,48 +114,54 @@ def solve_fde(
     """
     stats, initial = Stats(), inputs.initial_value(y0)
     groups = inputs.components_by_operator(alpha, len(initial))
-    plan = Plan(t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step)
+    plan = Plan(
+        t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step,
+        breakpoints=breakpoints,
+    )  # fmt: skip
     bdf_order = plan.bdf_order(order) if _is_bdf(method, order) else None
     derivatives = inputs.initial_derivatives(dy0, list(groups), len(initial))
-    norm = ErrorNorm(plan.rtol, inputs.absolute_tolerance(atol, len(initial)), Communicator())
+    atol = inputs.absolute_tolerance(atol, len(initial))
     requested = inputs.evaluation_times(t_eval, plan.start, plan.end)
     args = inputs.extra_arguments(args)
+    if first_step is not None:
+        plan.limit_first_step(first_step)
 
     initial = initial.astype(np.result_type(initial, derivatives))
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
-            stats=stats,
+            vectorized=vectorized, stats=stats,
         )  # fmt: skip
     initial, derivatives = initial.astype(equation.dtype), derivatives.astype(equation.dtype)
+    fields = Fields(None, equation.differential, "y[{}]".format)
+    norm = ErrorNorm(plan.rtol, atol, Communicator(), fields)
 
-    first_result = _first_result(plan, requested, everywhere=dense_output or events is not None)
-    window = plan.window(min(first_result, _FINEST_FRACTION * plan.span))
+    resolution = _resolution(plan, requested)
     terms = [
         Term(
-            Lift.of(operator, plan.rule, window),
+            Lift.of(operator, plan.rule, plan.window(resolution)),
             index,
             derivatives[: operator.initial_derivatives, index],
         )
         for operator, index in groups.items()
     ]
-    newton = Newton(
-        equation,
-        list(groups.values()),
-        BDF_STAGES if bdf_order else RADAU_STAGES,
-        norm,
-        stats,
-        sharpness=plan.newton_sharpness(bdf_order),
-        persistent=plan.grid is not None,
+    basis = BDF_STAGES if bdf_order else RADAU_STAGES
+    setup = Setup(
+        Newton(equation, list(groups.values()), basis, norm, stats), terms, initial, norm, stats
     )
-    hold = 1.5 if len(initial) >= _COSTLY_FACTORIZATION else 1.2
-    setup = Setup(newton, terms, initial, norm, stats)
     stepping = bdf_for(setup, bdf_order, plan.grid) if bdf_order else Radau(setup)
+    integrator = integrator_for(
+        stepping,
+        plan,
+        finest=_FINEST_FRACTION,
+        resolution=resolution,
+        least_growth=1.5 if len(initial) >= _COSTLY_FACTORIZATION else 1.2,
+    )
     return _run(
-        march_of(stepping, plan, first_result, hold),
+        integrator,
         Recorder(plan.start, initial, requested, dense_output),
         None if events is None else Events(events, args, plan.start, initial),
-        Progress(progress, plan.start, plan.end),
+        Progress(progress, plan.start),
     )
 
 
@@ -159,16 +173,16 @@ def _is_bdf(method: str, order: int | None) -> bool:
     return method.lower() == "bdf"
 
 
-def _first_result(plan: Plan, requested: Array | None, everywhere: bool) -> float:
-    """Return the elapsed time from which results must be accurate, and check the rule there."""
-    first = plan.first_result(_FINEST_FRACTION if everywhere or requested is None else 1e-3)
+def _resolution(plan: Plan, requested: Array | None) -> float:
+    """Return the shortest time that the θ-rule must serve, and check a rule that is given."""
+    shortest = _FINEST_FRACTION * plan.span
     plan.warn_if_inaccurate(plan.end)
     if requested is None:
-        plan.warn_of_first_step(first)
+        plan.warn_of_first_step(plan.first_result(_FINEST_FRACTION, plan.start))
     elif (later := requested[requested > plan.start]).size:
         plan.warn_if_inaccurate(later[0])
-        first = min(first, float(later[0]) - plan.start)
-    return first
+        shortest = min(shortest, float(later[0]) - plan.start)
+    return shortest
 
 
 def _run(
@@ -184,10 +198,10 @@ def _run(
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
             while not integrator.finished:
-                integrator.step(end)
+                integrator.step(end, recorder.next_result if events is None else EVERY_STEP)
                 terminal = None if events is None else events.check(integrator)
-                recorder.record(integrator, integrator.t if terminal is None else terminal)
-                progress.show(integrator.t)
+                recorder.record(integrator, terminal)
+                progress.show(integrator.t, end)
                 if terminal is not None:
                     return solution(1, "A terminal event occurred.")
     except ConvergenceError as error:

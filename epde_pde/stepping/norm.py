@@ -1,118 +1,151 @@
-"""Errors measured against the tolerance, in the solution's own units."""
+"""The error norm: each field against its own tolerance, in its own units."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.problem import Communicator, Index, State
+from epde_pde.stepping.problem import Communicator, Index, Problem, State
 
-_NOISE = 100 * EPS
-_TINY = 1e-290
+TINY = 1e-290  # smaller numbers are about to lose their digits
+# Without atol, a field is followed down to this share of its usual size. Less would cost steps on
+# tails that nobody plots.
+_DEPTH = 1e-3
+# A component of a system is followed from this share of its coming size on. Less would cost steps
+# on the far end of a chain, which starts like a high power of t.
+_ONSET = 1e-6
+
+
+class Fields(NamedTuple):
+    """The parts of the unknown that each have a unit of their own."""
+
+    entries: Sequence[Index] | None  # None makes each entry a field
+    differential: Array  # whether a time derivative acts on it
+    name: Callable[[int], str]
 
 
 class ErrorNorm:
-    """The norm max |error| / (atol + rtol · |value|).
+    """Knows the size of each field, and so its tolerance atol + rtol · size.
 
-    It takes each component by itself or, given ``fields``, the largest entry of each field.
-    Without ``atol``, a component is followed down to ``depth`` times its largest size so far.
+    Without ``atol``, rtol · ``depth`` times the field's usual size stands in. That is its mean so
+    far or its initial size; its peak would be useless if the field is unbounded at a jump.
+
+    Attributes
+    ----------
+    noise
+        The error that rounding in the equations leaves in each field.
+    coming
+        A forecast of each field's size at the first result, or zero.
     """
-
-    _at_rest: bool
-    _noise: Array
-    _floor: float | Array
 
     def __init__(
         self,
         rtol: float,
         atol: float | Array | None,
         comm: Communicator,
-        fields: Sequence[Index] | None = None,
-        depth: float = 1e-3,
+        fields: Fields,
+        depth: float = _DEPTH,
     ) -> None:
-        self.rtol, self.comm, self.fields = rtol, comm, fields
-        self._atol, self._depth = atol, depth
-        self.controlled: Index = slice(None)  # the components or fields that decide the step size
-        self.allowance = 0.0  # a further absolute tolerance
+        self.rtol, self.atol, self.comm, self.fields, self._depth = rtol, atol, comm, fields, depth
+        self.noise = self.coming = self._unresolved = np.zeros(len(fields.differential))
 
     def start(self, values: Array) -> None:
-        """Forget the past, and begin at ``values``."""
+        """Begin at ``values``. Those of a field with no time derivative are only a guess."""
         self.last_values = values
-        self._last = self._peak = self._sizes(values)
-        self._set_floor(self._peak)
+        self.last = self.peak = self._initial = self.sizes(values) * self.fields.differential
+        self._area, self._duration = 0 * self.last, 0.0
+        self._floor: float | Array | None = None
 
-    def accept(self, values: Array) -> None:
-        """Note the values of an accepted step."""
-        self.last_values, self._last = values, self._sizes(values)
-        if (self._last > self._peak).any():
-            self._peak = np.maximum(self._peak, self._last)
-            self._set_floor(self._peak)
+    def accept(self, values: Array, h: float) -> None:
+        """Note the ``values`` at the end of a step of size ``h``."""
+        self.last_values, self.last = values, self.sizes(values)
+        self.peak = np.maximum(self.peak, self.last)
+        self._area, self._duration = self._area + h * self.last, self._duration + h
+        self._floor = None
 
-    def scale(self, values: Array, sharpness: float = 1.0) -> Array:
-        """Return the errors allowed at ``values``, over ``sharpness`` but not below rounding."""
-        sizes = np.maximum(self._sizes(values), self._last)
-        if self._at_rest:
-            self._set_floor(sizes if sizes.ndim == 1 else sizes.max(axis=0))
-            self._at_rest = True
-        floor = (self._floor + self.allowance) / sharpness + self._noise
-        return floor + sizes * (self.rtol / sharpness + _NOISE)
+    def expect(self, sizes: Array) -> None:
+        """Note that the fields are heading for these ``sizes``."""
+        self.coming, self._floor = np.maximum(self.coming, sizes), None
 
-    def norm(self, error: Array, scale: Array) -> float:
-        """Return the largest ratio of ``error`` to ``scale``."""
-        return float((self._sizes(error) / scale).max())
+    def sample_noise(self, problem: Problem, sizes: Array) -> Array:
+        """Return a sample of the error that rounding leaves in fields of these ``sizes``."""
+        sample = problem.rounding(self.spread(self._magnitudes(sizes)))
+        return np.where(np.isfinite(sample), sample, 0.0)
 
-    def step_error(self, error: Array, scale: Array) -> float:
-        """Return `norm` over the components that decide the step size."""
-        return float((self._sizes(error) / scale)[self.controlled].max())
+    def give_up(self, field: int) -> None:
+        """Take what this field has been so far for mere rounding."""
+        chosen = np.arange(len(self.peak)) == field
+        self._unresolved, self._floor = self._unresolved + 1e6 * self.peak * chosen, None
 
-    @property
-    def relative(self) -> bool:
-        """Whether the tolerance has no absolute part."""
-        return self._atol is None or not np.any(self._atol)
-
-    @property
-    def never_moved(self) -> bool:
-        """Whether all that decides the step size has been zero so far."""
-        return not self._peak[self.controlled].any()
-
-    @property
-    def size(self) -> float:
-        """The largest entry of the last accepted values."""
-        return float(self._last.max())
-
-    @property
-    def typical(self) -> Array:
-        """A size for each component that is small, but well above its rounding noise."""
-        return 1e-3 * self._peak + 1e-6 * self._last.max() * (self._peak == 0)
-
-    @property
-    def finest(self) -> float:
-        """The smallest error allowed at the largest values so far."""
-        return float((self._floor + self.rtol * self._peak).min())
-
-    def state(self) -> State:
-        return {"last": self._last, "peak": self._peak}
-
-    def restore(self, state: State, last_values: Array) -> None:
-        self.last_values, self._last, self._peak = last_values, state["last"], state["peak"]
-        self._set_floor(self._peak)
-
-    def _sizes(self, values: Array) -> Array:
-        if self.fields is None:
-            return np.abs(values)
-        parts = (values[..., field] for field in self.fields)
+    def sizes(self, values: Array) -> Array:
+        """Return the largest magnitude in each field, over all stages."""
+        if self.fields.entries is None:
+            return np.abs(values) if values.ndim == 1 else np.abs(values).max(axis=0)
+        parts = (values[..., field] for field in self.fields.entries)
         local = [max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
         return self.comm.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN
 
-    def _set_floor(self, peak: Array) -> None:
-        largest = peak.max()
-        self._at_rest = largest == 0
-        self._noise = _NOISE * peak + _TINY
-        if self._atol is not None:
-            self._floor = self._atol
-        else:
-            # The second term keeps a component that is only rounding noise from being chased.
-            self._floor = self._depth * self.rtol * peak + max(1e-6 * self.rtol, _NOISE) * largest
+    def spread(self, per_field: Array) -> Array:
+        """Return a vector in which each entry has the number of its field."""
+        if self.fields.entries is None:
+            return per_field
+        result = np.empty(len(self.last_values), per_field.dtype)
+        for field, number in zip(self.fields.entries, per_field, strict=True):
+            result[field] = number
+        return result
+
+    def tolerance(self, sizes: Array) -> Array:
+        """Return the error allowed in a step that brings the fields to these ``sizes``."""
+        if self._floor is None:
+            self._floor = self._absolute_tolerance() + self._unresolved + TINY
+        return self._floor + self.rtol * np.maximum(sizes, self.last)
+
+    def later_tolerance(self, sizes: Array) -> Array:
+        """Return the least error that will be allowed, much later, at these ``sizes``."""
+        floor = self.rtol * self._depth * self._initial if self.atol is None else self.atol
+        return floor + self.rtol * sizes + TINY
+
+    def resolution(self, sizes: Array) -> Array:
+        """Return the smallest change that floating point can show in fields of these ``sizes``."""
+        return self.noise + EPS * self._magnitudes(sizes)
+
+    @property
+    def usual(self) -> Array:
+        """The usual size of each field."""
+        return np.maximum(self._initial, self._area / (self._duration or 1.0))
+
+    def state(self) -> State:
+        return {
+            "last": self.last,
+            "peak": self.peak,
+            "initial": self._initial,
+            "area": self._area,
+            "duration": self._duration,
+            "noise": self.noise,
+            "unresolved": self._unresolved,
+        }
+
+    def restore(self, state: State, last_values: Array) -> None:
+        self.last_values, self.last, self.peak = last_values, state["last"], state["peak"]
+        self._initial, self._area = state["initial"], state["area"]
+        self._duration, self.noise, self._floor = state["duration"], state["noise"], None
+        self._unresolved = state["unresolved"]
+
+    def _magnitudes(self, sizes: Array) -> Array:
+        # A field with a memory is its initial value plus its modes, and rounds like those.
+        return np.maximum(sizes, self.peak * self.fields.differential)
+
+    def _absolute_tolerance(self) -> float | Array:
+        if self.atol is not None:
+            return self.atol
+        size = self._depth * self.usual
+        if self.fields.entries is None:
+            # Each component is taken in the unit of its coming size, so that no unit leaks.
+            coming = np.maximum(self.coming, self.peak) * self.fields.differential
+            progress = (self.peak * self.fields.differential / (coming + TINY)).max()
+            size = np.maximum(size, _ONSET * progress * self.coming)
+        return self.rtol * size

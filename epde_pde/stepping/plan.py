@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from epde_pde.checks import positive_number, real_number, time_span, whole_number
-from epde_pde.errors import AccuracyWarning
+import numpy as np
+
+from epde_pde.checks import (
+    Array,
+    finite_array,
+    positive_number,
+    real_number,
+    time_span,
+    whole_number,
+)
+from epde_pde.errors import warn
 from epde_pde.lift.operators import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
-from epde_pde.stepping.grids import EPS, GivenGrid, UniformGrid, rounding
+from epde_pde.stepping.grids import GivenGrid, UniformGrid, rounding
 
 EXTENSION = 10  # the default rule lets a finished run go on to this multiple of its span
 TIGHTEST_ADAPTIVE_RTOL = 1e-13
+# From this share of the span on, steps are accurate even if nobody looks. A later time would save
+# steps, but would rely on early errors to fade, and an unstable phase magnifies them.
+LONGEST_WARM_UP = 1e-3
 # BDF-k is stable at any step for α up to π / (π − its stability angle), here rounded down.
 STABLE_UP_TO = {1: 2.0, 2: 2.0, 3: 1.91, 4: 1.68, 5: 1.40}
 
@@ -33,6 +44,7 @@ class Plan:
         rtol: Any,
         rule: Any,
         max_step: Any,
+        breakpoints: Any,
     ) -> None:
         self.start, self.end = time_span(t_span)
         self.span = self.end - self.start
@@ -46,7 +58,7 @@ class Plan:
         elif times is not None:
             self.grid = GivenGrid(self.start, self.end, times)
 
-        self.max_step = math.inf
+        self.max_step = self.first_step = math.inf
         if max_step is not None and max_step != math.inf:
             if self.grid:
                 raise ValueError("max_step limits adaptive steps; leave it out with dt or times.")
@@ -54,19 +66,28 @@ class Plan:
             if self.span / self.max_step > 1e8:
                 raise ValueError("max_step needs more steps than the limit of 1e8; raise it.")
 
+        self.breakpoints = self._checked_breakpoints(breakpoints)
+
         default_rtol = 1e-9 if self.grid else 1e-6
         self.rtol = default_rtol if rtol is None else positive_number("rtol", rtol)
         if self.rtol >= 1:
             raise ValueError(f"rtol must be below 1, such as 1e-6; got {rtol}.")
         if not self.grid and self.rtol < TIGHTEST_ADAPTIVE_RTOL:
-            message = f"rtol = {rtol:g} is past the limit of rounding; using 1e-13."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(f"rtol = {rtol:g} is past the limit of rounding; using 1e-13.")
             self.rtol = TIGHTEST_ADAPTIVE_RTOL
 
         self.rule: Rule = WindowRule() if rule is None else rule
         if not isinstance(self.rule, Rule):
             raise TypeError(f"rule must be GaussJacobi(M), WindowRule(...) or None, not {rule!r}.")
         self.check_horizon(self.rule.horizon(self.window(self.span)))
+
+    def limit_first_step(self, first_step: Any) -> None:
+        """Let no adaptive run begin with a longer step than this."""
+        if self.grid:
+            raise ValueError("first_step limits adaptive steps; leave it out with dt or times.")
+        self.first_step = positive_number("first_step", first_step)
+        if self.first_step > self.span:
+            raise ValueError(f"first_step must not exceed t_span's length, {self.span:g}.")
 
     def extended(self, end: Any, horizon: float) -> Plan:
         """Return this plan with a later ``end``, if a rule with this ``horizon`` covers it."""
@@ -95,11 +116,9 @@ class Plan:
             order = 2 if self.grid else stable
         order = whole_number("order", order, 1, 5)
         if order > stable:
-            warnings.warn(
+            warn(
                 f"BDF of order={order} can be unstable for alpha = {alpha:g}; it is safe up to "
-                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}.",
-                AccuracyWarning,
-                stacklevel=3,
+                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}."
             )
         if not self.grid and self.rtol ** (-1 / order) > 2e6:
             raise ValueError(
@@ -108,25 +127,17 @@ class Plan:
             )
         return order
 
-    def newton_sharpness(self, bdf_order: int | None) -> float:
-        """Return by how much a nonlinear solve must beat the tolerance."""
-        if self.grid:
-            return 1e3
-        if bdf_order is None:  # what Newton leaves has one sign, and adds up over Radau's steps
-            return 100 * self.rtol**-0.25
-        # BDF's error estimate is a high difference, which magnifies what Newton leaves.
-        return 10 * self.rtol ** (-1 / bdf_order)
-
-    def first_result(self, fraction: float) -> float:
-        """Return this fraction of the span, or more if a large start time would blur it."""
-        blurred = EPS * abs(self.start) / self.rtol
-        return max(fraction * self.span, min(blurred, 1e-3 * self.span))
+    def first_result(self, fraction: float, origin: float) -> float:
+        """Return this fraction of the span, or more if rounding beside ``origin`` would blur it."""
+        blurred = 4 * rounding(origin, origin) / self.rtol
+        return max(fraction * self.span, min(blurred, LONGEST_WARM_UP * self.span))
 
     def window(self, shortest: float) -> Window:
         """Return the window of a run whose adaptive steps must resolve the time ``shortest``."""
         if self.grid:
             shortest = self.grid.smallest_step
-        return Window(shortest, EXTENSION * self.span, self.rtol / 10)
+        # The rule's error adds up over the periods of an oscillation, like that of the steps.
+        return Window(shortest, EXTENSION * self.span, self.rtol / (10 if self.grid else 100))
 
     def check_horizon(self, horizon: float) -> None:
         """Refuse a run that outlasts its θ-rule."""
@@ -143,6 +154,20 @@ class Plan:
     def warn_of_first_step(self, adaptive_first: float) -> None:
         """Warn if the rule spoils the first step reported, whose own error is never small."""
         self._check_rule(self.grid.step(1) if self.grid else adaptive_first, 5e-2)
+
+    def _checked_breakpoints(self, breakpoints: Any) -> Array:
+        """Return those after the start, in order, with one for any that differ only by rounding."""
+        times = finite_array("breakpoints", [] if breakpoints is None else breakpoints)
+        if times.ndim > 1:
+            raise ValueError(f"breakpoints must be a list of times, not of shape {times.shape}.")
+        if times.size and self.grid:
+            raise ValueError(
+                "breakpoints guide adaptive steps; leave out dt and times, or put them into times."
+            )
+        times = np.unique(times)
+        times = times[times > self.start]
+        gaps = np.diff(times, prepend=self.start)
+        return times[gaps > np.array([self.slack(time) for time in times])]
 
     def _check_rule(self, elapsed: float, tolerance: float) -> None:
         for operator in self.operators:

@@ -42,7 +42,9 @@ class Interpolant(NamedTuple):
     values: Array
 
     def __call__(self, elapsed: Any) -> Array:
-        return self.values.T @ np.array(lagrange_weights(self.nodes, elapsed - self.end))
+        # A step may be shorter than the rounding of the time, which must not lead outside it.
+        offset = np.clip(elapsed - self.end, min(self.nodes), 0.0)
+        return self.values.T @ np.array(lagrange_weights(self.nodes, offset))
 
 
 class Formula(NamedTuple):
@@ -81,3 +83,15 @@ def fixed_leading_bdf(ratios: tuple[float, ...]) -> Formula:
     leading = math.fsum(1 / j for j in range(1, len(ratios) + 1))
     weights = extrapolation(ratios) * (inverse.sum() - inverse - leading)
     return Formula(leading, -(leading + np.cumsum(weights))[:-1])
+
+
+@lru_cache(maxsize=256)
+def error_constants(ratios: tuple[float, ...]) -> tuple[float, float]:
+    """Return the factor from y_new − its prediction to the local error of `fixed_leading_bdf`.
+
+    It is that of DASSL (Brenan, Campbell and Petzold), and 1 / (k + 1) on equal steps. Also return
+    the step over the mean of those that the prediction spans, or 1 if that is less.
+    """
+    *inner, last = (1 / distance for distance in _distances(ratios))
+    uneven = sum(share - 1 / j for j, share in enumerate(inner, 1))
+    return max(abs(last + uneven), last), min((len(ratios) + 1) * last, 1.0)

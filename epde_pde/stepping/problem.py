@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from epde_pde.checks import Array
+from epde_pde.errors import warn
 from epde_pde.lift.lift import Lift
-from epde_pde.stepping.history.strips import Strips
 
 Index = slice | Array
 State = dict[str, Any]
@@ -28,6 +28,9 @@ class StepEquation(NamedTuple):
     The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[entries_i] + offsets_i),
     where G_i has the eigenvalues gains_i in the method's stage basis. An offset of None is zero.
     Solving for δ keeps the derivative's digits when the step is tiny.
+
+    An iteration must beat the tolerance by ``margin``. It should be ``persistent`` if a shorter
+    step is no way out. If the step is ``judged``, its error will be estimated.
     """
 
     times: Array
@@ -35,6 +38,9 @@ class StepEquation(NamedTuple):
     gains: list[Array]
     offsets: list[Array | None]
     guess: Callable[[], Array]
+    margin: float
+    persistent: bool
+    judged: bool
 
 
 class StageBasis(NamedTuple):
@@ -45,10 +51,27 @@ class StageBasis(NamedTuple):
 
 
 class Problem(Protocol):
-    """An equation that can solve one implicit step."""
+    """An equation F(u, d₁, d₂, ...) = 0 that can solve one implicit step.
+
+    A = ∂F/∂u + Σ ∂F/∂d_i / g_i is the matrix of the last step solved.
+    """
+
+    is_linear: bool  # whether that is known
 
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
+
+    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
+        """Return A⁻¹ Σ ∂F/∂d_i shifts_i / g_i: how u moves if each term's history is shifted."""
+
+    def rounding(self, magnitudes: Array) -> Array:
+        """Return a sample of the error that rounding leaves in δ, if u has these magnitudes."""
+
+    def reread(self) -> Array:
+        """Read the data of the last step twice more, and return A⁻¹ times the change in F."""
+
+    def linearize(self, values: Array) -> None:
+        """Take A at ``values`` in place of the solution."""
 
 
 class Communicator:
@@ -58,15 +81,24 @@ class Communicator:
         """Return the entrywise maximum over all processes."""
         return values
 
+    def sum(self, values: Array) -> Array:
+        """Return the entrywise sum over all processes."""
+        return values
+
     def broadcast(self, value: Any) -> Any:
         """Return the first process's ``value``."""
         return value
 
+    def warn(self, message: str) -> None:
+        """Give an `AccuracyWarning`, from one process."""
+        warn(message)
+
 
 class Vectors(NamedTuple):
-    """In a saved state, an array whose last axis runs over these ``entries`` of the unknown."""
+    """In a saved state, ``count`` rows that each run over these ``entries`` of the unknown."""
 
-    array: Array | Strips
+    rows: Any
+    count: int
     entries: Index
 
 
@@ -79,7 +111,8 @@ class Stats:
     steps, rejected
         Steps accepted, and steps tried in vain.
     solves
-        Linear solves: one for each step of a linear PDE.
+        Linear solves. A linear PDE takes one for each given step. An adaptive step takes another
+        to estimate its error.
     start_solves
         Further linear solves for the start of BDF-k on uniform steps: 2k − 3 if the PDE is linear.
     factorizations

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import sys
 import time
 import traceback
 import warnings
@@ -19,10 +18,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
+from epde_pde.errors import AccuracyWarning, warn
+from epde_pde.fem.backend.exits import PATIENCE, abort, end_job_with_any_rank
 from epde_pde.stepping.problem import Communicator
 
 Result = TypeVar("Result")
-_PATIENCE = 5.0  # seconds that a failed rank waits for the others before it ends the job
 
 
 class MpiCommunicator(Communicator):
@@ -32,7 +32,7 @@ class MpiCommunicator(Communicator):
         self.rank, self.size = comm.rank, comm.size
         self._owned: list[Any] = []
         if MPI.COMM_WORLD.size > 1:
-            _end_job_on_uncaught_exceptions()
+            end_job_with_any_rank()
         # A copy, so that our messages never meet those of a user's callback.
         self.mpi = comm.Dup() if self.size > 1 else MPI.COMM_SELF
         self._finalizer = weakref.finalize(self, _releaser(self.mpi, self._owned))
@@ -43,11 +43,16 @@ class MpiCommunicator(Communicator):
         self._owned.append(petsc_object)
         return petsc_object
 
+    def disown(self, petsc_object: Any) -> None:
+        """Destroy one such object now."""
+        self._owned[:] = [each for each in self._owned if each is not petsc_object]
+        petsc_object.destroy()
+
     def maximum(self, values: Array) -> Array:
-        if self.size > 1:
-            values = np.array(values, dtype=float)
-            self.mpi.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
-        return values
+        return self._reduced(values, MPI.MAX)
+
+    def sum(self, values: Array) -> Array:
+        return self._reduced(values, MPI.SUM)
 
     def any(self, flag: Any) -> bool:
         """Say whether ``flag`` holds on some rank."""
@@ -68,11 +73,11 @@ class MpiCommunicator(Communicator):
         except BaseException as error:
             culprit[0] = self.rank
             request = self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX)
-            deadline = time.monotonic() + _PATIENCE
+            deadline = time.monotonic() + PATIENCE
             while not request.Test():
                 if time.monotonic() > deadline:  # they wait for us in a call that we left
                     traceback.print_exception(error)
-                    _abort()
+                    abort()
             self.mpi.bcast(_portable(error, self.rank), culprit[0])
             raise
         self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX).Wait()
@@ -92,9 +97,8 @@ class MpiCommunicator(Communicator):
             raise failure
         return result
 
-    def warn(self, message: str, category: type[Warning]) -> None:
-        """Warn once, from rank 0."""
-        self.on_root(lambda: warnings.warn(message, category, stacklevel=6))
+    def warn(self, message: str, category: type[Warning] = AccuracyWarning) -> None:
+        self.on_root(lambda: warn(message, category))
 
     @contextmanager
     def checking(self) -> Iterator[None]:
@@ -104,6 +108,12 @@ class MpiCommunicator(Communicator):
             warnings.catch_warnings(action="ignore") if self.rank else nullcontext(),
         ):
             yield
+
+    def _reduced(self, values: Array, operation: MPI.Op) -> Array:
+        if self.size > 1:
+            values = np.array(values, dtype=float)
+            self.mpi.Allreduce(MPI.IN_PLACE, values, operation)
+        return values
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -130,27 +140,6 @@ def _portable(error: BaseException, rank: int) -> BaseException:
         copy = RuntimeError(f"{type(error).__name__}: {error}")
     copy.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
     return copy
-
-
-@cache
-def _end_job_on_uncaught_exceptions() -> None:
-    """Python would wait in MPI_Finalize for ranks that are waiting for this one."""
-    report = sys.excepthook
-
-    def report_and_abort(*exception: Any) -> None:
-        try:
-            report(*exception)
-        finally:
-            _abort()
-
-    sys.excepthook = report_and_abort
-
-
-def _abort() -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.5)  # mpiexec drops output that it has not yet forwarded
-    MPI.COMM_WORLD.Abort(1)
 
 
 # For each group of ranks: the communicators dropped here, by number, and the next number.

@@ -25,6 +25,10 @@ class ChangeDetector:
         self._seen: dict[int, Array] = {}
         self._user_turns = -1
 
+    def forget(self) -> None:
+        """Take everything for changed at the next look."""
+        self._seen, self._user_turns = {}, -1
+
     def changed(self, user_turns: int, remember: bool = True) -> list[bool]:
         """Say, for each group, whether it has changed on any rank. At first, all have.
 

@@ -36,11 +36,11 @@ class MovingData:
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
         self._started = False
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
-        self.forget()
+        self._state: tuple[float, int] | None = None  # the time and turn that all is up to date for
 
-    def forget(self) -> None:
-        """Have the next `move_to` do its work, even for the same time."""
-        self._now: float | None = None
+    def note_user_turn(self) -> None:
+        """Note that the user's code has run."""
+        self.user_turns += 1
 
     def set_clock(self, now: float) -> None:
         """Set the constant ``t`` alone."""
@@ -49,9 +49,10 @@ class MovingData:
 
     def move_to(self, now: float) -> None:
         """Bring everything to the time ``now``."""
-        if now == self._now:
-            return
         self.set_clock(now)
+        if (now, self.user_turns) == self._state:
+            return
+        self._state = None
         self.user_turns += self._update is not None or self.boundary.calls_user
         with self._comm.together():
             if self._update is not None:
@@ -63,4 +64,4 @@ class MovingData:
                 "A coefficient inside Dt has changed, but a Caputo derivative has no product "
                 "rule. Move it out of Dt, or make the product a field of a mixed space."
             )
-        self._started, self._now = True, now
+        self._started, self._state = True, (now, self.user_turns)

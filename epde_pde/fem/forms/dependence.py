@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
 
 NONLINEAR = 2
@@ -25,6 +27,7 @@ _LINEAR = (
     classes.Conj,
     classes.Real,
 )
+_MODIFIERS = (classes.Grad, classes.Restricted)
 
 
 def degree(expression: Any, unknowns: Collection[Any]) -> int:
@@ -55,12 +58,22 @@ def components_used(expression: Any, u: Any) -> frozenset[int]:
 
 def _components(expression: Any, u: Any) -> Iterator[int]:
     places = np.arange(np.prod(u.ufl_shape)).reshape(u.ufl_shape)
+    # Indices are not carried through a ufl.variable, which means nothing once diff is expanded.
+    expression = map_expr_dag(_WithoutVariables(), expand_derivatives(expression))
     for index in np.ndindex(expression.ufl_shape):
         entry = expand_indices(expand_derivatives(expression[index] if index else expression))
         for node in unique_post_traversal(entry):
-            if isinstance(node, classes.Indexed):
-                operand, indices = node.ufl_operands
-                while isinstance(operand, classes.Grad | classes.Restricted):
+            for operand in node.ufl_operands if not isinstance(node, _MODIFIERS) else ():
+                while isinstance(operand, _MODIFIERS):
                     operand = operand.ufl_operands[0]
-                if operand is u:
-                    yield int(places[tuple(map(int, indices))[: places.ndim]])
+                if operand is u and isinstance(node, classes.Indexed):
+                    yield int(places[tuple(map(int, node.ufl_operands[1]))[: places.ndim]])
+                elif operand is u:  # we cannot tell, and a history too many does no harm
+                    yield from places.ravel().tolist()
+
+
+class _WithoutVariables(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, node: Any, expression: Any, label: Any) -> Any:
+        return expression

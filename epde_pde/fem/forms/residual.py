@@ -53,10 +53,21 @@ class Dt(ufl.Coefficient):
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
         element = basix.ufl.element("Lagrange", cell, 1, shape=expression.ufl_shape or None)
+        if isinstance(expression, ufl.Coefficient) and expression.ufl_element().is_mixed:
+            element = _with_same_parts(expression.ufl_function_space())  # for ufl.split
         super().__init__(ufl.FunctionSpace(domain, element))
 
     def __str__(self) -> str:
         return f"Dt({self.operand}, {self.operator})"
+
+
+def _with_same_parts(V: ufl.FunctionSpace) -> Any:
+    domain, element = V.ufl_domain(), V.ufl_element()
+    if element.is_mixed:
+        parts = (ufl.FunctionSpace(domain, part) for part in element.sub_elements)
+        return basix.ufl.mixed_element([_with_same_parts(part) for part in parts])
+    cell = domain.ufl_coordinate_element().cell_type
+    return basix.ufl.element("Lagrange", cell, 1, shape=V.value_shape or None)
 
 
 def _checked_operand(expression: Any) -> Any:

@@ -51,11 +51,17 @@ def _of_space_and_time(name: str, value: Any, size: int) -> Callable[[Array, flo
         if len(constant) not in (1, size):
             raise ValueError(f"{name} has {len(constant)} components, but its space has {size}.")
         return lambda x, t: np.broadcast_to(constant, size)[:, None]
+    return value if _takes_time(value) else lambda x, t: value(x)
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    """Say whether there is a second parameter. One with a default keeps it, unless it is t."""
     try:
-        inspect.signature(value).bind("x", "t")
-    except TypeError:
-        return lambda x, t: value(x)
-    return value
+        signature = inspect.signature(function)
+        name = list(signature.bind("x", "t").arguments)[-1]
+    except (TypeError, ValueError):
+        return False
+    return name == "t" or signature.parameters[name].default is inspect.Parameter.empty
 
 
 def _at_points(name: str, result: Any, shape: tuple[int, ...], x: Array) -> Array:

@@ -27,30 +27,33 @@ def gathered(values: Array, comm: MpiCommunicator) -> Array:
     return np.concatenate(comm.mpi.gather(values) or [values]) if comm.size > 1 else values
 
 
-def write(path: Path, state: State, indices: Sequence[Index], comm: MpiCommunicator) -> None:
+def write(
+    path: Path, state: State, indices: Sequence[Index], owned: int, comm: MpiCommunicator
+) -> None:
     """Write ``state`` beside ``path``, and only then move it there."""
     target = path.resolve()
     draft = _Draft(target.with_name(f"{target.name}.partial"), path)
     try:
         comm.on_root(draft.open)
-        for name, value in _flattened(state):
+        for name, value in flattened(state):
             if not isinstance(value, Vectors):
                 comm.on_root(partial(draft.put, name, value))
                 continue
             term = next((n for n, index in enumerate(indices) if index is value.entries), _ALL_DOFS)
-            shape = (value.array.shape[0], comm.mpi.allreduce(value.array.shape[1]))
+            shape = (value.count, comm.mpi.allreduce(len(np.arange(owned)[value.entries])))
             comm.on_root(partial(draft.reserve, name, shape, term))
-            for row, vector in enumerate(value.array):
+            for row, vector in enumerate(value.rows):
                 comm.on_root(partial(draft.put_row, name, row, gathered(vector, comm)))
         comm.on_root(partial(draft.publish, target))
     finally:
         draft.discard()
 
 
-def _flattened(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the path and the value of each entry."""
     for key, value in state.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}/")
+            yield from flattened(value, f"{prefix}{key}/")
         else:
             yield prefix + key, value
 

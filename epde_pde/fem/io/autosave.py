@@ -38,21 +38,28 @@ class Autosave:
         """Give SIGTERM back to its earlier handler."""
         self._notice.release()
 
-    def after_step(self, save: Callable[[Path], None], finished: bool) -> None:
+    def after_step(self, save: Callable[[Path], None]) -> None:
         """Save if that is due, and exit if SIGTERM has reached any rank."""
         self._notice.listen()  # again, if a finished run was extended
         self._unsaved += 1
         late = time.monotonic() - self._last_time >= self._seconds
         late, terminated = self._comm.maximum(np.array([late, self._notice.received]))
-        if late or terminated or finished or self._unsaved >= self._steps:
-            save(self.path)
-            self._last_time, self._unsaved = time.monotonic(), 0
+        if late or terminated or self._unsaved >= self._steps:
+            self._save(save)
         if terminated:
             self._notice.received = False
             self.release_signal()
             raise SystemExit(128 + signal.SIGTERM)
-        if finished:
-            self.release_signal()
+
+    def finish(self, save: Callable[[Path], None]) -> None:
+        """Save what is new at the end of the run, and stop holding SIGTERM back."""
+        if self._unsaved:
+            self._save(save)
+        self.release_signal()
+
+    def _save(self, save: Callable[[Path], None]) -> None:
+        save(self.path)
+        self._last_time, self._unsaved = time.monotonic(), 0
 
 
 class _TerminationNotice:

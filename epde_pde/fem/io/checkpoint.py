@@ -1,74 +1,101 @@
-"""What a checkpoint holds, and which runs may take it up. docs/parallel.md has the layout."""
+"""Which runs may take up a checkpoint, and how its dofs find their places."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from epde_pde.checks import Array
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.io import archive, identity
-from epde_pde.fem.run import Run, check_room
-from epde_pde.fem.system import System
+from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.modes import Modes
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import State, Term, Vectors
-
-FORMAT, VERSION = "epde_pde checkpoint", 1
+from epde_pde.stepping.problem import Index, State, Term, Vectors
 
 
-def save(path: Path, system: System, plan: Plan, run: Run) -> None:
-    """Write ``run`` to ``path``."""
-    V, comm = system.u.function_space, system.comm
-    state: State = {"format": FORMAT, "version": VERSION}
-    state["problem"] = _description(system, plan) | {"rtol": run.rtol, "horizon": run.horizon}
+class Subject(NamedTuple):
+    """The problem that a checkpoint belongs to.
+
+    Each operator acts on some ``components``, which have the dofs ``indices``. ``differential``
+    says for each field whether any does.
+    """
+
+    space: fem.FunctionSpace
+    components: Sequence[frozenset[int]]
+    indices: Sequence[Index]
+    differential: Array
+    plan: Plan
+    order: int
+    comm: MpiCommunicator
+
+
+class Contents(NamedTuple):
+    """The ``terms``, whose lifts serve until ``horizon`` to this ``rtol``, and the ``run``."""
+
+    terms: Sequence[Term]
+    horizon: float
+    rtol: float
+    run: State
+
+
+def save(path: Path, subject: Subject, contents: Contents) -> None:
+    """Write a checkpoint."""
+    V, comm = subject.space, subject.comm
+    state: State = {"format": FORMAT, "version": VERSION, "terms": {}, "run": contents.run}
+    state["problem"] = _description(subject) | {"rtol": contents.rtol, "horizon": contents.horizon}
     state["problem"] |= {"ranks": comm.size, "layout": identity.layout_digest(V, comm)}
     state["dofs"] = archive.gathered(identity.dof_keys(V), comm)
-    state["terms"] = {}
-    for number, (operator, term) in enumerate(zip(plan.operators, run.terms, strict=True)):
+    for number, (operator, term) in enumerate(
+        zip(subject.plan.operators, contents.terms, strict=True)
+    ):
         saved = {"operator": str(operator), "powers": np.array(operator.powers)}
-        saved["du0"] = Vectors(term.derivatives, term.entries)
-        saved |= {f"level{m}": vars(modes) for m, modes in enumerate(term.lift.levels)}
+        saved["du0"] = Vectors(term.derivatives, len(term.derivatives), term.entries)
+        for level, modes in enumerate(term.lift.levels):
+            saved[f"level{level}"] = {"rates": modes.rates, "gains": modes.gains}
         state["terms"][str(number)] = saved
-    archive.write(path, state | {"run": run.state()}, system.indices, comm)
+    check_layout(name for name, _ in archive.flattened(state))
+    archive.write(path, state, subject.indices, owned_count(V), comm)
 
 
-def load(path: Path, system: System, plan: Plan) -> Run:
-    """Return the run saved at ``path``. If that raises, nothing has changed."""
-    with closing(archive.Reader(path, system.comm, partial(_explained, path))) as file:
-        _check_format(path, file.attributes())
+def load(path: Path, subject: Subject, check_room: Callable[[list[Lift]], None]) -> Contents:
+    """Read a checkpoint of any format, once ``check_room`` has let its lifts pass."""
+    plan, indices = subject.plan, subject.indices
+    with closing(archive.Reader(path, subject.comm, partial(_explained, path))) as file:
+        _check_format(path, header := file.attributes())
         problem, saved_terms = file.attributes("problem"), file.state("terms")
         _check_operators(path, saved_terms, plan)
-        _check_problem(path, problem, system, plan)
+        _check_problem(path, problem, subject)
         _check_times(path, problem, file.attributes("run")["t"], plan)
-        sources = _sources(path, file, problem, system)
-        lifts = [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))]
-        check_room(system, lifts)
-        state, saved_terms = (
-            file.state(name, sources, system.indices) for name in ("run", "terms")
-        )
+        sources = _sources(path, file, problem, subject)
+        check_room(lifts := [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))])
+        run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
+    if header["version"] == 1:
+        run = from_format_1(run, plan.start, indices, subject.differential)
     terms = [
         Term(lift, index, saved_terms[str(number)]["du0"])
-        for number, (lift, index) in enumerate(zip(lifts, system.indices, strict=True))
+        for number, (lift, index) in enumerate(zip(lifts, indices, strict=True))
     ]
-    run = Run(system, plan, terms, state["u0"][0], 1.0, problem["horizon"], problem["rtol"])
-    run.restore({"newton": {}} | state)
-    return run
+    return Contents(terms, problem["horizon"], problem["rtol"], run)
 
 
-def _description(system: System, plan: Plan) -> State:
-    domain = system.u.function_space.mesh
+def _description(subject: Subject) -> State:
+    topology = subject.space.mesh.topology
     return {
-        "element": identity.element_name(system.u.function_space),
-        "cells": domain.topology.index_map(domain.topology.dim).size_global,
-        "components": str([sorted(components) for components in system.residual.components]),
-        "start": plan.start,
-        "steps": "given" if plan.grid else "adaptive",
-        "order": system.order,
+        "element": identity.element_name(subject.space),
+        "cells": topology.index_map(topology.dim).size_global,
+        "components": str([sorted(components) for components in subject.components]),
+        "start": subject.plan.start,
+        "steps": "given" if subject.plan.grid else "adaptive",
+        "order": subject.order,
     }
 
 
@@ -106,7 +133,8 @@ def _check_operators(path: Path, terms: State, plan: Plan) -> None:
         raise ValueError(f"{path} was saved with another operator: {theirs}, but F has {ours}.")
 
 
-def _check_problem(path: Path, saved: State, system: System, plan: Plan) -> None:
+def _check_problem(path: Path, saved: State, subject: Subject) -> None:
+    plan = subject.plan
     meanings = {
         "element": "another element",
         "cells": "another mesh, by its number of cells",
@@ -115,7 +143,7 @@ def _check_problem(path: Path, saved: State, system: System, plan: Plan) -> None
         "steps": "another kind of steps (dt or times, or neither)",
         "order": "another order of BDF",
     }
-    for key, ours in _description(system, plan).items():
+    for key, ours in _description(subject).items():
         if saved[key] != ours:
             raise ValueError(
                 f"{path} was saved with {meanings[key]}: {saved[key]}, but this stepper has {ours}."
@@ -133,9 +161,9 @@ def _check_times(path: Path, saved: State, t: float, plan: Plan) -> None:
         raise ValueError(f"{path} was saved at t = {t:g}, after t_span ends; let it end later.")
 
 
-def _sources(path: Path, file: archive.Reader, saved: State, system: System) -> Array:
+def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -> Array:
     """Return the place in the file of each dof that this rank owns."""
-    V, comm = system.u.function_space, system.comm
+    V, comm = subject.space, subject.comm
     same_layout = identity.layout_digest(V, comm) == saved["layout"]
     if not same_layout and not identity.is_nodal(V):
         raise ValueError(
@@ -143,7 +171,7 @@ def _sources(path: Path, file: archive.Reader, saved: State, system: System) -> 
             f"shared out. Resume it as it was saved: the same mesh on {saved['ranks']} rank(s)."
         )
     ours, theirs = archive.gathered(identity.dof_keys(V), comm), file.whole("dofs")
-    ends = np.cumsum(comm.mpi.allgather(system.owned))[:-1]
+    ends = np.cumsum(comm.mpi.allgather(owned_count(V)))[:-1]
 
     def shares() -> list[Array]:
         rows = identity.match(theirs, ours, may_reorder=False) if same_layout else None

@@ -28,7 +28,7 @@ class Series:
     ) -> None:
         if path.suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, such as {path.with_suffix('.pvd')}.")
-        self._every_step = times is None
+        self.every_step = times is None
         self.times = increasing_times("times", [] if times is None else np.atleast_1d(times))
         if len(self.times) and self.times[0] < plan.start:
             raise ValueError(f"times begins at {self.times[0]:g}, before t_span does.")
@@ -54,7 +54,7 @@ class Series:
     def visit(self, t: float) -> None:
         """Write a frame of ``u`` if one is wanted at the time ``t``."""
         slack = self._slack(t)
-        wanted = self._every_step or (np.abs(self.times - t) <= slack).any()
+        wanted = self.every_step or (np.abs(self.times - t) <= slack).any()
         if not wanted or (self._frames and self._frames[-1][0] >= t - slack):
             return
         for source, places, expression, shown in self._copies:

@@ -46,6 +46,10 @@ class Assembler:
         petsc.assemble_matrix(target, self._matrix_form)
         target.assemble()
 
+    def block(self, target: PETSc.Mat, number: int) -> None:
+        """Set ``target`` to one of those matrices."""
+        self.matrix(target, np.eye(len(self.jacobians))[number])
+
     def vector(self) -> Array:
         """Return the owned entries of the vector form, in an array that the next call reuses."""
         if self._vector_form is not None:

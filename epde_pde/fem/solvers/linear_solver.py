@@ -1,8 +1,9 @@
-"""The linear solver of a step: its choice, its set-up and its failures."""
+"""The matrix of a step, made fit to be solved: balanced, constrained, and rid of null vectors."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from dolfinx import fem
@@ -11,160 +12,165 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.solvers.options import Options, reason_name
-from epde_pde.stepping.problem import Stats
+from epde_pde.fem.solvers import matrices
+from epde_pde.fem.solvers.free_modes import FreeModes
+from epde_pde.fem.solvers.krylov import Ksp, SingularMatrix
+from epde_pde.stepping.convergence import irregular
+from epde_pde.stepping.norm import ErrorNorm
 
-_UNDERFLOW = 1e-280  # a solution that has decayed below this has lost its digits
-_DIRECT = ("lu", "cholesky")
-_MOST_DIRECT_DOFS = {1: np.inf, 2: 400_000, 3: 30_000}  # by the dimension of the mesh
-# MUMPS factorizes a large matrix faster than PETSc's own Cholesky, but substitutes more slowly.
-_MOST_DOFS_TO_REFACTORIZE = 100_000
+_NULL = 1e-12  # a vector is null if each row makes less than this share of its terms of it
+_MOST_FREE_MODES = 12  # two rigid bodies
+_IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from quadrature
 
 
 class LinearSolver:
-    """A KSP on ``matrix``. Call `changed` whenever the matrix has new values.
+    """Solves with the matrix A of ``ksp``, which holds diag(rows) A diag(columns) after `changed`.
 
-    ``lasting`` says that one factorization will serve many steps.
+    ``has_inertia(z)`` says whether a time derivative acts on z, so that z is no free mode however
+    long the step. Only a matrix that ``may_be_scaled`` is, and only if it joins several fields.
     """
 
     def __init__(
         self,
-        matrix: PETSc.Mat,
+        ksp: Ksp,
         V: fem.FunctionSpace,
-        options: Options,
+        norm: ErrorNorm,
         comm: MpiCommunicator,
-        stats: Stats,
-        *,
-        rtol: float,
-        lasting: bool,
+        has_inertia: Callable[[Array], bool],
     ) -> None:
-        self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
-        self._rtol, self._lasting, self._space = rtol, lasting, V
-        self._work = [comm.own(matrix.createVecRight()) for _ in range(2)]
-        self.ksp = comm.own(PETSc.KSP().create(matrix.comm))
-        self.ksp.setOperators(matrix)
-        self._configure(definite=False)
+        self.ksp, self.matrix, self.free = ksp, ksp.matrix, FreeModes(V, comm)
+        self._norm, self._comm, self._has_inertia = norm, comm, has_inertia
+        self._mixed = len(norm.fields.differential) > 1
+        self.may_be_scaled = self._mixed and ksp.direct
+        self.rows: float | Array = 1.0
+        self.columns: float | Array = 1.0
+        self._right, self._solution = (comm.own(self.matrix.createVecRight()) for _ in range(2))
+        self._magnitudes: PETSc.Mat | None = None
+        self._searched = self._measured = False
+        self.held: Array = np.zeros(0, int)
 
-    @property
-    def iterative(self) -> bool:
-        """Whether a first guess saves work."""
-        return self.ksp.getType() != "preonly"
-
-    def changed(self, fixed: Array) -> None:
-        """Decouple the dofs ``fixed`` by Dirichlet conditions, and plan a new factorization."""
-        self.forget_failure()
-        diagonal = self._work[0]
-        self.matrix.getDiagonal(diagonal)
+    def changed(self, fixed: Array, rescale: bool = True) -> None:
+        """Factorize the matrix as just assembled, with the dofs ``fixed`` by Dirichlet conditions."""
+        self._measured = False
+        if self.may_be_scaled:
+            if rescale:
+                factors = matrices.balance(self._absolute(), self._norm)
+                self.rows, self.columns = map(self._norm.spread, factors)
+            for matrix in (self.matrix, self._magnitudes)[: 1 + self._measured]:
+                matrices.scale(matrix, self.rows, self.columns)
+        self.matrix.getDiagonal(self._right)
         # An entry of the matrix's own size keeps the solvers indifferent to units.
-        typical = diagonal.norm(PETSc.NormType.N1) / diagonal.getSize()
-        if not typical < np.inf:
+        self._typical = self._right.norm(PETSc.NormType.N1) / self._right.getSize()
+        if not self._typical < np.inf:
             raise StepFailure("the form gave NaN or infinity")
-        self.matrix.zeroRowsColumnsLocal(fixed.astype(PETSc.IntType), typical or 1.0)
-        if (definite := self._looks_definite()) != self._definite:
-            self._configure(definite)
-        self._stats.factorizations += 1
-        self._fresh = True
+        self.held = np.zeros(0, int)
+        self._hold(fixed)
+        if self._searched and not (self._mixed or self.free.modes):
+            with suppress(SingularMatrix):
+                return self.ksp.set_up()
+        self._set_up_without_null_vectors()
+        self._searched = True
 
-    def solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Solve, from the guess in ``solution`` if `iterative`, or raise `StepFailure`."""
-        self.forget_failure()
-        self.ksp.setInitialGuessNonzero(self.iterative)
-        if self._fresh:
-            with self._options.applied():
-                self.ksp.solve(right, solution)
-        else:
-            self.ksp.solve(right, solution)
-        self._stats.solves += 1
-        self._stats.linear_iterations += self.ksp.getIterationNumber() * self.iterative
-        if self.ksp.getConvergedReason() < 0:
-            raise StepFailure(self.failure())
-        if not solution.norm(PETSc.NormType.N1) < np.inf:
-            raise StepFailure("the solution holds NaN or infinity")
-        if self._fresh and not self.iterative:
-            self._check_direct_solve(right, solution)
-        self._fresh = False
+    def make_harmless(self) -> None:
+        """Put the identity in place of a matrix that failed, for a caller that must still solve."""
+        self.matrix.zeroEntries()
+        self.matrix.shift(1.0)
+        self.ksp.set_up()
 
-    def forget_failure(self) -> None:
-        """Drop a factorization that failed, which MUMPS could not even refactorize."""
-        if self.ksp.getConvergedReason() < 0:
-            self._configure(self._definite)
-            self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
+    def solve(self, right: Array, guess: Array | None = None, rtol: float | None = None) -> Array:
+        """Return A⁻¹ ``right``, with zero in the held dofs, or raise `StepFailure`."""
+        scaled = self.may_be_scaled
+        self._right.array_w[:] = self.rows * right if scaled else right
+        self._right.array_w[self.held] = 0
+        if self.ksp.iterative:
+            self._solution.array_w[:] = 0 if guess is None else guess
+            self._solution.array_w[self.held] = 0
+        self.ksp.solve(self._right, self._solution, rtol)
+        return self.columns * self._solution.array_r
 
-    def failure(self) -> str:
-        """Say why the last solve failed."""
-        reason = reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())
-        hint = ", as with a singular matrix" if "PC" in reason else ""
-        return f"PETSc's linear solver did not converge ({reason}{hint})"
+    def times(self, values: Array, absolute: bool = False) -> Array:
+        """Return A, or |A|, times ``values``. That is right in the rows and columns not held."""
+        matrix = self._absolute() if absolute else self.matrix
+        return matrices.times(matrix, values / self.columns) / self.rows
 
-    def _check_direct_solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """PETSc takes ``preonly`` on trust, even with a preconditioner that is not exact."""
-        residual, largest = self._work[0], PETSc.NormType.INFINITY
-        self.matrix.mult(solution, residual)
-        residual.axpy(-1.0, right)
-        norm = self.matrix.norm(largest)
-        scale = norm * solution.norm(largest) + right.norm(largest)
-        if residual.norm(largest) > 1e-8 * scale + _UNDERFLOW * (1 + norm):
-            raise StepFailure(
-                f"ksp_type preonly with pc_type {self.ksp.getPC().getType()} did not solve the "
-                'system; set petsc_options={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}'
+    def check_solvable(self, residual: Array, values: Array) -> None:
+        """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
+        norm, total = self._norm, self._comm.sum
+        sizes = norm.sizes(values)
+        terms = self.times(norm.spread(np.maximum(sizes, norm.last)), absolute=True)
+        for vector, pinned, weights in self.free.modes:
+            local = [residual[pinned].sum(), np.abs(vector) @ terms, weights @ vector]
+            imbalance, scale, volume = total(np.array(local))
+            if abs(imbalance) > 1e-14 * scale:
+                effect = norm.sizes(self.solve(imbalance / volume * weights, rtol=1e-2))
+                allowed = max(_IMBALANCE / norm.rtol, 1.0) * norm.tolerance(sizes)
+                if (effect > allowed).any():
+                    name = norm.fields.name(int(norm.sizes(vector / self.columns).argmax()))
+                    raise StepFailure(
+                        f"the system is singular and has no solution: nothing fixes {name}, and "
+                        f"its sources do not balance (by {abs(imbalance):.2g}). Make the net "
+                        "source, force or inflow zero, or give that field a Dirichlet condition"
+                    )
+
+    def _hold(self, dofs: Array) -> None:
+        self.matrix.zeroRowsColumnsLocal(dofs.astype(PETSc.IntType), self._typical or 1.0)
+        self.held = np.concatenate([self.held, dofs])
+
+    def _absolute(self) -> PETSc.Mat:
+        if self._magnitudes is None:
+            self._magnitudes = self._comm.own(self.matrix.duplicate())
+        if not self._measured:
+            matrices.copy_magnitudes(self.matrix, self._magnitudes)
+            self._measured = True
+        return self._magnitudes
+
+    def _set_up_without_null_vectors(self) -> None:
+        """Try the known null vectors and the constants, and then look by inverse iteration."""
+        known, self.free.modes = self.free.modes, []
+        for mode in known:
+            if self._is_null(mode.vector):
+                self.free.modes = [*self.free.modes, mode]
+                self._hold(mode.pinned)
+        for constant in () if self._searched else self.free.constants():
+            if self._is_null(constant):
+                self._hold(self.free.add(constant, constant).pinned)
+        for _ in range(_MOST_FREE_MODES + 1):
+            shifted = self._set_up_or_shift()
+            if not self.ksp.direct:
+                return
+            vector = self.solve(irregular(self._right.getLocalSize(), self._comm.rank) / self.rows)
+            if not self._is_null(vector):
+                if shifted:
+                    break
+                return
+            vector = self.solve(
+                vector / self.columns / self.rows / self._largest(vector / self.columns)
             )
+            prominence = np.abs(vector / self.columns)
+            vector[prominence < _NULL * self._largest(prominence)] = 0
+            self._hold(self.free.add(vector, prominence).pinned)
+        raise SingularMatrix("it leaves more free than a few constants or rigid motions")
 
-    def _looks_definite(self) -> bool:
-        """Say whether the matrix is symmetric, with a positive diagonal, on a single field."""
-        probe, image = self._work
-        self.matrix.getDiagonal(probe)
-        if self._space.ufl_element().is_mixed or self._comm.any((probe.array_r <= 0).any()):
+    def _set_up_or_shift(self) -> bool:
+        """Factorize. Get past a zero pivot by a shift of the size of rounding, and say if so."""
+        with suppress(SingularMatrix):
+            self.ksp.set_up()
             return False
-        # Scaled by the diagonal, so that a large penalty cannot hide a lack of symmetry.
-        roots = np.sqrt(probe.array_r)
-        probe.array_w[:] = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(roots)) / roots
-        self.matrix.mult(probe, image)
-        image.scale(-1.0)
-        self.matrix.multTransposeAdd(probe, image, image)
-        return not self._comm.any((np.abs(image.array_r) > 1e-13 * roots).any())
+        terms = matrices.times(self._absolute(), 1.0)
+        terms[self.held] = 1
+        if self._comm.any((terms == 0).any()):
+            raise SingularMatrix("some dofs have no equation")
+        self._right.array_w[:] = 1e-15 * terms * np.abs(irregular(len(terms), self._comm.rank))
+        self.matrix.setDiagonal(self._right, PETSc.InsertMode.ADD_VALUES)
+        self.ksp.set_up()
+        return True
 
-    def _configure(self, definite: bool) -> None:
-        self._definite, self._fresh = definite, True
-        self._options.defaults |= self._defaults(definite)
-        self.ksp.getPC().setType("none")  # drops the factors of the earlier choice
-        self._options.configure(self.ksp)
+    def _is_null(self, vector: Array) -> bool:
+        scaled = vector / self.columns
+        if self._has_inertia(vector) or self._comm.any(scaled[self.held].any()):
+            return False
+        allowed = _NULL * self._largest(scaled) * matrices.times(self._absolute(), 1.0)
+        return not self._comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any())
 
-    def _defaults(self, definite: bool) -> dict[str, Any]:
-        given, size = self._options.given, self.matrix.getSize()[0]
-        small = size <= _MOST_DIRECT_DOFS[self._space.mesh.topology.dim]
-        wants_direct = given.get("ksp_type") == "preonly" or "pc_factor_mat_solver_type" in given
-        direct = small or wants_direct or not _suits_multigrid(self._space)
-        factorization = "cholesky" if definite else "lu"
-        if given.get("pc_factor_mat_solver_type", "mumps") not in ("mumps", "petsc"):
-            factorization = "lu"
-        preconditioner = given.get("pc_type", factorization if direct else "gamg")
-        defaults = {
-            "pc_type": preconditioner,
-            "ksp_type": "preonly" if preconditioner in _DIRECT else "cg" if definite else "gmres",
-            "ksp_rtol": self._rtol,
-            # These three are absolute, or misled by a good guess.
-            "ksp_atol": 1e-300,
-            "ksp_divtol": 1e300,
-            "pc_factor_zeropivot": 1e-300,
-            "mat_mumps_icntl_14": 100,  # room for the fill that pivoting adds
-        }
-        if preconditioner in _DIRECT:
-            native = definite and (self._lasting or size <= _MOST_DOFS_TO_REFACTORIZE)
-            package = "petsc" if native and self._comm.size == 1 else _pivoting_package()
-            if package == "superlu_dist":
-                defaults["pc_type"] = "lu"
-            defaults |= {"pc_factor_mat_solver_type": package}
-            if given.get("pc_factor_mat_solver_type", package) == "petsc":
-                defaults["pc_factor_mat_ordering_type"] = "nd"
-            else:
-                self._options.defaults.pop("pc_factor_mat_ordering_type", None)
-        return defaults
-
-
-def _suits_multigrid(V: fem.FunctionSpace) -> bool:
-    element = V.ufl_element()
-    return not element.is_mixed and element.family_name == "P"
-
-
-def _pivoting_package() -> str:
-    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
+    def _largest(self, values: Array) -> float:
+        return float(self._comm.maximum(np.array([np.abs(values).max(initial=0.0)]))[0])

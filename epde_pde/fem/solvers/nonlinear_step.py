@@ -1,201 +1,205 @@
-"""A step of a nonlinear problem, by PETSc's SNES."""
+"""A step of a nonlinear problem: its residual, and a Jacobian that is kept while it works."""
 
 from __future__ import annotations
 
-import math
-import weakref
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count, set_owned
+from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
-from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.residual import Residual
-from epde_pde.fem.solvers.assembly import Assembler
-from epde_pde.fem.solvers.convergence import Convergence, Verdict
-from epde_pde.fem.solvers.linear_solver import LinearSolver
-from epde_pde.fem.solvers.options import Options, reason_name
-from epde_pde.stepping.problem import Index, State, Stats, StepEquation, Vectors
+from epde_pde.fem.solvers.snes import Snes
+from epde_pde.fem.solvers.step import PetscStep, StepSetup
+from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest
+from epde_pde.stepping.problem import State, StepEquation, Vectors
 
-_Reason = PETSc.SNES.ConvergedReason
-_REASONS = {Verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, Verdict.LOST: _Reason.DIVERGED_DTOL}
 _GAIN_DRIFT = 0.1  # a Jacobian is kept while the gains stay this close to its own
+_AFFORDABLE_ITERATIONS = 7
 
 
-class NonlinearStep:
+class _Point(NamedTuple):
+    """Where a Jacobian was taken: its weights 1 / g_i, and the fields u, d₁, d₂, ..."""
+
+    weights: Array
+    fields: Array
+
+
+class NonlinearStep(PetscStep):
     """Solves F(base + δ, (δ + offset_i) / g_i) = 0.
 
-    Full steps with a kept Jacobian come first. If they fail, Newton's method starts again from
-    the last solution, with fresh Jacobians and a line search.
+    Full steps with a kept Jacobian come first, and then with a new one. If a shorter step is no
+    way out, Newton's method starts again from the last solution, with a line search.
     """
 
-    def __init__(
-        self,
-        residual: Residual,
-        indices: Sequence[Index],
-        data: MovingData,
-        new_solver: Callable[[PETSc.Mat], LinearSolver],
-        comm: MpiCommunicator,
-        stats: Stats,
-        jit_options: Any,
-        options: Options,
-        convergence: Convergence,
-    ) -> None:
-        self._unknowns, self._indices, self._data = residual.unknowns, indices, data
-        self._stats, self._options, self._convergence = stats, options, convergence
-        V = residual.u.function_space
-        self._owned = owned_count(V)
-        self._assembler = assembler = Assembler(residual, residual.form, comm, jit_options)
-        watched = [each for J in assembler.jacobians for each in inputs(J, V.mesh, self._unknowns)]
-        self._changes = ChangeDetector([watched], comm)
-        self._solver = new_solver(matrix := assembler.new_matrix())
-        # The kept Jacobian: the weights 1 / g_i in it, and the fields at which it was taken.
-        self._kept: tuple[Array, Array] | None = None
-        self._assembled = self._data_move = False
+    is_linear = False
 
-        self._change = comm.own(matrix.createVecRight())
-        self._scratch = comm.own(matrix.createVecRight())
-        if PETSc.Sys.getVersion() < (3, 24, 0):
-            options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
-        self._quick, self._careful = (self._new_snes(comm, search) for search in ("none", "bt"))
+    def __init__(self, setup: StepSetup) -> None:
+        super().__init__(setup, setup.residual.form)
+        self._unknowns, forms = setup.residual.unknowns, self._assembler.jacobians
+        domain = self._unknowns[0].function_space.mesh
+        groups = [inputs(form, domain, self._unknowns) for form in forms]
+        self._changes = ChangeDetector(groups, self._comm)
+        self._masses = {number for number, form in enumerate(forms) if number and not form.empty()}
+        self._varying = {n for n in self._masses if {*forms[n].coefficients()} & {*self._unknowns}}
+        self._stale_masses = set(self._masses)
+        self._kept: _Point | None = None
+        self._assembled = self._data_move = False
+        self._test = ConvergenceTest(self._norm, _AFFORDABLE_ITERATIONS)
+        self._snes = Snes(self, self._solver, self._test, setup.options, self._comm)
 
     def solve(self, equation: StepEquation) -> Array:
-        """Return δ, or raise `StepFailure`."""
         self._data.move_to(float(equation.times[0]))
         self._equation = equation
-        self._weights = np.array([1.0, *(1 / gain[0] for gain in equation.gains)])
-        u = self._unknowns[0].x.array
-        before = u.copy()
-        try:
+        self._step_weights = np.array([1.0, *(1 / gain[0] for gain in equation.gains)])
+        with self._borrowing_u():
             self._review_kept_jacobian()
-            if self._ours:
-                with suppress(StepFailure):
-                    return self._run(equation.guess()[0], careful=False)
-            return self._run(self._convergence.norm.last_values - equation.base[0], careful=True)
-        finally:
-            u[:] = before  # the user sees only accepted steps
+            if self._snes.is_newton:
+                guess = equation.guess()[0]
+                if self._kept:
+                    with suppress(StepFailure):
+                        return self._run(guess, damped=False)
+                try:
+                    return self._run(guess, damped=False)
+                except StepFailure:
+                    if not equation.persistent:
+                        raise
+            return self._run(self._norm.last_values - equation.base[0], damped=True)
 
-    def _new_snes(self, comm: MpiCommunicator, line_search: str) -> PETSc.SNES:
-        snes = comm.own(PETSc.SNES().create(self._change.comm))
-        snes.setKSP(self._solver.ksp)
-        this = weakref.proxy(self)  # PETSc must not keep us alive
-        snes.setFunction(lambda *a: this._residual(*a), self._scratch)
-        snes.setJacobian(lambda *a: this._jacobian(*a), self._solver.matrix)
-        self._options.defaults["snes_linesearch_type"] = line_search
-        self._options.configure(snes)
-        # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
-        self._ours = snes.getType() == "newtonls"
-        if self._ours:
-            snes.setConvergenceTest(lambda *a: this._judge(*a))
-        return snes
+    def residual(self, change: Array) -> Array:
+        """Return F at this δ, in an array that the next call reuses."""
+        self._change = change
+        self._set_unknowns(change)
+        self._stats.residuals += 1
+        self._last_residual = self._assembler.vector()
+        return self._last_residual
+
+    def renew_jacobian(self, change: Array, rescale: bool) -> None:
+        """Take the Jacobian at this δ, or raise `StepFailure`."""
+        self._set_unknowns(change)
+        fields = np.array([each.x.array[: self._owned] for each in self._unknowns])
+        self._assemble(_Point(self._step_weights, fields), rescale)
+
+    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
+        solver, residual = self._solver, self._last_residual.copy()
+        doubtful = np.abs(residual) > self._inertia_diagonal * self._norm.spread(tolerance)
+        doubtful[solver.held] = False
+        if not self._comm.any(doubtful.any()):
+            return True
+        nudge[0, solver.held] = 0
+        answer = self.residual(change[0] + nudge[0]) - residual
+        self._last_residual = residual
+        allowed = MISMATCH * solver.times(np.abs(nudge[0]), absolute=True)
+        return not self._comm.any(
+            (doubtful & ~(np.abs(answer - solver.times(nudge[0])) <= allowed)).any()
+        )
+
+    def linearize(self, values: Array) -> None:
+        with self._borrowing_u():
+            self.renew_jacobian(values - self._equation.base[0], rescale=True)
+        self._kept = None
+
+    def reread(self) -> Array:
+        residuals = []
+        with self._borrowing_u():
+            for _ in range(2):
+                self._data.note_user_turn()
+                self._data.move_to(float(self._equation.times[0]))
+                residuals.append(self.residual(self._with_boundary_values(self._change)).copy())
+        return self._solved(residuals[1] - residuals[0], rtol=1e-1)
+
+    def recover(self) -> None:
+        self._stale_masses, self._assembled = set(self._masses), False
+        self._changes.forget()
+        self._snes.rebuild()
+
+    def memory(self) -> _Point | None:
+        """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
+        return None if self._data_move else self._kept
+
+    def recall(self, memory: Any) -> None:
+        self._kept, self._assembled, self._data_move = memory, False, False
 
     def state(self) -> State:
-        """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
-        kept = None if self._data_move else self._kept
-        weights, fields = kept or (np.zeros(0), np.zeros((0, self._owned)))
-        return {"weights": weights, "fields": Vectors(fields, slice(None))}
+        weights, fields = self.memory() or (np.zeros(0), np.zeros((0, self._owned)))
+        return {"weights": weights, "fields": Vectors(fields, len(fields), slice(None))}
 
     def restore(self, state: State) -> None:
-        self._kept = (state["weights"], state["fields"]) if len(state.get("weights", ())) else None
-        self._assembled = False
+        self.recall(_Point(**state) if len(state.get("weights", ())) else None)
+
+    @contextmanager
+    def _borrowing_u(self) -> Iterator[None]:
+        """The user sees only accepted steps."""
+        values = self._unknowns[0].x.array
+        before = values.copy()
+        try:
+            yield
+        finally:
+            values[:] = before
 
     def _review_kept_jacobian(self) -> None:
-        self._data_move = self._changes.changed(self._data.user_turns)[0] and self._assembled
+        changed = self._changes.changed(self._data.user_turns)
+        self._stale_masses |= {number for number in self._masses if changed[number]}
+        self._data_move = any(changed) and self._assembled
         if self._data_move or (
-            self._kept and np.abs(self._weights / self._kept[0] - 1).max() > _GAIN_DRIFT
+            self._kept and np.abs(self._step_weights / self._kept.weights - 1).max() > _GAIN_DRIFT
         ):
             self._kept = None
         if self._kept and not self._assembled:
-            for function, values in zip(self._unknowns, self._kept[1], strict=True):
+            for function, values in zip(self._unknowns, self._kept.fields, strict=True):
                 set_owned(function, values)
-            self._assemble(self._kept[0])
+            self._assemble(self._kept, rescale=True)
 
-    def _run(self, guess: Array, careful: bool) -> Array:
-        snes, boundary = self._careful if careful else self._quick, self._data.boundary
-        known = boundary.values - self._equation.base[0, boundary.dofs]
-        self._change.array_w[:] = guess
-        self._change.array_w[boundary.dofs] = known
-        self._cause = ""
-        self._convergence.begin(careful)
-        with self._options.applied():
-            snes.solve(None, self._change)
-        iterations, reason = snes.getIterationNumber(), snes.getConvergedReason()
-        self._stats.solves += iterations
-        self._stats.linear_iterations += snes.getLinearSolveIterations() * self._solver.iterative
-
-        # At the level of rounding no line search can make the residual fall.
-        if reason == _Reason.DIVERGED_LINE_SEARCH and self._ours:
-            self._change.array_w[:] = self._iterate
-            if self._convergence.negligible(self._value(), snes.getSolutionUpdate().array_r):
-                reason = _Reason.CONVERGED_SNORM_RELATIVE
-        if reason < 0 or self._convergence.worn:
+    def _run(self, guess: Array, damped: bool) -> Array:
+        guess, solver = self._with_boundary_values(guess), self._solver
+        if fresh := damped or not self._kept:
+            self.renew_jacobian(guess, rescale=True)
+        try:
+            change = self._with_boundary_values(
+                self._snes.solve(self._equation, guess, fresh, damped)
+            )
+        except StepFailure:
             self._kept = None
-        if reason < 0:
-            failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
-            if self._solver.ksp.getConvergedReason() < 0:
-                self._cause = self._cause or self._solver.failure()
-            raise StepFailure(f"{failure}: {self._cause}" if self._cause else failure)
-        change = self._change.array_r.copy()
-        change[boundary.dofs] = known
+            raise
+        if self._test.worn:
+            self._kept = None
+        if solver.free.modes:
+            residual, change = self.residual(change), solver.free.removed_from(change)
+            solver.check_solvable(residual, self._equation.base[0] + change)
+        self._change = change
         return change[None]
 
-    def _value(self) -> Array:
-        return self._equation.base[0] + self._change.array_r
+    def _with_boundary_values(self, change: Array) -> Array:
+        boundary, change = self._data.boundary, change.copy()
+        change[boundary.dofs] = boundary.values - self._equation.base[0, boundary.dofs]
+        return change
 
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
         set_owned(u, self._equation.base[0] + change)
         terms = zip(
-            derivatives, self._indices, self._equation.offsets, self._weights[1:], strict=True
+            derivatives, self._indices, self._equation.offsets, self._step_weights[1:], strict=True
         )
         for derivative, index, offset, weight in terms:
             excess = change[index] if offset is None else change[index] + offset[0]
             set_owned(derivative, weight * excess, index)
 
-    def _residual(self, snes: PETSc.SNES, change: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._set_unknowns(change.array_r)
-        result.array_w[:] = self._assembler.vector()
-        result.array_w[self._data.boundary.dofs] = 0
-        self._stats.residuals += 1
-
-    def _jacobian(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._fresh = self._convergence.careful or self._kept is None
-        if self._fresh:
-            self._set_unknowns(change.array_r)
-            self._kept = self._weights, np.array([w.x.array[: self._owned] for w in self._unknowns])
-            try:
-                self._assemble(self._weights)
-            except StepFailure as failure:  # PETSc meets the NaN too, and stops in its own way
-                self._cause = str(failure)
-
-    def _assemble(self, weights: Array) -> None:
-        self._assembler.matrix(self._solver.matrix, weights)
+    def _assemble(self, point: _Point, rescale: bool) -> None:
+        self._kept, self._weights = None, point.weights.tolist()
+        for number in sorted(self._stale_masses | self._varying):
+            if number not in self._blocks:
+                self._blocks[number] = self._assembler.new_matrix()
+            self._assembler.block(self._blocks[number], number)
+        self._stale_masses = set()
+        self._inertia_diagonal = np.zeros(self._owned)
+        for number, block in self._blocks.items():
+            diagonal = block.getDiagonal()
+            self._inertia_diagonal += point.weights[number] * np.abs(diagonal.array_r)
+            diagonal.destroy()
+        self._assembler.matrix(self._solver.matrix, point.weights)
         self._stats.jacobians += 1
-        self._assembled = True
-        self._solver.changed(self._data.boundary.dofs)
-
-    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        self._iterate = self._change.array_r.copy()
-        residual = norms[2]
-        if iteration == 0:
-            rtol, atol = (float(self._options.given.get(f"snes_{r}tol", 0)) for r in "ra")
-            self._enough = max(rtol * residual, atol)
-        if not residual < math.inf:
-            self._cause = "the form gave NaN or infinity"
-            return _Reason.DIVERGED_DTOL
-        if residual <= self._enough:
-            return _Reason.CONVERGED_FNORM_ABS
-        if iteration == 0:
-            return _Reason.ITERATING
-        update = snes.getSolutionUpdate().array_r
-        verdict = self._convergence.judge(self._value(), update, self._fresh)
-        if verdict is Verdict.STALE:
-            self._kept = None
-        return _REASONS.get(verdict, _Reason.ITERATING)
+        self._solver.changed(self._data.boundary.dofs, rescale)
+        self._kept, self._assembled = point, True

@@ -21,15 +21,19 @@ class Options:
         if not isinstance(prefix, str | None):
             raise TypeError(f'petsc_options_prefix must be a string like "heat_", not {prefix!r}.')
         self.prefix = prefix or f"epde_pde_{next(_serial_numbers)}_"
-        self.given = PETSc.Options(self.prefix).getAll()
+        self.given = self._in_database()
         self.given |= {str(key).lstrip("-"): value for key, value in (given or {}).items()}
+        # We raise for every failure ourselves, but only once the retries have failed too.
+        for key in ("ksp_error_if_not_converged", "snes_error_if_not_converged"):
+            if key in self.given:
+                self.given[key] = False
         self.defaults: dict[str, Any] = {}
 
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Put the options into the database. Nested solvers read them as late as a first solve."""
         database, options = PETSc.Options(self.prefix), self.defaults | self.given
-        before = database.getAll()
+        before = self._in_database()
         try:
             for key, value in options.items():
                 database[key] = value
@@ -38,7 +42,7 @@ class Options:
             for key in options:
                 del database[key]
             for key, value in before.items():
-                database[key] = value or None
+                database[key] = value
 
     def configure(self, solver: Any) -> None:
         """Let a KSP or SNES read its options."""
@@ -48,6 +52,14 @@ class Options:
                 solver.setFromOptions()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc refuses petsc_options = {self.given}:\n{error}") from None
+
+    def _in_database(self) -> dict[str, Any]:
+        # With a prefix, petsc4py would take the option after a flag for the flag's value.
+        return {
+            key.removeprefix(self.prefix): value or None
+            for key, value in PETSc.Options().getAll().items()
+            if key.startswith(self.prefix)
+        }
 
 
 def reason_name(reasons: type, code: int) -> str:

@@ -1,216 +1,257 @@
-"""Step control: the integrator whose steps follow from the error."""
+"""Steps that follow from the error."""
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
-from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, StepFailure
-from epde_pde.stepping.control.integrator import GridIntegrator, Integrator
-from epde_pde.stepping.grids import EPS, MOST_STEPS
-from epde_pde.stepping.methods.method import Method, on_ladder
-from epde_pde.stepping.plan import Plan
+from epde_pde.stepping.control import controller
+from epde_pde.stepping.control.diagnosis import Diagnosis
+from epde_pde.stepping.control.estimate import ErrorEstimator, Estimate
+from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
+from epde_pde.stepping.control.segment import Segment
+from epde_pde.stepping.control.stalls import StallDetector
+from epde_pde.stepping.control.start import FIRST_STEPS, Starter
+from epde_pde.stepping.control.warm_up import WarmUp
+from epde_pde.stepping.methods.method import Method, Step
+from epde_pde.stepping.plan import LONGEST_WARM_UP, Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import State
 
-_FAILED = 1e30  # the error given to a step whose equations were not solved
-_MOST_FORCED_STEPS = 2000
-_LAP = 2000  # steps between two checks that the integrator is getting anywhere
-_ROUGH_ERROR = 4.0  # a step rejected by this much may hold a jump of the data
-_AWAKE = 1e-4  # after a rest, results are accurate from this share of its length on
-_CALM_STEP = 1e-7  # a step above this share of the elapsed time is clear of any singularity
-
-
-def march_of(method: Method, plan: Plan, first_result: float, hold: float) -> Integrator:
-    """Return the integrator that the plan asks for."""
-    if plan.grid:
-        return GridIntegrator(method, plan, plan.grid)
-    return AdaptiveIntegrator(method, plan, first_result, hold)
+# A step's error counts once for each step so far, and this often besides. The first steps are no
+# fewer for that, but they would else use up much of the tolerance.
+_EXTRA_REPEATS = 20
+_WARM_UP_SHARE = 0.1  # of the tolerance, for each of the dozen e-folds of time in a warm-up
+_EARLY = 0.1  # of the span
+_FINEST_STEP = 1 / 64  # of its age, while that is too small for the time to show
 
 
 class AdaptiveIntegrator(Integrator):
-    """Chooses steps so that results from the elapsed time ``first_result`` on meet the tolerance.
+    """Starts anew at each jump of the data, and between them controls the step by its error.
 
-    No step resolves t^α at 0, but the memory of an early error fades, so the integrator warms up with
-    steps that are less accurate the earlier they are. A step grows only by ``hold`` or more.
+    If every step is a result, the first comes the share ``finest`` of the span after a start.
+    The θ-rule serves results from the age ``resolution`` on. A step grows by ``least_growth`` or
+    not at all.
     """
 
-    _SAVED = (
-        *("first_result", "span", "rest_until", "rough_until", "h", "last_h"),
-        *("calm_size", "forced", "at_jump", "laps"),
-    )
-
-    def __init__(self, method: Method, plan: Plan, first_result: float, hold: float) -> None:
+    def __init__(
+        self, method: Method, plan: Plan, *, finest: float, resolution: float, least_growth: float
+    ) -> None:
         super().__init__(method, plan)
-        self._first_result, self._hold, self._span = first_result, hold, plan.span
-        self._h = self._last_h = self._calm_size = self._rough_until = 0.0
-        self._forced, self._at_jump = 0, False
-        self._laps: Array = np.zeros(2)  # the elapsed times at the last two checks
-        self._fading_rate = self._slowest_fading()
-        norm = method.tracks[0].norm
-        # How long the solution was zero, if that left the tolerance without a scale; else −1.
-        self._rest_until = 0.0 if norm.relative and norm.never_moved else -1.0
+        self._finest, self._resolution, self._least_growth = finest, resolution, least_growth
+        self._estimator = ErrorEstimator(method, plan.span)
+        self._stalls = StallDetector(method.norm)
+        self._diagnosis = Diagnosis(method, self._warn_once)
+        self._segment, self._age, self._starts = Segment.at(plan.start, plan), 0.0, 0
+        self._warm_up = WarmUp(0.0, 1.0, [])
+        self._h = self._last_h = 0.0
+        self._culprit = 0  # the field that had the last step rejected
+        self._at_surprise = False  # whether the segment begins at a jump that the steps found
 
     @property
     def warming_up(self) -> bool:
-        return self.elapsed < self._first_result * (1 - 1e-9)
+        return 0 < self._age < self._warm_up.duration * (1 - 1e-9)
 
-    def step(self, stop: float) -> None:
-        target, smallest = stop - self.plan.start, 16 * EPS * self.elapsed
-        if self.elapsed == 0:
-            self._begin(target)
-        elif target - self.elapsed < smallest / 2:
-            self.t = stop
-        else:
-            if self.method.stats.steps % _LAP == 0:
-                self._check_pace()
-            self._controlled_step(stop, target, smallest)
+    @property
+    def reach(self) -> float:
+        return self.t if self._age else self.t + self.plan.slack(self.t)
+
+    def step(self, stop: float, next_result: float) -> None:
+        segment, slack = self._segment, self.plan.slack(stop)
+        at_breakpoint = segment.end <= stop + slack
+        stop = stop if stop - slack <= segment.end else segment.end
+        if not self._age:
+            self._start(stop, next_result)
+            return
+        if self._stalls.review(self.elapsed, self.plan.span):
+            self._look_for_a_stall()
+        if self.warming_up:
+            self._check_result(next_result, self._warm_up.duration)
+        self._controlled_step(stop)
+        early = self.elapsed < _EARLY * self._estimator.span
+        if self.t >= next_result and not (self.warming_up or (early and next_result == EVERY_STEP)):
+            self._diagnosis.check_rounding(self.t, early)
+        if at_breakpoint and self.t >= stop:
+            self._begin_segment(segment.end, surprise=False)
 
     def interpolant(self) -> Interpolant:
-        return (
-            Interpolant(self.elapsed, [0.0], self.value[None])
-            if self._at_jump
-            else super().interpolant()
-        )
+        if self._at_surprise:  # the step across it was too short to change anything
+            return Interpolant(self.elapsed, [0.0], self.method.value[None])
+        return super().interpolant()
+
+    def parts(self) -> list[object]:
+        return [*super().parts(), self._estimator, self._stalls]
 
     def state(self) -> State:
-        return super().state() | {name: getattr(self, f"_{name}") for name in self._SAVED}
+        return super().state() | {
+            "origin": self._segment.origin,
+            "age": self._age,
+            "starts": self._starts,
+            "at_surprise": self._at_surprise,
+            "h": self._h,
+            "last_h": self._last_h,
+            "span": self._estimator.span,
+            "noise_step": self._estimator.noise_step,
+            "resolution": self._resolution,
+            "warm_up": self._warm_up._asdict() | {"sizes": np.array(self._warm_up.sizes)},
+            "stalls": self._stalls.state(),
+        }
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        for name in self._SAVED:
-            setattr(self, f"_{name}", state[name])
-        self._fading_rate = self._slowest_fading()
-        if self._at_jump:
-            self.value = self.method.interpolant(self.elapsed).values[1]
+        self._age, self._starts, self._h = state["age"], state["starts"], state["h"]
+        self._last_h, self._at_surprise = state["last_h"], state["at_surprise"]
+        self._estimator.span, self._estimator.noise_step = state["span"], state["noise_step"]
+        self._resolution, self._warm_up = state["resolution"], WarmUp(**state["warm_up"])
+        self._stalls.restore(state["stalls"])
+        # This run may have breakpoints that the saved one had not.
+        origin, ahead = state["origin"], Segment.at(self.t, self.plan)
+        earliest = Segment.at(origin, self.plan).limits[0]
+        self._segment = Segment(origin, ahead.end, (earliest, ahead.limits[1]))
+        if self._age and (abs(self.plan.breakpoints - self.t) <= self.plan.slack(self.t)).any():
+            self._begin_segment(self.t, surprise=False)
 
-    def _begin(self, target: float) -> None:
-        """Take two steps so small that the second changes nothing that matters later.
+    def _step_to(self, age: float, h: float, persistent: bool = True) -> Step:
+        repeats = self.steps + _EXTRA_REPEATS
+        origin, _, limits = self._segment
+        return Step(origin + age, h, limits, repeats, persistent, self._estimator.span)
 
-        The first cannot be judged: the solution may jump away from inconsistent initial data.
-        """
-        method, start = self.method, self.plan.start
-        h = min(1e-6 * self._span, self.plan.max_step, target / 4)
-        while True:
-            reason = "the solution does not settle; if a component starts at zero, give an atol"
-            try:
-                method.attempt(start + h, h)
-                method.accept()
-                method.attempt(start + 2 * h, h)
-                from_start = 4 * h > self._first_result
-                error = method.movement(self._sharpness(2 * h, 2 * h), from_start)
-            except StepFailure as failure:
-                reason, error = str(failure), _FAILED
-            except BaseException:
-                method.reset()
-                raise
-            if error <= 1:
-                break
-            method.reset()
-            method.stats.rejected += 2
-            h *= on_ladder(min(0.1, max(0.3 / error, 1e-4))) if error < math.inf else 1e-4
-            if h < 1e-40 * self._first_result:
-                raise self._failure(reason)
-        method.stats.steps += 1
-        self._accept(start + 2 * h, 2 * h)
-        self._h, self._last_h, self._calm_size = 2 * h, h, method.tracks[0].norm.size
+    def _advance(self, age: float, steps: int, stop: float, lands: bool = False) -> None:
+        origin, start = self._segment.origin, self.plan.start
+        t, elapsed = (stop, stop - start) if lands else (origin + age, origin - start + age)
+        self._age, self._at_surprise = age, False
+        self._arrive(max(min(t, stop), self.t), max(elapsed, self.elapsed), steps)
 
-    def _controlled_step(self, stop: float, target: float, smallest: float) -> None:
-        repeated = False
-        while True:
-            h, lands = self._fit(target - self.elapsed, smallest)
-            elapsed = target if lands else self.elapsed + h
-            t = stop if lands else min(self.plan.start + elapsed, stop)
-            at_floor = min(h, self._h) <= smallest
-            try:
-                self.method.attempt(t, h)
-                error = self.method.error(self._sharpness(elapsed, h))
-                if not error < math.inf:
-                    raise StepFailure("the solution is not finite")
-            except StepFailure as failure:
-                if at_floor:
-                    raise self._failure(str(failure)) from None
-                error = _FAILED
-            if error <= 1 or at_floor:
-                return self._finish(t, elapsed, h, error)
-            self.method.stats.rejected += 1
-            if _ROUGH_ERROR < error < _FAILED:
-                self._rough_until = elapsed
-            self._h, repeated = h * self.method.shrinkage(error, repeated), True
+    def _begin_segment(self, origin: float, surprise: bool) -> None:
+        self._segment, self._age, self._at_surprise = Segment.at(origin, self.plan), 0.0, surprise
 
-    def _check_pace(self) -> None:
-        earlier, latest = np.diff([*self._laps, self.elapsed])
-        hopeless = (self.plan.span - self.elapsed) * _LAP > MOST_STEPS * latest
-        if hopeless and 0 < latest < min(1.2 * earlier, 1e-3 * self.elapsed):
-            raise self._failure(f"at this pace the run exceeds the limit of {MOST_STEPS:.0e} steps")
-        self._laps = np.array([self._laps[1], self.elapsed])
-
-    def _fit(self, remaining: float, smallest: float) -> tuple[float, bool]:
-        """Return the step to try, and whether it lands. Near a stop, equal steps lead to it."""
-        longest = min(self.plan.max_step, max(self._span, self.elapsed) / 8, 10 * self._last_h)
-        h = max(min(self._h, longest), smallest)
-        if remaining > 12 * h:
-            return h, False
-        count, held = max(math.ceil(remaining / h - 1e-6), 1), round(remaining / self._last_h)
-        if count <= held <= count + 1 and abs(held * self._last_h - remaining) <= smallest:
-            return self._last_h, held == 1
-        return remaining / count, count == 1
-
-    def _sharpness(self, elapsed: float, h: float) -> list[float]:
-        """Return how far each track must beat its tolerance: errors add up, but early ones fade.
-
-        The kernel of order α leaves the share (t / later)^(1−α) of an error made at the time t.
-        What starts from rest grows like t^α or faster, so a relative error fades like t / later.
-        """
-        adding_up = elapsed / h / min(1 + 12 * self._fading_rate**2, 4)
-        tracks, sharpness = self.method.tracks, self.method.sharpness(adding_up)
-        if elapsed - h < self._rough_until:
-            sharpness *= self.method.blindness
-        awake = 1.0
-        if self._rest_until < 0:
-            result = [sharpness * min(elapsed / self._first_result, 1.0) ** self._fading_rate]
+    def _start(self, stop: float, next_result: float) -> None:
+        plan, origin = self.plan, self._segment.origin
+        if self.steps and stop - origin <= plan.slack(origin):
+            self.t = max(stop, self.t)
+            return
+        if next_result == EVERY_STEP:
+            duration = plan.first_result(self._finest, origin)
         else:
-            later = max(self._first_result, _AWAKE * self._rest_until)
-            awake = min(max(elapsed - self._rest_until, h) / later, 1.0)
-            result = [sharpness * awake]
-        for norm, _, _, level, term in tracks[1:]:
-            norm.allowance = tracks[0].norm.finest / self._span**level
-            rate = max(level + 1 - self.plan.operators[term].order, 0.0)
-            result.append(sharpness * min((elapsed / self._span) ** rate, awake))
-        return result
+            duration = min(LONGEST_WARM_UP * self._estimator.span, next_result - origin)
+        duration = min(duration, stop - origin, plan.max_step, plan.first_step)
+        self._check_result(
+            min(origin + duration, stop) if self.steps else math.inf, self._resolution / 10
+        )
+        self._starts += 1
+        starter = Starter(self.method, self._estimator, self._step_to, self.snapshot)
+        self._expect_sizes(
+            starter, (stop if next_result == EVERY_STEP else min(next_result, stop)) - origin
+        )
+        try:
+            start = starter(duration, _WARM_UP_SHARE / self._starts, self._segment.blur)
+        except StepFailure as failure:
+            raise self._failure(self._diagnosis.of_failure(failure)) from None
+        self._diagnosis.check_start(start, origin, surprise=self._at_surprise)
+        self._warm_up, self._h, self._last_h = start.warm_up, 2 * start.h, start.h
+        self._stalls.note_step(start.h, FIRST_STEPS * start.h)
+        self._advance(FIRST_STEPS * start.h, FIRST_STEPS, stop)
 
-    def _slowest_fading(self) -> float:
-        # Once its memory has run out, a tempered operator acts like an ordinary derivative.
-        orders = [
-            1.0 if power.rate * self._first_result > 0.01 else power.order
-            for operator in self.plan.operators
-            for power in operator.powers
-        ]
-        return max(1 - max(orders), 0.0)
+    def _expect_sizes(self, starter: Starter, age: float) -> None:
+        """Tell the norm where the components of a system without ``atol`` are heading."""
+        norm = self.method.norm
+        if norm.fields.entries is None and norm.atol is None and len(norm.last) > 1:
+            self.method.restart()
+            for shortening in (1.0, 1e-2, 1e-4, 1e-6):
+                with suppress(ArithmeticError, ValueError):  # so long a step may leave fun's domain
+                    if sizes := starter.forecast(shortening * age):
+                        norm.expect(sizes[0])
+                        return
 
-    def _finish(self, t: float, elapsed: float, h: float, error: float) -> None:
-        """Accept a step, even one that crosses a jump of the data and so cannot be made good."""
-        norm, before = self.method.tracks[0].norm, self.value
-        at_jump = error > 1 and self._forced == 0
-        if at_jump and norm.size > 2 * self._calm_size + norm.finest:
-            raise self._failure("the solution blows up")
-        if error > 1 and self._forced == _MOST_FORCED_STEPS:
-            raise self._failure("the error stays above the tolerance")
-        self._forced += error > 1
+    def _controlled_step(self, stop: float) -> None:
+        method, segment, rejections = self.method, self._segment, 0
+        target, slack = stop - segment.origin, segment.shortest_step(self._age)
+        shortest = min(slack, _FINEST_STEP * self._age)
+        if target - self._age < shortest / 2:
+            self.t = stop
+            return
+        while True:
+            longest = min(self.plan.max_step, max(self._estimator.span, self.elapsed) / 8)
+            h = max(min(self._h, longest, 10 * self._last_h), shortest)
+            h, lands = controller.fitted(h, self._last_h, target - self._age, shortest)
+            age = target if lands else self._age + h
+            estimate = self._attempt(age, h, lands, stop)
+            self._stalls.count(rejected=estimate.error > 1)
+            at_floor = min(h, self._h) <= shortest
+            # Times so near the origin are rounded like stairs, which are no jumps to step on.
+            if estimate.error <= 1 or (at_floor and shortest < slack and estimate.error < math.inf):
+                break
+            method.stats.rejected += 1
+            if at_floor:
+                self._cross_jump(stop if lands else min(segment.origin + age, stop))
+                return
+            self._h = h * controller.after_rejection(estimate.error, method.order)
+            method.change_order(self._order_after_rejection(estimate.error, rejections))
+            rejections, self._culprit = rejections + 1, estimate.field
 
-        factor = self.method.growth(error, self._hold)
-        if factor != 1:
+        change = None
+        if method.settled:
+            errors = {
+                other: self._estimator.estimate(other).error for other in method.other_orders()
+            }
+            errors = {method.order: estimate.error} | errors
+            change = controller.after_acceptance(errors, method.order, self._least_growth)
+        method.accept()
+        if change:
+            factor, order = change
             self._h = max(h * factor, self._h) if factor > 1 else h * factor
-        self._accept(t, elapsed)
-        self._last_h, self._at_jump = h, at_jump
-        if self._rest_until >= 0 and norm.never_moved:
-            self._rest_until = elapsed
-        if h > _CALM_STEP * elapsed:
-            self._forced, self._calm_size = 0, norm.size
-        if at_jump:
-            self.value = before  # the solution is continuous, and this step is mere rounding
+            method.change_order(order)
+        self._last_h = h
+        self._stalls.note_step(h, age)
+        self._advance(age, 1, stop, lands)
+
+    def _order_after_rejection(self, error: float, earlier_rejections: int) -> int:
+        """Go down an order if that is no worse, as where the solution is not smooth."""
+        order = self.method.order
+        if order - 1 not in self.method.other_orders():
+            return order
+        no_worse = error < math.inf and self._estimator.estimate(order - 1).error < 2 * error
+        return order - (no_worse or earlier_rejections >= 3)
+
+    def _attempt(self, age: float, h: float, lands: bool, stop: float) -> Estimate:
+        step = self._step_to(age, h, persistent=False)
+        try:
+            self.method.attempt(step._replace(t=stop) if lands or step.t > stop else step)
+            self._estimator.prepare(h, age, self._warm_up)
+            return self._estimator.estimate(self.method.order)
+        except StepFailure:
+            return Estimate(math.inf)
+
+    def _cross_jump(self, t: float) -> None:
+        """Start anew at ``t``: no step to it was short enough, so the data must jump there."""
+        if self._stalls.blown_up:
+            raise self._failure("the solution blows up")
+        self._arrive(t, t - self.plan.start, steps=0)
+        self._begin_segment(t, surprise=True)
+
+    def _look_for_a_stall(self) -> None:
+        h = self._last_h
+        if self._stalls.rough and self._diagnosis.data_are_random(self._step_to(self._age + h, h)):
+            raise self._failure(self._diagnosis.RANDOM)
+        if self._stalls.stalled:
+            if self._stalls.rough and self._diagnosis.gives_up_on(self._culprit):
+                self._stalls.forgive()
+            elif self._stalls.blown_up:
+                raise self._failure("the solution blows up")
+            else:
+                raise self._failure(self._diagnosis.of_stall(self._stalls.rough))
+
+    def _check_result(self, time: float, least_age: float) -> None:
+        origin = self._segment.origin
+        if origin < time < origin + least_age * (1 - 1e-9) - self.plan.slack(origin):
+            self._warn_once(
+                "early",
+                f"The result at t = {time:.12g} may miss the tolerance: it lies too close behind "
+                f"t = {origin:.12g}, where the run starts or its data jump. Ask for a later one.",
+            )
 
     def _failure(self, reason: str) -> ConvergenceError:
         return ConvergenceError(f"The step size vanished at t = {self.t:.12g}: {reason}.", self.t)

@@ -1,16 +1,17 @@
-"""The integrator through time, and its simplest form: along a grid."""
+"""What it means to go through time, step by step."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from bisect import bisect_left
 
-from epde_pde.errors import ConvergenceError, StepFailure
-from epde_pde.stepping.grids import Grid, rounding
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import State
+from epde_pde.stepping.snapshot import Snapshot
+
+EVERY_STEP = -math.inf  # as the time of the next result: all steps are results
 
 
 class Integrator(ABC):
@@ -18,12 +19,15 @@ class Integrator(ABC):
 
     def __init__(self, method: Method, plan: Plan) -> None:
         self.method, self.plan = method, plan
-        self.t, self.elapsed = plan.start, 0.0
-        self.value = method.value
+        self.t, self.elapsed, self.steps = plan.start, 0.0, 0
+        self._warned: frozenset[str] = frozenset()
 
     @abstractmethod
-    def step(self, stop: float) -> None:
-        """Take one step toward the time ``stop``, or raise `ConvergenceError`."""
+    def step(self, stop: float, next_result: float) -> None:
+        """Take a step toward the time ``stop``, or raise `ConvergenceError`.
+
+        Nobody will look at the solution before the time ``next_result``.
+        """
 
     @property
     def finished(self) -> bool:
@@ -35,50 +39,37 @@ class Integrator(ABC):
         """Whether the last step only serves later ones, and is not accurate enough to report."""
         return False
 
+    @property
+    def reach(self) -> float:
+        """The latest time whose solution the last step gives."""
+        return self.t
+
     def interpolant(self) -> Interpolant:
         """Return the solution over the last step, as a function of elapsed time."""
         return self.method.interpolant(self.elapsed)
 
+    def parts(self) -> list[object]:
+        """Return all objects that a step changes."""
+        method = self.method
+        return [self, method, *method.parts(), *(each.norm for each in method.controlled)]
+
+    def snapshot(self) -> Snapshot:
+        """Return what undoes the next step, however far that gets."""
+        return Snapshot(self.parts())
+
     def state(self) -> State:
-        return {"t": self.t, "elapsed": self.elapsed}
+        return {"t": self.t, "elapsed": self.elapsed, "steps": self.steps}
 
     def restore(self, state: State) -> None:
-        self.t, self.elapsed, self.value = state["t"], state["elapsed"], self.method.value
+        self.t, self.elapsed, self.steps = state["t"], state["elapsed"], state["steps"]
 
-    def _accept(self, t: float, elapsed: float) -> None:
-        self.method.accept()
-        self.method.stats.steps += 1
-        self.t, self.elapsed, self.value = t, elapsed, self.method.value
+    def _arrive(self, t: float, elapsed: float, steps: int = 1) -> None:
+        """Note that the method has accepted some ``steps``."""
+        self.method.compress()
+        self.t, self.elapsed, self.steps = t, elapsed, self.steps + steps
+        self.method.stats.steps = self.steps
 
-
-class GridIntegrator(Integrator):
-    """Visits every time of a grid."""
-
-    def __init__(self, method: Method, plan: Plan, grid: Grid) -> None:
-        super().__init__(method, plan)
-        self._grid, self._next = grid, 1
-
-    def step(self, stop: float) -> None:
-        t, h = self._grid.time(self._next), self._grid.step(self._next)
-        before = self._grid.time(self._next - 1)
-        if abs(before - self.t) > 1e-6 * h + rounding(before, t):  # resumed between grid times
-            h = t - self.t
-        try:
-            self.method.attempt(t, h)
-        except StepFailure as failure:
-            raise ConvergenceError(
-                f"The step from t = {self.t:.12g} to {t:.12g} failed: {failure}. "
-                "Try smaller steps, or leave out dt and times for adaptive ones.",
-                self.t,
-            ) from None
-        self._accept(t, t - self.plan.start)
-        self._next += 1
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        grid = self._grid
-
-        def passed(n: int) -> bool:
-            return grid.time(n) - self.t <= 1e-6 * grid.step(n) + rounding(self.t, self.t)
-
-        self._next = 1 + bisect_left(range(1, grid.count + 1), True, key=lambda n: not passed(n))
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned |= {topic}
+            self.method.norm.comm.warn(message)

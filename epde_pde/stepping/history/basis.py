@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from epde_pde.checks import Array
-from epde_pde.stepping.history.strips import Strips
+from epde_pde.stepping.history.strips import Fold, Strips
 from epde_pde.stepping.problem import Communicator, Index, State, Vectors
 
 BLOCK = 12  # steps between two compressions
@@ -28,6 +28,9 @@ class PlainBasis:
 
     def __init__(self, length: int, dtype: type) -> None:
         self.columns, self.dtype = length, dtype
+
+    def make_room(self) -> None:
+        """Get ready for a step, which may add to the ``columns``."""
 
     def add(self, vector: Array, factor: float) -> Array:
         """Return the coefficients of ``factor * vector``."""
@@ -55,19 +58,35 @@ class CompressedBasis(PlainBasis):
     """The derivatives of a few past steps, into which those of all other steps are folded.
 
     It spans each mode to round-off if ``budget`` vectors can, and else to within ``cutoff``.
+    ``weights()`` brings the fields of a vector to one unit, and is None if there is only one.
+
+    `compress` only plans a fold, and the next use of the vectors carries it out. So a step
+    overwrites nothing that is needed to undo it.
     """
 
     def __init__(
-        self, length: int, dtype: type, budget: int, cutoff: float, comm: Communicator
+        self,
+        length: int,
+        dtype: type,
+        *,
+        budget: int,
+        cutoff: float,
+        weights: Callable[[], Array | None],
+        comm: Communicator,
     ) -> None:
         self.columns, self.dtype = budget + BLOCK, float
-        self._vectors = Strips(self.columns, length, dtype)
+        self._strips = Strips(self.columns, length, dtype)
         self._used = self._compressed = 0
-        self._cutoff, self._comm = max(cutoff, _ROUNDING / 10), comm
-        self._forecasts: Array = np.zeros((0, 0))
+        self._cutoff, self._weights, self._comm = max(cutoff, _ROUNDING / 10), weights, comm
+        self._fold: Fold | None = None
+
+    def make_room(self) -> None:
+        self.columns = max(self.columns, self._used + 1)
+        if self.columns > len(self._vectors.magnitudes):
+            self._refill(self._vectors.rows(self._used))
 
     def add(self, vector: Array, factor: float) -> Array:
-        self._vectors[self._used] = vector
+        self._vectors.write(self._used, vector, self._weights())
         coefficients = np.zeros(self.columns)
         coefficients[self._used] = factor
         self._used += 1
@@ -75,11 +94,12 @@ class CompressedBasis(PlainBasis):
         return coefficients
 
     def expand(self, coefficients: Array) -> Array:
-        old, used = self._compressed, self._used
-        forecast = self._forecasts[used - old : used - old + 1]
-        if forecast.size and np.array_equal(forecast, coefficients[..., :old]):
-            return self._vectors.combine(np.append(coefficients[0, old:used], 1.0)[None], old)
-        return self._vectors.combine(coefficients[..., :used])
+        vectors, old, used = self._vectors, self._compressed, self._used
+        if self._fold and used in vectors.wanted_rows:
+            forecast = self._fold.wanted[used - old : used - old + 1]
+            if np.array_equal(forecast, coefficients[..., :old]):
+                return vectors.combine(np.append(coefficients[0, old:used], 1.0)[None], old)
+        return vectors.combine(coefficients[..., :used])
 
     def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
         magnitudes = self._comm.maximum(self._vectors.magnitudes[: self._used])
@@ -93,29 +113,33 @@ class CompressedBasis(PlainBasis):
         swaps, places = _swaps_to_front(kept, dropped)
         kept, dropped = np.split(places, [rank])
 
-        crowded = rank + BLOCK // 2 > self.columns
-        columns = rank + BLOCK if crowded else self.columns
-        result = np.zeros((*coefficients.shape[:-1], columns))
+        if crowded := rank + BLOCK // 2 > self.columns:
+            self.columns = rank + BLOCK
+        result = np.zeros((*coefficients.shape[:-1], self.columns))
         result[..., :rank] = coefficients[..., kept]
         # The pass that folds also forecasts the next steps. Each result waits in the free row that
         # its step's own derivative will take.
-        self._forecasts = np.zeros((0, rank))
-        if coming and not crowded and self._vectors.length >= _SHORTEST_WITH_FORECAST:
-            self._forecasts = coming(result)[: self.columns - rank, :rank]
-        self._vectors.fold(swaps, folding[np.ix_(kept, dropped)], self._forecasts)
+        forecasts = np.zeros((0, rank))
+        if coming and not crowded and self._strips.length >= _SHORTEST_WITH_FORECAST:
+            forecasts = coming(result)[: self.columns - rank, :rank]
+        self._fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts, self._weights())
         self._used, self._compressed, self.full = rank, rank, False
-        if crowded:
-            self._resize(columns, self._vectors.first(rank))
         return result
 
     def state(self, index: Index) -> State:
-        vectors = Vectors(self._vectors.first(self._used), index)
+        vectors = Vectors(self._vectors.rows(self._used), self._used, index)
         return {"vectors": vectors, "compressed": self._compressed, "columns": self.columns}
 
     def restore(self, state: State) -> None:
-        vectors = state["vectors"]
-        self._used, self._compressed = len(vectors), state["compressed"]
-        self._resize(state["columns"], vectors)
+        vectors, self.columns = state["vectors"], state["columns"]
+        self._used, self._compressed, self._fold = len(vectors), state["compressed"], None
+        self._refill(vectors)
+
+    @property
+    def _vectors(self) -> Strips:
+        if self._fold and not self._fold.done:
+            self._strips.carry_out(self._fold)
+        return self._strips
 
     def _skeleton(self, scaled: Array) -> tuple[Array, Array]:
         """Return the columns by importance, and how the first ones make up the others."""
@@ -130,11 +154,12 @@ class CompressedBasis(PlainBasis):
             return order, np.zeros((0, self._used))
         return order, solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
 
-    def _resize(self, columns: int, vectors: Iterable[Array]) -> None:
-        self.columns = columns
-        self._vectors = Strips(columns, self._vectors.length, self._vectors.dtype)
+    def _refill(self, vectors: Iterable[Array]) -> None:
+        strips = Strips(self.columns, self._strips.length, self._strips.dtype)
+        weights = self._weights()
         for row, vector in enumerate(vectors):
-            self._vectors[row] = vector
+            strips.write(row, vector, weights)
+        self._strips = strips
 
 
 def _swaps_to_front(kept: Array, dropped: Array) -> tuple[list[tuple[int, int]], Array]:

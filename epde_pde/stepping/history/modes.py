@@ -6,7 +6,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.stepping.history.basis import BLOCK, PlainBasis
-from epde_pde.stepping.problem import State, Term
+from epde_pde.stepping.problem import State, Term, Vectors
 
 
 class History:
@@ -16,7 +16,7 @@ class History:
     """
 
     def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
-        self.lift, self.index, self.initial, self._basis = term.lift, term.entries, initial, basis
+        self.lift, self.index, self.initial, self.basis = term.lift, term.entries, initial, basis
         self._rates = self.lift.rates[:, None]
         # Row 0 is y, and row j is its j-th last increment.
         self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
@@ -32,41 +32,58 @@ class History:
 
         The step's formula is y' ≈ z Δy − Σ carry_j Δy_j.
         """
+        self.basis.make_room()
+        if more := self.basis.columns - self._states.shape[-1]:
+            self._states = np.pad(self._states, ((0, 0), (0, 0), (0, more)))
         self._steady, self._carry = z == self._z, carry
         if not self._steady:
             self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
             self._decay = self._elimination.decay.T
             self.gains = self._elimination.gains[0]
         self._increment = self._free_increment(self._states)
-        self._free = self._states[0] + self._increment
+        free = self._states[0] + self._increment
         if seed_weight != 1:
-            self._free[self.lift.seeds] *= seed_weight
-        outputs = self._basis.expand(self._elimination.outputs[0] @ self._free)
+            free[self.lift.seeds] *= seed_weight
+        if (feedback := self._elimination.feedback) is not None:
+            self._increment += self._decay * (feedback[0] @ free)[self.lift.ports]
+        outputs = self.basis.expand(self._elimination.outputs[0] @ free)
         outputs[0] += self.initial
         return outputs
 
+    def misprediction(self, excess: Array, predictor: Array, weights: Array) -> Array:
+        """Return ``weights`` @ (y − its prediction), for the step that `commit` would finish.
+
+        ``predictor`` holds the weights of the last values of y.
+        """
+        increments = self._states[1 : len(predictor)]
+        predicted = np.tensordot(np.cumsum(predictor)[:-1] - 1, increments, axes=1)
+        driven = weights @ self._elimination.drive[0] / self.gains[0]
+        return self.basis.expand(weights @ (self._increment - predicted)) + driven[:, None] * excess
+
     def commit(self, excess: Array) -> None:
         """Finish the prepared step, in which u came out ``excess`` above the prepared value."""
-        derivative = self._basis.add(excess, 1 / self.gains[0])
+        derivative = self.basis.add(excess, 1 / self.gains[0])
         increment = self._increment + self._elimination.drive.T * derivative
-        if self._elimination.feedback is not None:
-            increment += self._decay * (self._elimination.feedback[0] @ self._free)[self.lift.ports]
-        _push(self._states, increment)
-        if self._basis.full:
+        self._states = _pushed(self._states, increment)
+
+    def compress(self) -> None:
+        """Shrink the basis, if that is due."""
+        if self.basis.full:
             coming = self._coming_outputs if self._steady and not self.lift.top else None
-            self._states = self._basis.compress(self._states, coming)
+            self._states = self.basis.compress(self._states, coming)
 
     def mode(self, row: int, weights: Array) -> Array:
         """Return Σ weights_j y_row(j steps ago)."""
         y, increments = self._states[0, row], self._states[1 : len(weights), row]
-        return self._basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
+        return self.basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
 
     def state(self) -> State:
-        return {"coefficients": self._states, **self._basis.state(self.index)}
+        initial = Vectors([self.initial], 1, self.index)
+        return {"coefficients": self._states, "initial": initial, **self.basis.state(self.index)}
 
     def restore(self, state: State) -> None:
-        self._states = state["coefficients"]
-        self._basis.restore(state)
+        self._states, self.initial = state["coefficients"], state["initial"][0]
+        self.basis.restore(state)
 
     def _free_increment(self, states: Array) -> Array:
         y, increments = states[0], states[1 : len(self._carry) + 1]
@@ -75,14 +92,15 @@ class History:
 
     def _coming_outputs(self, states: Array) -> Array:
         """Return what these modes will add to u in the next steps, if those are like the last."""
-        states, outputs = states.copy(), []
+        outputs = []
         for _ in range(BLOCK):
-            _push(states, self._free_increment(states))
+            states = _pushed(states, self._free_increment(states))
             outputs.append(self._elimination.outputs[0] @ states[0])
         return np.concatenate(outputs)
 
 
-def _push(states: Array, increment: Array) -> None:
-    states[2:] = states[1:-1]
-    states[1] = increment
-    states[0] += increment
+def _pushed(states: Array, increment: Array) -> Array:
+    result = np.empty_like(states)
+    np.add(states[0], increment, out=result[0])
+    result[1], result[2:] = increment, states[1:-1]
+    return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -11,17 +11,20 @@ from epde_pde.checks import Array
 from epde_pde.lift.lift import Lift
 from epde_pde.stepping.history.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history.modes import History
-from epde_pde.stepping.methods.method import Method, Setup
+from epde_pde.stepping.methods.method import LocalError, Method, Setup, Step
+from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import (
     Formula,
     Interpolant,
+    error_constants,
     extrapolation,
     lagrange_weights,
 )
-from epde_pde.stepping.problem import StageBasis, State, StepEquation, Term, Vectors
+from epde_pde.stepping.problem import StageBasis, State, Term, Vectors
 
 BDF_STAGES = StageBasis(np.ones((1, 1)), np.ones((1, 1)))
 _LONGEST_PLAIN = 64  # shorter unknowns of an ODE gain nothing from compression
+_DIFFERENCE_GAIN = 5.0  # by which ∇^(k+1) / (k + 1) magnifies noise, for k up to 5
 
 
 def stored_vectors(lift: Lift, order: int) -> int:
@@ -30,126 +33,156 @@ def stored_vectors(lift: Lift, order: int) -> int:
 
 
 class Bdf(Method):
-    """BDF up to ``order``. A subclass chooses each step's formula."""
+    """BDF up to ``order``, with its modes kept to ``cutoff``. A subclass chooses each formula."""
 
-    _pending_excess: list[Array]
-
-    def __init__(self, setup: Setup, order: int) -> None:
+    def __init__(self, setup: Setup, order: int, cutoff: float) -> None:
         super().__init__(setup)
-        self.highest_order = order
-        self.reset()
-
-    def reset(self) -> None:
-        super().reset()
+        self.highest_order, self._cutoff = order, cutoff
         self.order = self._last_order = 1
-        self.taken = 0
-        self.steps: list[float] = []  # the latest first
+        self.steps: list[float] = []  # the latest first, like the values
+        self._recent = [self.value]
         self.histories = [self._new_history(term) for term in self.terms]
-        # The last values of each track, in a ring: step n is in row n mod its length.
-        self._rings = [np.tile(t.initial, (self.highest_order + 1, 1)) for t in self.tracks]
 
-    def accept(self) -> None:
-        for history, excess in zip(self.histories, self._pending_excess, strict=True):
-            history.commit(excess[0])
-        self._pending_excess = []
-        self.taken += 1
-        self.steps = [self._h, *self.steps[: self.highest_order]]
-        self._last_order = self._attempted_order
-        for track, ring, values in zip(self.tracks, self._rings, self._ends, strict=True):
-            ring[self.taken % len(ring)] = values
-            track.norm.accept(values)
-        self.value = self._ends[0]
+    def restart(self) -> None:
+        super().restart()
+        self.order = 1
+
+    def local_error(self, order: int) -> LocalError:
+        """On equal steps, BDF-k leaves in each mode's equation the defect ∇^(k+1) y / ((k + 1) h)."""
+        ratios = self._ratios(order)
+        predictor, (constant, cut) = extrapolation(ratios), error_constants(ratios)
+        # A jump of the data errs by the whole difference, though only once.
+        constant = max(constant, 1 / self._accumulation / (order + 1))
+        drifts = [
+            history.misprediction(excess[0], predictor, constant * weights)
+            for history, excess, weights in zip(
+                self.histories, self.excess, self._persistence, strict=True
+            )
+        ]
+        interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
+        return LocalError(interpolation, drifts, _DIFFERENCE_GAIN / 4, self._noise_gain(), cut)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()
-        return Interpolant(elapsed, nodes, self._rings[0][self._rows(len(nodes))])
+        return Interpolant(elapsed, nodes, np.array(self._recent[: len(nodes)]))
 
     def mode(self, term: int, row: int, before: float) -> Array:
         """Return a term's mode y_row, ``before`` the end of the last step."""
         weights = lagrange_weights(self._nodes(), -before) if before else [1.0]
         return self.histories[term].mode(row, np.array(weights))
 
+    def shift_start(self, term: int, jump: Array) -> None:
+        self.histories[term].initial = self.histories[term].initial + jump
+
+    def compress(self) -> None:
+        for history in self.histories:
+            history.compress()
+
+    def parts(self) -> list[object]:
+        return [*self.histories, *(history.basis for history in self.histories)]
+
     def state(self) -> State:
-        state: State = {"taken": self.taken, "steps": np.array(self.steps)}
-        state |= {"order": self.order, "last_order": self._last_order}
+        state: State = {
+            "smooth_steps": self.smooth_steps,
+            "steps": np.array(self.steps),
+            "order": self.order,
+            "last_order": self._last_order,
+            "recent": Vectors(self._recent, len(self._recent), slice(None)),
+        }
         for number, history in enumerate(self.histories):
             state[f"history{number}"] = history.state()
-        for number, (track, ring) in enumerate(zip(self.tracks, self._rings, strict=True)):
-            state[f"track{number}"] = {"ring": Vectors(ring, track.entries), **track.norm.state()}
+        for number, (norm, *_) in enumerate(self.controlled):
+            state[f"norm{number}"] = norm.state()
         return state
 
     def restore(self, state: State) -> None:
-        self.taken, self.steps = state["taken"], state["steps"].tolist()
+        self.smooth_steps, self.steps = state["smooth_steps"], state["steps"].tolist()
         self.order, self._last_order = state["order"], state["last_order"]
+        self._recent = [row.copy() for row in state["recent"]]
+        self.value = self._recent[0]
+        for number, (norm, *_) in enumerate(self.controlled):
+            norm.restore(state[f"norm{number}"], self.value)
         for number, history in enumerate(self.histories):
             history.restore(state[f"history{number}"])
-        for number, track in enumerate(self.tracks):
-            self._rings[number] = state[f"track{number}"]["ring"]
-            latest = self._rings[number][self._rows(1)[0]].copy()
-            track.norm.restore(state[f"track{number}"], latest)
-        self.value = self.tracks[0].norm.last_values
+
+    def _commit(self) -> None:
+        for history, excess in zip(self.histories, self.excess, strict=True):
+            history.commit(excess[0])
+        self.steps = [self._step.h, *self.steps[: self.highest_order]]
+        self._recent = [self.ends[0], *self._recent[: self.highest_order]]
+        self._last_order = self._attempted_order
+
+    def _noise_gain(self) -> float:
+        return _DIFFERENCE_GAIN * self._accumulation
 
     def _new_history(self, term: Term) -> History:
-        norm, initial = self.tracks[0].norm, self.tracks[0].initial[term.entries]
+        initial, norm = self.value[term.entries], self.norm
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
-        if norm.fields is not None or len(initial) > _LONGEST_PLAIN:
-            budget, cutoff = stored_vectors(term.lift, self.highest_order), min(norm.rtol, 1e-9)
-            basis = CompressedBasis(len(initial), dtype, budget, cutoff, norm.comm)
+
+        def weights() -> Array | None:
+            if len(norm.peak) == 1:
+                return None
+            return norm.spread((norm.peak > TINY) / (norm.peak + TINY))[term.entries]
+
+        if norm.fields.entries is not None or len(initial) > _LONGEST_PLAIN:
+            budget = stored_vectors(term.lift, self.highest_order)
+            basis = CompressedBasis(
+                len(initial), dtype, budget=budget, cutoff=self._cutoff, weights=weights,
+                comm=norm.comm,
+            )  # fmt: skip
         return History(term, initial, self.highest_order, basis)
 
-    def _step(self, t: float, h: float, formula: Formula) -> None:
-        outputs = self._prepare(h, formula)
-        degree = min(self.order, max(self.taken - 1, 0))
-        value, excess = self._solve(t, [o[:1] for o in outputs], lambda: self._predict(0, degree))
+    def _take(self, step: Step, formula: Formula) -> None:
+        """Attempt ``step`` with this formula."""
+        outputs = self._prepare(step, formula)
+        # The value before a restart is left out of predictions: a solution may jump away from it.
+        degree = min(self.order, max(self.smooth_steps - 1, 0))
+        value, excess = self._solve_for([output[:1] for output in outputs], degree)
         self._hold(value, excess, outputs)
 
-    def _prepare(self, h: float, formula: Formula, seed_weight: float = 1.0) -> list[Array]:
-        self._h, self._attempted_order = h, self.order
-        z, carry = formula.leading / h, formula.carry / h
-        return [history.prepare(z, carry, seed_weight) for history in self.histories]
+    def _prepare(self, step: Step, formula: Formula, seed_weight: float = 1.0) -> list[Array]:
+        self._step, self._attempted_order = step, self.order
+        z, carry = formula.leading / step.h, formula.carry / step.h
+        outputs = [history.prepare(z, carry, seed_weight) for history in self.histories]
+        if step.repeats:
+            lifts = [term.lift for term in self.terms]
+            self._persistence = [lift.persistence(step.repeats * step.h) / step.h for lift in lifts]
+            self._accumulation = max(
+                step.repeats if lift.top else weights.sum() * step.h / history.gains[0]
+                for lift, weights, history in zip(
+                    lifts, self._persistence, self.histories, strict=True
+                )
+            )
+        return outputs
 
-    def _solve(
-        self, t: float, histories: Sequence[Array], guess: Callable[[], Array]
-    ) -> tuple[Array, list[Array]]:
-        base, offsets = self._base(histories)
+    def _solve_for(self, histories: Sequence[Array], degree: int) -> tuple[Array, list[Array]]:
         gains = [history.gains[:1] for history in self.histories]
-        equation = StepEquation(np.array([t]), base, gains, offsets, lambda: guess() - base)
-        change = self.problem.solve(equation)
-        return base[0] + change[0], self._excess(change, offsets)
+        times = np.array([self._step.t])
+        stages, excess = self._solve(times, histories, gains, lambda: self._predict(degree))
+        return stages[0], excess
 
     def _hold(self, value: Array, excess: list[Array], outputs: list[Array]) -> None:
         """Keep an attempt's results until it is accepted."""
-        self._ends, self._pending_excess = [value], excess
-        for track in self.tracks[1:]:
-            gains = self.histories[track.term].gains
-            driven = gains[track.level] / gains[0] * excess[track.term][0]
-            self._ends.append(outputs[track.term][track.level] + driven)
+        ends = [value]
+        for _, level, term in self.controlled[1:]:
+            gains = self.histories[term].gains
+            driven = gains[level] / gains[0] * excess[term][0]
+            ends.append(self.embed(outputs[term][level] + driven, term))
+        self.ends, self.excess = ends, excess
 
-    def _ratios(self, h: float, count: int) -> tuple[float, ...]:
+    def _ratios(self, count: int, h: float | None = None) -> tuple[float, ...]:
+        h = h or self._step.h
         return tuple(step / h for step in self.steps[:count])
-
-    def _rows(self, count: int) -> list[int]:
-        return [(self.taken - j) % (self.highest_order + 1) for j in range(count)]
 
     def _nodes(self) -> list[float]:
         return [-x for x in accumulate(self.steps[: self._last_order], initial=0.0)]
 
-    def _predict(self, track: int, degree: int) -> Array:
-        weights = np.zeros(self.highest_order + 1)
-        weights[self._rows(degree + 1)] = extrapolation(self._ratios(self._h, degree))
-        return weights @ self._rings[track]
-
-    def error(self, sharpness: Sequence[float]) -> float:
-        self._scales = [
-            track.norm.scale(values, sharp / (self.order + 1))
-            for track, values, sharp in zip(self.tracks, self._ends, sharpness, strict=True)
-        ]
-        # The initial value is left out of predictions: a solution may jump away from it.
-        return self._misprediction(min(self.order, self.taken - 1))
-
-    def _misprediction(self, degree: int) -> float:
-        return max(
-            track.norm.step_error(self._ends[n] - self._predict(n, degree), self._scales[n])
-            for n, track in enumerate(self.tracks)
-        )
+    def _predict(self, degree: int) -> Array:
+        weights = extrapolation(self._ratios(degree))
+        if len(self.value) <= _LONGEST_PLAIN:
+            return weights @ self._recent[: degree + 1]
+        prediction = weights[0] * self._recent[0]
+        for weight, value in zip(weights[1:], self._recent[1:], strict=False):
+            prediction += weight * value
+        return prediction

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +12,11 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.polynomials import Interpolant
-from epde_pde.stepping.problem import Index, Problem, Stats, Term
+from epde_pde.stepping.problem import Problem, State, Stats, StepEquation, Term
 
-
-def on_ladder(factor: float) -> float:
-    """Round a change of step down to a power of 2^(1/16).
-
-    Rounding errors then rarely alter a step, so runs on any number of ranks take the same ones.
-    """
-    return 2 ** (math.floor(16 * math.log2(factor)) / 16)
+# Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
+_MARGIN_ON_GRIDS = 1e3
+_GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so far
 
 
 class Setup(NamedTuple):
@@ -33,82 +29,194 @@ class Setup(NamedTuple):
     stats: Stats
 
 
-class Track(NamedTuple):
-    """A quantity whose error is controlled: u, or a derivative that an order above 1 carries."""
+class Step(NamedTuple):
+    """A step of size ``h`` that ends at ``t``. It reads the data only at times within ``limits``.
+
+    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. It
+    is ``persistent`` if a shorter step is no way out when Newton's method fails.
+    """
+
+    t: float
+    h: float
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    repeats: float = 0.0
+    persistent: bool = True
+    span: float = 0.0
+
+
+class Controlled(NamedTuple):
+    """A quantity with a tolerance: u, or the derivative of this ``level`` that a ``term`` carries."""
 
     norm: ErrorNorm
-    initial: Array
-    entries: Index = slice(None)
     level: int = 0
     term: int = 0
 
 
-class Method(ABC):
-    """An implicit method on the lifted system. A step is attempted, judged and then accepted."""
+class LocalError(NamedTuple):
+    """The error of an attempt.
 
-    order: int  # the error estimate falls like h^(order + 1)
-    blindness = 1.0  # by how much that estimate may miss a jump of the data inside the step
-    _ends: list[Array]  # each track's values at the end of the attempt
+    Attributes
+    ----------
+    interpolation
+        That of u between the steps.
+    drifts
+        For each term, how far u, u', ... would drift with no equation to hold them, if the modes
+        erred like this again and again.
+    interpolation_gain, drift_gain
+        How much these two magnify noise in u.
+    cut
+        The step over the mean of those that the estimate spans, or 1 if that is less.
+    """
+
+    interpolation: Array
+    drifts: list[Array]
+    interpolation_gain: float
+    drift_gain: float
+    cut: float = 1.0
+
+
+class Method(ABC):
+    """An implicit method on the lifted system. A step is attempted, judged and then accepted.
+
+    Attributes
+    ----------
+    order
+        The error estimate falls like h^(order + 1).
+    value, ends
+        u after the last accepted step; and each `controlled` quantity at the end of the attempt.
+    excess
+        For each term, how far the attempt's stages lie above that term's history.
+    smooth_steps
+        The steps taken since `restart`.
+    """
+
+    order: int
+    ends: list[Array]
+    excess: list[Array]
+    _step: Step
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.terms, initial, norm, self.stats = setup
-        self.tracks = [Track(norm, initial)]
-        whole = None if norm.fields is None else [slice(None)]
+        self.problem, self.terms, self.value, self.norm, self.stats = setup
+        self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
+        self.norm.start(self.value)
         for number, term in enumerate(self.terms):
             for level, derivative in enumerate(term.derivatives, 1):
-                own_gauge = ErrorNorm(norm.rtol, None, norm.comm, whole, depth=1.0)
-                self.tracks.append(Track(own_gauge, derivative, term.entries, level, number))
-
-    def reset(self) -> None:
-        """Go (back) to the initial state."""
-        self.value = self.tracks[0].initial
-        for track in self.tracks:
-            track.norm.start(track.initial)
+                # Nobody sees a velocity, so it need not be followed as it dies down.
+                norm = ErrorNorm(self.norm.rtol, None, self.norm.comm, self.norm.fields, depth=1.0)
+                norm.start(self.embed(derivative, number))
+                self.controlled.append(Controlled(norm, level, number))
 
     @abstractmethod
-    def attempt(self, t: float, h: float) -> None:
-        """Solve a step of size ``h`` that ends at ``t``, or raise `StepFailure`."""
+    def attempt(self, step: Step) -> None:
+        """Solve a step, or raise `StepFailure`."""
 
     @abstractmethod
-    def error(self, sharpness: Sequence[float]) -> float:
-        """Return the attempt's error over its tolerance, with each track's tolerance sharpened."""
-
-    @abstractmethod
-    def accept(self) -> None:
-        """Make the attempt the current state; `value` is then its result."""
+    def local_error(self, order: int) -> LocalError:
+        """Return the error that the attempt would have with a formula of this order."""
 
     @abstractmethod
     def interpolant(self, elapsed: float) -> Interpolant:
         """Return the solution over the last step, which ended at this elapsed time."""
 
-    def movement(self, sharpness: Sequence[float], from_start: bool) -> float:
-        """Return, over the tolerance, how far the attempt moved from the last step or the start."""
-        return max(
-            norm.step_error(
-                end - (initial if from_start else norm.last_values), norm.scale(end, sharp)
-            )
-            for (norm, initial, *_), end, sharp in zip(
-                self.tracks, self._ends, sharpness, strict=True
+    @abstractmethod
+    def shift_start(self, term: int, jump: Array) -> None:
+        """Add ``jump`` to the initial value of a term, so that it does not see u jump by that."""
+
+    @abstractmethod
+    def parts(self) -> list[object]:
+        """Return the objects, beside this one and its norms, that a step changes."""
+
+    @abstractmethod
+    def _commit(self) -> None:
+        """Advance the modes and the recent values by the attempt."""
+
+    @abstractmethod
+    def _noise_gain(self) -> float:
+        """Return how much the error estimate of the present step magnifies noise in u."""
+
+    def accept(self) -> None:
+        """Make the attempt the current state."""
+        # A field may be unbounded at a jump, which says nothing of its usual size.
+        h = self._step.h if self.smooth_steps else 0.0
+        for (norm, *_), values in zip(self.controlled, self.ends, strict=True):
+            norm.accept(values, h)
+        self._commit()
+        self.value, self.excess = self.ends[0], []
+        self.smooth_steps += 1
+
+    def restart(self) -> None:
+        """Keep the memory, but do not take the solution to be smooth across the present time."""
+        self.smooth_steps = 0
+
+    def compress(self) -> None:  # noqa: B027  (only a method with a compressed history has work)
+        """End a group of steps. A `Snapshot` from before it holds until the next attempt."""
+
+    def other_orders(self) -> list[int]:
+        """Return the orders that the next step could change to."""
+        return []
+
+    @property
+    def settled(self) -> bool:
+        """Whether the step may change after this attempt, with no risk to stability."""
+        return True
+
+    def change_order(self, order: int) -> None:  # noqa: B027  (a method may have only one)
+        """Note that the next attempt has another size, and has this order if it can."""
+
+    def state(self) -> State:
+        raise NotImplementedError(f"{type(self).__name__} cannot be saved.")
+
+    def restore(self, state: State) -> None:
+        raise NotImplementedError(f"{type(self).__name__} cannot be loaded.")
+
+    def embed(self, values: Array, term: int) -> Array:
+        """Return a whole vector, with ``values`` in the entries of a term and zero elsewhere."""
+        if len(values) == len(self.value):
+            return values
+        whole = np.zeros_like(self.value)
+        whole[self.terms[term].entries] = values
+        return whole
+
+    def _solve(
+        self,
+        times: Array,
+        histories: Sequence[Array],
+        gains: list[Array],
+        guess: Callable[[], Array],
+    ) -> tuple[Array, list[Array]]:
+        """Return the stages, and how far they lie above each term's history."""
+        step, (base, offsets) = self._step, self._base(histories)
+        # What Newton's method leaves is noise to the error estimate, and adds up over the steps.
+        margin = 3 * self._noise_gain() + step.repeats if step.repeats else _MARGIN_ON_GRIDS
+        # A derivative takes that error over the step, and then has the run to add up in.
+        top = max(term.lift.top for term in self.terms)
+        margin *= max(step.span / step.h, 1.0) ** top
+        if not step.limits[0] <= times[0] <= times[-1] <= step.limits[1]:
+            times = np.minimum(np.maximum(times, step.limits[0]), step.limits[1])
+
+        def guessed_change() -> Array:
+            change = guess() - base
+            if top:  # a guess that is mere rounding would swamp a δ of size h^α
+                change[np.abs(change) < _GUESS_ROUNDING * np.abs(base)] = 0
+            return change
+
+        change = self.problem.solve(
+            StepEquation(
+                times,
+                base,
+                gains,
+                offsets,
+                guessed_change,
+                margin,
+                step.persistent,
+                bool(step.repeats),
             )
         )
-
-    def growth(self, error: float, hold: float) -> float:
-        """Return the factor for the step after this attempt; 1 unless it is at least ``hold``."""
-        factor = self.ideal_factor(error, self.order)
-        return 1.0 if 0.95 <= factor < hold else factor
-
-    def shrinkage(self, error: float, repeated: bool) -> float:
-        """Return the factor for the step that replaces a rejected attempt."""
-        return min(max(self.ideal_factor(error, self.order), 0.2), 0.7)
-
-    def sharpness(self, steps_per_elapsed: float) -> float:
-        """Return by how much a step must beat the tolerance, because errors add up."""
-        return 1.0
-
-    @staticmethod
-    def ideal_factor(error: float, order: int) -> float:
-        """Return the change of step that would bring ``error`` safely below 1."""
-        return on_ladder(min(0.92 * max(error, 1e-30) ** (-1 / (order + 1)), 10.0))
+        excess = [
+            change[:, term.entries] if offset is None else change[:, term.entries] + offset
+            for term, offset in zip(self.terms, offsets, strict=True)
+        ]
+        return base + change, excess
 
     def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
         """Return the base and offsets of a `StepEquation`, given each term's history."""
@@ -120,10 +228,3 @@ class Method(ABC):
         for term, history in ranked:
             base[:, term.entries] = history
         return base, [base[:, t.entries] - h for t, h in zip(self.terms, histories, strict=True)]
-
-    def _excess(self, change: Array, offsets: Sequence[Array | None]) -> list[Array]:
-        """Return, for each term, how far u lies above that term's history."""
-        return [
-            change[:, term.entries] if offset is None else change[:, term.entries] + offset
-            for term, offset in zip(self.terms, offsets, strict=True)
-        ]

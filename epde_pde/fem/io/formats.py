@@ -1,0 +1,76 @@
+"""The layout of a checkpoint, and the way from each older format to the present one.
+
+docs/checkpoints.md says what the entries mean. A change to `LAYOUT` needs a new `VERSION`.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.problem import Index, State
+
+FORMAT, VERSION = "epde_pde checkpoint", 2
+
+# The entries of each group. N stands for a number, and an entry with ? belongs to some runs only.
+LAYOUT = {
+    "": "format version dofs",
+    "problem": "element cells components start steps order rtol horizon ranks layout",
+    "terms/N": "operator powers du0",
+    "terms/N/levelN": "rates gains",
+    "run": "t u u0",
+    "run/stats": "steps rejected solves start_solves factorizations residuals jacobians "
+    "linear_iterations",
+    "run/bdf": "smooth_steps steps order last_order recent equal_steps?",
+    "run/bdf/historyN": "initial coefficients vectors compressed columns",
+    "run/bdf/normN": "last peak initial area duration noise unresolved",
+    "run/control": "t elapsed steps origin? age? starts? at_surprise? h? last_h? span? "
+    "noise_step? resolution?",
+    "run/control/warm_up": "duration? share? sizes?",
+    "run/control/stalls": "counts? pace? regular_sizes?",
+    "run/newton": "weights? fields?",
+}
+
+
+def check_layout(paths: Iterable[str]) -> None:
+    """Refuse to write entries that differ from `LAYOUT`, as no release could be sure to read them."""
+    found = {re.sub(r"\d+/", "N/", path) for path in paths}
+    listed = [
+        f"{group}/{key}".lstrip("/") for group, keys in LAYOUT.items() for key in keys.split()
+    ]
+    allowed, needed = {each.rstrip("?") for each in listed}, {e for e in listed if e[-1] != "?"}
+    if stray := (found - allowed) | (needed - found):
+        raise AssertionError(f"Format {VERSION} disagrees about {sorted(stray)}.")
+
+
+def from_format_1(run: State, start: float, indices: Sequence[Index], differential: Array) -> State:
+    """Return the group ``run`` of format 1 as format 2 has it."""
+    old, control = run["bdf"], run["control"]
+    taken, elapsed, ring = old["taken"], control["elapsed"], old["track0"]["ring"]
+    bdf = {key: old[key] for key in ("steps", "order", "last_order")}
+    bdf |= {"smooth_steps": taken, "equal_steps": old.get("steady", 0)}
+    bdf["recent"] = ring[[(taken - back) % len(ring) for back in range(len(ring))]]
+    for number, index in enumerate(indices):
+        bdf[f"history{number}"] = old[f"history{number}"] | {"initial": run["u0"][:, index]}
+    for key in (key for key in old if key.startswith("track")):
+        # It knew a velocity as one field. Its peaks stand in for usual sizes, where they are tame.
+        last, peak = (np.resize(old[key][size], len(differential)) for size in ("last", "peak"))
+        usual = np.minimum(peak, 1e3 * last) * differential
+        bdf[key.replace("track", "norm")] = {
+            "last": last, "peak": peak, "initial": usual, "area": elapsed * last,
+            "duration": elapsed, "noise": 0 * last, "unresolved": 0 * last,
+        }  # fmt: skip
+
+    new = {"t": control["t"], "elapsed": elapsed, "steps": run["stats"]["steps"]}
+    if "h" in control:  # adaptive steps; a start of their own frees them from what came before
+        first = control["first_result"]
+        new |= {"origin": control["t"] if taken else start, "age": 0.0, "starts": 0}
+        new |= {"at_surprise": False, "h": 0.0, "last_h": 0.0, "noise_step": 0.0}
+        new |= {"span": control["span"], "resolution": 0.0 if taken else first}
+        new["warm_up"] = {"duration": 0.0, "share": 1.0, "sizes": []}
+        sizes = bdf["norm0"]["last"]
+        new["stalls"] = {"counts": np.zeros(3, int), "pace": np.zeros(2), "regular_sizes": sizes}
+    return run | {"bdf": bdf, "control": new}

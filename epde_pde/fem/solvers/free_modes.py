@@ -1,0 +1,74 @@
+"""What the equations leave free, such as the constant in the pressure of an enclosed flow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from epde_pde.checks import Array
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import owned_count, parts_of, set_owned
+
+
+class FreeMode(NamedTuple):
+    """A null ``vector`` of the step's matrix, which is 1 at the dof ``pinned`` on one rank."""
+
+    vector: Array
+    pinned: Array
+    weights: Array  # whose product with a function is its L² product with the vector
+
+
+class FreeModes:
+    """The null vectors found so far. One dof of each is held, and its equation is set aside.
+
+    The solution is then moved along them until its change has no part in them, in the sense of L².
+    So a free constant keeps the mean that its field had at the start.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, comm: MpiCommunicator) -> None:
+        self._space, self._comm, self._owned = V, comm, owned_count(V)
+        self.modes: list[FreeMode] = []
+
+    @property
+    def pinned(self) -> Array:
+        """The owned dofs that are held."""
+        return np.concatenate([np.zeros(0, int), *(mode.pinned for mode in self.modes)])
+
+    def constants(self) -> Iterator[Array]:
+        """Yield the likeliest null vectors: 1 in all dofs of one component."""
+        for part in parts_of(self._space):
+            for component in part.components[: part.element.block_size]:
+                vector = np.zeros(self._owned)
+                vector[part.dofs(self._owned, frozenset([component]))] = 1
+                yield vector
+
+    def add(self, vector: Array, prominence: Array) -> FreeMode:
+        """Note a null vector, and pin the dof in which it has the most ``prominence``."""
+        tops = self._comm.mpi.allgather(prominence.max(initial=0.0))
+        pinned = np.array([prominence.argmax()] if np.argmax(tops) == self._comm.rank else [], int)
+        vector = vector / self._comm.sum(np.array([vector[pinned].sum()]))[0]
+        function, form = self._product
+        set_owned(function, vector)
+        weights = fem.assemble_vector(form)
+        weights.scatter_reverse(la.InsertMode.add)
+        self.modes = [*self.modes, FreeMode(vector, pinned, weights.array[: self._owned].copy())]
+        return self.modes[-1]
+
+    def removed_from(self, change: Array) -> Array:
+        """Return ``change`` without its part in the free modes."""
+        if not self.modes:
+            return change
+        vectors = [mode.vector for mode in self.modes]
+        local = [[mode.weights @ other for other in (*vectors, change)] for mode in self.modes]
+        products = self._comm.sum(np.array(local))
+        return change - np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(vectors)
+
+    @cached_property
+    def _product(self) -> tuple[fem.Function, Any]:
+        function, test = fem.Function(self._space), ufl.TestFunction(self._space)
+        return function, fem.form(ufl.inner(function, test) * ufl.dx)

@@ -1,0 +1,62 @@
+"""Products of PETSc matrices with NumPy arrays, and the balancing of a mixed system."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.stepping.norm import ErrorNorm
+
+_SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a rough balance
+
+
+def times(matrix: PETSc.Mat, values: Array) -> Array:
+    """Return the product of a square matrix with the owned ``values`` of a vector."""
+    given, result = matrix.createVecs()
+    given.array_w[:] = values
+    matrix.mult(given, result)
+    product = result.array_r.copy()
+    given.destroy()
+    result.destroy()
+    return product
+
+
+def scale(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
+    """Multiply each row and each column of ``matrix`` by its factor."""
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    matrix.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+
+
+def copy_magnitudes(matrix: PETSc.Mat, target: PETSc.Mat) -> None:
+    """Set ``target``, which has the same sparsity, to the absolute values of ``matrix``."""
+    starts, columns, values = matrix.getValuesCSR()
+    target.setValuesCSR(starts, columns, np.abs(values))
+    target.assemble()
+
+
+def balance(magnitudes: PETSc.Mat, norm: ErrorNorm) -> tuple[Array, Array]:
+    """Return factors for the rows and columns of each field that bring their sums near 1.
+
+    The scaled matrix is the same in any units. The start is Curtis and Reid's fit of the blocks'
+    logarithms; Sinkhorn's iteration then takes away the pull of blocks that are negligible.
+    """
+    count = len(norm.last)
+    members = [norm.spread(row) for row in np.eye(count)]
+    products = [times(magnitudes, member) for member in members]
+    local = [[member.sum(), *(member @ product for product in products)] for member in members]
+    totals = norm.comm.sum(np.array(local))
+    dofs, blocks = totals[:, 0], totals[:, 1:]
+    rows, columns = np.nonzero(blocks)
+    if not np.isfinite(blocks).all() or len({*rows}) < count or len({*columns}) < count:
+        return np.ones(count), np.ones(count)
+    pairs = np.hstack([np.eye(count)[rows], np.eye(count)[columns]])
+    logarithms = np.linalg.lstsq(pairs, -np.log(blocks[rows, columns]), rcond=None)[0]
+    right = np.exp(logarithms[count:])
+    for _ in range(_SWEEPS):
+        left = dofs / (blocks @ right)
+        right = dofs / (left @ blocks)
+    return 2 ** np.round(np.log2(left)), 2 ** np.round(np.log2(right))  # so that nothing rounds

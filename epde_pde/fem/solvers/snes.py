@@ -1,0 +1,149 @@
+"""PETSc's SNES, driven by our test of convergence."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+from weakref import proxy
+
+import numpy as np
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.errors import NewtonFailure, StepFailure
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.solvers.linear_solver import LinearSolver
+from epde_pde.fem.solvers.options import Options, reason_name
+from epde_pde.stepping.convergence import ConvergenceTest, NonlinearProblem, Verdict
+from epde_pde.stepping.problem import StepEquation
+
+_Reason = PETSc.SNES.ConvergedReason
+_REASONS = {Verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, Verdict.LOST: _Reason.DIVERGED_DTOL}
+
+
+class Equations(NonlinearProblem, Protocol):
+    """What SNES calls back."""
+
+    def residual(self, change: Array) -> Array:
+        """Return F at this δ."""
+
+    def renew_jacobian(self, change: Array, rescale: bool) -> None:
+        """Bring the solver's matrix to this δ."""
+
+
+class Snes:
+    """Solves ``equations`` in the scaled unknowns of ``solver``: by full steps, or by damped ones."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        solver: LinearSolver,
+        test: ConvergenceTest,
+        options: Options,
+        comm: MpiCommunicator,
+    ) -> None:
+        self._equations = proxy(equations)
+        self._solver, self._test, self._options, self._comm = solver, test, options, comm
+        if PETSc.Sys.getVersion() < (3, 24, 0):
+            options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
+        self._parts: list[PETSc.Object] = []
+        self.rebuild()
+        # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
+        solver.may_be_scaled &= self.is_newton
+
+    def rebuild(self) -> None:
+        """Make PETSc's objects anew. An exception in a callback leaves their vectors locked."""
+        worn, self._parts = self._parts, []
+        self._unknown = self._own(self._solver.matrix.createVecRight())
+        self._full = self._new_snes("none")
+        self._damped = self._new_snes("bt")
+        for part in reversed(worn):
+            self._comm.disown(part)
+
+    def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
+        """Return δ, or raise `StepFailure`. ``fresh`` says that the Jacobian is that of ``guess``."""
+        snes, solver, test = self._damped if damped else self._full, self._solver, self._test
+        self._unknown.array_w[:] = guess / solver.columns
+        self._cause, self._fresh, self._stale = "", fresh, False
+        test.begin(equation, damped)
+        with self._options.applied():
+            snes.solve(None, self._unknown)
+        solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())
+
+        reason = snes.getConvergedReason()
+        if reason >= 0 and not self._cause:
+            return solver.columns * self._unknown.array_r
+        # At the level of rounding no line search can make the residual fall.
+        if reason == _Reason.DIVERGED_LINE_SEARCH and self.is_newton and self._fresh:
+            change = self._iterate
+            update = solver.solve(-self._equations.residual(change))
+            test.measure(change[None])
+            if test.negligible(update) and self._holds(change + update, update):
+                return change + update
+        failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
+        if not self._cause and solver.ksp.petsc.getConvergedReason() < 0:
+            self._cause = solver.ksp.failure()
+        raise StepFailure(f"{failure}: {self._cause}") if self._cause else NewtonFailure(failure)
+
+    def _holds(self, change: Array, update: Array) -> bool:
+        self._equations.residual(change)
+        return self._test.jacobian_holds(change[None], update[None], self._equations)
+
+    def _own(self, part: PETSc.Object) -> PETSc.Object:
+        self._parts.append(self._comm.own(part))
+        return part
+
+    def _new_snes(self, line_search: str) -> PETSc.SNES:
+        matrix, options = self._solver.matrix, self._options
+        snes = self._own(PETSc.SNES().create(matrix.comm))
+        snes.setKSP(self._solver.ksp.petsc)
+        this = proxy(self)  # PETSc must not keep us alive
+        snes.setFunction(lambda *a: this._residual(*a), self._own(matrix.createVecRight()))
+        snes.setJacobian(lambda *a: this._jacobian(*a), matrix)
+        options.defaults["snes_linesearch_type"] = line_search
+        options.configure(snes)
+        self.is_newton = snes.getType() == "newtonls"
+        if self.is_newton:
+            snes.setTolerances(stol=0.0)  # with it, a failed line search may pass for convergence
+            snes.setConvergenceTest(lambda *a: this._judge(*a))
+        return snes
+
+    def _residual(self, snes: PETSc.SNES, unknown: PETSc.Vec, result: PETSc.Vec) -> None:
+        solver = self._solver
+        result.array_w[:] = solver.rows * self._equations.residual(solver.columns * unknown.array_r)
+        result.array_w[solver.held] = 0
+
+    def _jacobian(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if snes.getIterationNumber() == 0:
+            return
+        self._fresh = self._stale or self._test.damped
+        if self._fresh:
+            try:
+                self._equations.renew_jacobian(
+                    self._solver.columns * unknown.array_r, rescale=False
+                )
+            except StepFailure as failure:  # an exception must not pass through PETSc
+                self._cause = str(failure)
+                self._solver.make_harmless()
+
+    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        solver, residual = self._solver, norms[2]
+        self._iterate = solver.columns * self._unknown.array_r
+        if not residual < math.inf:
+            self._cause = self._cause or "the form gave NaN or infinity"
+        if self._cause:
+            return _Reason.DIVERGED_DTOL
+        rtol, atol = (float(self._options.given.get(f"snes_{kind}tol", 0)) for kind in "ra")
+        if (rtol or atol) and solver.may_be_scaled:  # the user's tolerances are on F itself
+            unscaled = snes.getFunction()[0].array_r / solver.rows
+            residual = math.sqrt(self._comm.sum(np.array([unscaled @ unscaled]))[0])
+        if iteration == 0:
+            self._enough = max(rtol * residual, atol)
+        if residual <= self._enough:
+            return _Reason.CONVERGED_FNORM_ABS
+        if iteration == 0:
+            return _Reason.ITERATING
+        update = -solver.columns * snes.getSolutionUpdate().array_r
+        verdict = self._test.judge(self._iterate[None], update[None], self._fresh, self._equations)
+        self._stale = verdict is Verdict.STALE
+        return _REASONS.get(verdict, _Reason.ITERATING)

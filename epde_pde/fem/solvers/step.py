@@ -1,0 +1,146 @@
+"""What a linear and a nonlinear step share: a matrix, and the questions that it can answer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import proxy
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from epde_pde.checks import Array
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.forms.data import MovingData
+from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.solvers import matrices
+from epde_pde.fem.solvers.assembly import Assembler
+from epde_pde.fem.solvers.krylov import Ksp
+from epde_pde.fem.solvers.linear_solver import LinearSolver
+from epde_pde.fem.solvers.options import Options
+from epde_pde.stepping.convergence import irregular
+from epde_pde.stepping.grids import EPS
+from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.stepping.problem import Index, State, Stats, StepEquation
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepSetup:
+    """The equations, and how to solve them. Operator i acts on the dofs ``indices[i]``."""
+
+    residual: Residual
+    indices: Sequence[Index]
+    data: MovingData
+    norm: ErrorNorm
+    comm: MpiCommunicator
+    stats: Stats
+    options: Options
+    jit_options: Any
+    linear_rtol: float
+    lasting: bool  # whether one factorization will serve many steps
+
+
+class PetscStep(ABC):
+    """A `Problem` with the matrix A = Σ weights_i blocks_i, for weights 1, 1 / g₁, 1 / g₂, ...
+
+    Block 0 is ∂F/∂u, and block i is the mass matrix ∂F/∂d_i.
+    """
+
+    is_linear: bool
+    _equation: StepEquation
+    _change: Array  # the solution δ of that equation
+
+    def __init__(self, setup: StepSetup, vector_form: ufl.Form) -> None:
+        self._indices, self._data, self._norm = setup.indices, setup.data, setup.norm
+        self._comm, self._stats = setup.comm, setup.stats
+        V = setup.residual.u.function_space
+        self._owned = owned_count(V)
+        self._assembler = Assembler(setup.residual, vector_form, setup.comm, setup.jit_options)
+        ksp = Ksp(
+            self._assembler.new_matrix(), V, setup.options, setup.comm, setup.stats,
+            rtol=setup.linear_rtol, lasting=setup.lasting,
+        )  # fmt: skip
+        this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
+        self._solver = LinearSolver(ksp, V, self._norm, self._comm, lambda z: this._has_inertia(z))
+        self._blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
+        self._weights: Sequence[float] = []  # of the blocks, in the solver's matrix
+
+    @abstractmethod
+    def solve(self, equation: StepEquation) -> Array:
+        """Return δ, or raise `StepFailure`."""
+
+    @abstractmethod
+    def reread(self) -> Array:
+        """Read the data of the last step twice more, and return A⁻¹ times the change in F."""
+
+    @abstractmethod
+    def recover(self) -> None:
+        """Trust nothing that an exception may have left half done."""
+
+    def linearize(self, values: Array) -> None:  # noqa: B027  (a linear A is the same everywhere)
+        """Take A at ``values`` in place of the solution."""
+
+    def memory(self) -> Any:
+        """Return what later steps depend on, in a form that `recall` takes at no cost."""
+        return None
+
+    def recall(self, memory: Any) -> None:  # noqa: B027
+        """Go back to an earlier `memory`."""
+
+    def state(self) -> State:
+        """Return the `memory` for a checkpoint."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027
+        """Take up a saved `state`."""
+
+    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
+        wholes = [np.zeros(self._owned) for _ in shifts]
+        for whole, index, shift in zip(wholes, self._indices, shifts, strict=True):
+            whole[index] = shift
+        return self._solved(self._inertia(wholes), rtol)
+
+    def rounding(self, magnitudes: Array) -> Array:
+        """Random signs stand in for absolute values, so that plain products will do."""
+        (before, after), boundary = self._signs, self._data.boundary
+        values = before * magnitudes
+        values[self._solver.held] = 0
+        stiffness = self._solver.times(values) - self._inertia([values] * len(self._indices))
+        # A boundary value is rounded like u itself, and its derivative takes that over the gain.
+        values = before * np.abs(self._change)
+        values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
+        inertia = self._inertia([values] * len(self._indices))
+        return self._solved(EPS * after * (np.abs(stiffness) + np.abs(inertia)), rtol=1e-1)
+
+    def _solved(self, right: Array, rtol: float) -> Array:
+        self._stats.solves += 1
+        return self._solver.free.removed_from(self._solver.solve(right, rtol=rtol))
+
+    def _inertia(self, changes: Sequence[Array]) -> Array:
+        """Return Σ ∂F/∂d_i changes_i / g_i."""
+        total = np.zeros(self._owned)
+        for number, change in enumerate(changes, 1):
+            if number in self._blocks:
+                total += self._weights[number] * matrices.times(self._blocks[number], change)
+        return total
+
+    def _has_inertia(self, vector: Array) -> bool:
+        columns = self._solver.columns
+        shuffled = irregular(self._owned, self._comm.rank) * columns
+        shuffled *= self._norm.sizes(vector / columns).max()
+        for block in (block for number, block in self._blocks.items() if number):
+            its, usual = (self._norm.sizes(matrices.times(block, x)) for x in (vector, shuffled))
+            if (its > 1e-8 * usual).any():
+                return True
+        return False
+
+    @cached_property
+    def _signs(self) -> tuple[Array, Array]:
+        return irregular(self._owned, 2 * self._comm.rank), irregular(
+            self._owned, 2 * self._comm.rank + 1
+        )

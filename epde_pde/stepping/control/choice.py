@@ -1,0 +1,20 @@
+"""The integrator that a plan asks for."""
+
+from __future__ import annotations
+
+from epde_pde.stepping.control.adaptive import AdaptiveIntegrator
+from epde_pde.stepping.control.integrator import Integrator
+from epde_pde.stepping.control.on_grid import GridIntegrator
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.plan import Plan
+
+
+def integrator_for(
+    method: Method, plan: Plan, *, finest: float, resolution: float, least_growth: float
+) -> Integrator:
+    """Return one for the plan's grid, or else an `AdaptiveIntegrator` with these settings."""
+    if plan.grid:
+        return GridIntegrator(method, plan)
+    return AdaptiveIntegrator(
+        method, plan, finest=finest, resolution=resolution, least_growth=least_growth
+    )

@@ -1,0 +1,51 @@
+"""The step size controller: from an error to the next step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+_SAFETY = 0.85  # nearer 1 takes longer steps, and has more of them rejected
+_MOST_GROWTH = 10.0
+
+
+def quantized(factor: float) -> float:
+    """Round a change of step down to a power of 2^(1/16).
+
+    Rounding errors then rarely alter a step, so runs on any number of ranks take the same ones.
+    """
+    return 2 ** (math.floor(16 * math.log2(factor)) / 16)
+
+
+def ideal_factor(error: float, order: int) -> float:
+    """Return 0.85 · error^(−1 / (order + 1)), the elementary controller's change of step."""
+    return quantized(min(_SAFETY * max(error, 1e-30) ** (-1 / (order + 1)), _MOST_GROWTH))
+
+
+def after_acceptance(
+    errors: Mapping[int, float], order: int, least_growth: float
+) -> tuple[float, int] | None:
+    """Return the next step's factor and order, given the error at each order on offer.
+
+    Return None to keep both, as a change costs a factorization.
+    """
+    factors = {other: ideal_factor(error, other) for other, error in errors.items()}
+    best = max(factors, key=factors.__getitem__)
+    if factors[best] < least_growth and factors[order] >= 0.9:
+        return None
+    return factors[best], best
+
+
+def after_rejection(error: float, order: int) -> float:
+    """Return the factor for the step that replaces a rejected one."""
+    return min(max(ideal_factor(min(error, 1e30), order), 0.2), 0.7)
+
+
+def fitted(h: float, last_h: float, remaining: float, slack: float) -> tuple[float, bool]:
+    """Return a step of about ``h``, and whether it lands. Near a stop, equal steps lead to it."""
+    if remaining > 12 * h:
+        return h, False
+    count, held = max(math.ceil(remaining / h - 1e-6), 1), round(remaining / last_h)
+    if count <= held <= count + 1 and abs(held * last_h - remaining) <= slack:
+        return last_h, held == 1
+    return remaining / count, count == 1

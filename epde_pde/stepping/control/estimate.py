@@ -1,0 +1,114 @@
+"""The error of an attempt, over what the user allows. docs/method.md says why it is a bound."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.control.warm_up import WarmUp
+from epde_pde.stepping.grids import EPS
+from epde_pde.stepping.methods.method import Method
+
+# A warm-up step keeps u to this relative error, so that it meets no state that u never takes.
+_LOOSEST_RTOL = 1e-2
+# An estimate that is mere noise must lie so far within its tolerance that the step can grow.
+_HEADROOM = 30.0
+_RESPONSE_RTOL = 1e-2  # an estimate needs no more digits from an iterative solver
+
+
+class Estimate(NamedTuple):
+    """The largest ratio of an error to its tolerance, and the field that has it."""
+
+    error: float
+    field: int = 0
+
+
+class ErrorEstimator:
+    """Judges the attempts of ``method``, in a run that lasts for ``span``."""
+
+    def __init__(self, method: Method, span: float) -> None:
+        self._method, self.span = method, span
+        self.noise_step = 0.0  # the step size for which the norms know their noise
+
+    def prepare(self, h: float, age: float, warm_up: WarmUp) -> None:
+        """Work out the tolerances of the attempt, which has size ``h`` and ends at this age."""
+        method, norm = self._method, self._method.norm
+        sizes = norm.sizes(method.ends[0])
+        if h != self.noise_step:
+            self._measure_noise(sizes, h)
+        tolerance = norm.tolerance(sizes)
+        self._tolerances = [warm_up.loosened(tolerance, method, 0, age)]
+        self._between = np.minimum(
+            self._tolerances[0], max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance
+        )
+        self._resolution = norm.resolution(sizes)
+        for number, (own, level, _) in enumerate(method.controlled[1:], 1):
+            # The second term could not add up to the tolerance of u in the whole run.
+            allowed = own.tolerance(own.sizes(method.ends[number])) + tolerance / self.span**level
+            self._tolerances.append(warm_up.loosened(allowed, method, number, age))
+
+    def estimate(self, order: int) -> Estimate:
+        """Return the error of the prepared attempt, if its formula had this order."""
+        method, norm = self._method, self._method.norm
+        local = method.local_error(order)
+        # A field with no memory jumps when the step does, so a cut must count in its favour.
+        credit = 1.0 if local.cut == 1 else np.where(norm.fields.differential, 1.0, local.cut)
+        between = credit * norm.sizes(local.interpolation)
+        ratios = between / (self._between + _HEADROOM * local.interpolation_gain * self._resolution)
+        for (own, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
+            shifts = [drifts[min(level, len(drifts) - 1)] for drifts in local.drifts]
+            drift = credit * self._response(shifts, level, term)
+            ratios = np.maximum(
+                ratios, drift / (tolerance + _HEADROOM * local.drift_gain * own.noise)
+            )
+        return _largest(ratios)
+
+    def movement(self) -> Estimate:
+        """Return how far the prepared attempt moved the fields with a memory, over the tolerance."""
+        ratios = [
+            (norm.sizes(end - norm.last_values) - 10 * norm.resolution(norm.last)) / tolerance
+            for (norm, *_), end, tolerance in zip(
+                self._method.controlled, self._method.ends, self._tolerances, strict=True
+            )
+        ]
+        return _largest(np.max(ratios, axis=0) * self._method.norm.fields.differential)
+
+    def _response(self, shifts: list[Array], level: int, term: int) -> Array:
+        """Return how far the equations let each field follow these ``shifts`` of the histories."""
+        method = self._method
+        if not level:
+            return method.norm.sizes(method.problem.response(shifts, _RESPONSE_RTOL))
+        # A derivative is held by the same equations as u, but only its own term has drifted.
+        whole = method.embed(shifts[term], term)
+        moved = method.problem.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
+        return method.norm.sizes(method.embed(moved[method.terms[term].entries], term))
+
+    def _measure_noise(self, sizes: Array, h: float) -> None:
+        method, norm = self._method, self._method.norm
+        sample = norm.sample_noise(method.problem, sizes)
+        for number, (lift, entries, _) in enumerate(method.terms):
+            # The lower orders of a sum act on u as a stiffness does, and round like one.
+            for level in [level for level in range(lift.top) if lift.levels[level]]:
+                own = next(
+                    c.norm
+                    for c in method.controlled
+                    if (c.level, c.term) == (level, number * bool(level))
+                )
+                share = lift.eliminate(np.array([1 / h])).gains[0, 0] / lift.levels[level](1 / h)
+                sample[entries] += np.copysign(
+                    4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
+                )
+        norm.noise = norm.sizes(sample)
+        for own, level, term in method.controlled[1:]:
+            shifts = [sample[each.entries] for each in method.terms]
+            own.noise = self._response(shifts, level, term) / h**level
+        self.noise_step = h
+
+
+def _largest(ratios: Array) -> Estimate:
+    field = int(ratios.argmax())  # a NaN counts as the largest
+    error = float(ratios[field])
+    return Estimate(max(error, 0.0) if error < math.inf else math.inf, field)

@@ -1,0 +1,139 @@
+"""When Newton's method has converged: the test that the ODE and PDE solvers share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.grids import EPS
+from epde_pde.stepping.norm import TINY, ErrorNorm
+from epde_pde.stepping.problem import Problem, StepEquation
+
+# The relative size of the probe that checks a Jacobian: well above rounding, and yet within the
+# penetration of a stiff penalty.
+_PROBE = 1e4 * EPS
+# The share by which an equation may answer that probe otherwise than its Jacobian says.
+MISMATCH = 0.3
+_SLOW_RATE = 0.25
+_FIRST_RATE = 0.02  # the least that is believed of it; a smaller one would save iterations
+_MOST_FULL_STEPS = 20
+
+
+class Verdict(Enum):
+    """What follows an iteration."""
+
+    DONE = auto()
+    GO_ON = auto()
+    STALE = auto()  # go on, with a new Jacobian
+    LOST = auto()
+
+
+class NonlinearProblem(Problem, Protocol):
+    """A problem that can also vouch for its Jacobian."""
+
+    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
+        """Say whether the equations at ``change`` answer a ``nudge`` as the Jacobian in use says.
+
+        One whose residual could not move its field by ``tolerance`` in any case need not count.
+        """
+
+
+class ConvergenceTest:
+    """Judges Newton's updates in each field's own units, since a residual has none of those.
+
+    A small update proves nothing: a Jacobian that is too stiff, as when a contact has let go, makes
+    every update small, and other fields can hide that it does not shrink. So the Jacobian must also
+    be shown to hold at the solution. A new one costs about as much as ``affordable`` iterations.
+    """
+
+    def __init__(self, norm: ErrorNorm, affordable: int) -> None:
+        self._norm, self._affordable = norm, affordable
+        self._noise, self._noise_gain, self._on_this_jacobian = 0 * norm.noise, 0.0, 0
+
+    def begin(self, equation: StepEquation, damped: bool) -> None:
+        """Start a solve. A ``damped`` one has a line search, and so is never given up as lost."""
+        self._base, self._margin, self.damped = equation.base, equation.margin, damped
+        self._updates: list[Array] = []  # their size in each field
+        self._on_this_jacobian, self._was_fresh = 0, False
+        self._gain = abs(equation.gains[0][0])
+        if not 0.5 * self._gain < self._noise_gain < 2 * self._gain:
+            self._noise = 0 * self._noise
+
+    @property
+    def worn(self) -> bool:
+        """Whether the Jacobian took so many iterations that the next step should renew it."""
+        return self._on_this_jacobian > self._affordable
+
+    def measure(self, change: Array) -> Callable[[Array], float]:
+        """Return the norm in which an update must fall below 1, at this δ."""
+        norm, self._value = self._norm, self._base + change
+        rounding = self._noise + EPS * norm.sizes(change)
+        tolerance = norm.tolerance(norm.sizes(self._value)) / self._margin + 10 * rounding + TINY
+        self._tolerance = tolerance
+        return lambda update: float((norm.sizes(update) / tolerance).max())
+
+    def negligible(self, update: Array) -> bool:
+        """Say whether an update at the δ last measured is well within the user's own tolerance."""
+        norm = self._norm
+        tolerance = norm.tolerance(sizes := norm.sizes(self._value)) / 10
+        return bool(
+            (norm.sizes(update) < tolerance + 10 * (self._noise + norm.resolution(sizes))).all()
+        )
+
+    def judge(
+        self, change: Array, update: Array, fresh: bool, problem: NonlinearProblem
+    ) -> Verdict:
+        """Judge the ``update`` that led to ``change``; ``fresh`` says that its Jacobian was new."""
+        self._updates.append(self._norm.sizes(update))
+        *earlier, size = self._sizes(change)
+        if not size < math.inf:
+            return Verdict.LOST
+        if earlier and size > max(1, _SLOW_RATE * earlier[-1]):  # rounding may be holding us up
+            self._measure_noise(problem)
+            *earlier, size = self._sizes(change)
+        rate = size / earlier[-1] if earlier and earlier[-1] else 1.0
+        self._on_this_jacobian = 1 if fresh else self._on_this_jacobian + 1
+        twice_fresh, self._was_fresh = fresh and self._was_fresh, fresh
+
+        # The first rate can flatter: that update also mends all that is linear.
+        flattered = len(earlier) == 1 and not twice_fresh
+        converged = size < 1 or size * max(rate, _FIRST_RATE * flattered) < 1 - rate
+        stalled = rate > 0.5 and bool(earlier) and (fresh or size < earlier[0] / 100)
+        if converged or (stalled and self.negligible(update)):
+            if twice_fresh or self.jacobian_holds(change, update, problem):
+                return Verdict.DONE
+            return Verdict.STALE if len(earlier) < _MOST_FULL_STEPS else Verdict.LOST
+        if not earlier or self.damped:
+            return Verdict.GO_ON
+        diverging = not size < max(earlier) and (twice_fresh or not fresh)
+        if diverging or len(earlier) >= _MOST_FULL_STEPS:
+            return Verdict.LOST
+        if rate > _SLOW_RATE or (not fresh and size * rate**self._affordable > 1):
+            return Verdict.STALE
+        return Verdict.GO_ON
+
+    def jacobian_holds(self, change: Array, update: Array, problem: NonlinearProblem) -> bool:
+        """Probe the equations a tiny way beyond ``change``, in the sense of the last ``update``."""
+        nudge = np.copysign(_PROBE * (np.abs(self._base + change) + np.abs(change)), update.real)
+        return problem.jacobian_holds(change, nudge, self._tolerance)
+
+    def _sizes(self, change: Array) -> list[float]:
+        """Return the size of each update so far, all in the norm at ``change``."""
+        self.measure(change)
+        return [float((sizes / self._tolerance).max()) for sizes in self._updates]
+
+    def _measure_noise(self, problem: Problem) -> None:
+        """Find out what rounding does to the updates, at the δ last measured."""
+        sample = self._norm.sample_noise(problem, self._norm.sizes(self._value))
+        self._noise, self._noise_gain = self._norm.sizes(sample), self._gain
+
+
+def irregular(length: int, seed: int = 0) -> Array:
+    """Return numbers of either sign and of size near 1, in which no two terms cancel exactly."""
+    generator = np.random.default_rng(seed)
+    return generator.uniform(0.5, 1.5, length) * generator.choice([-1.0, 1.0], length)

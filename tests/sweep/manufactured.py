@@ -1,0 +1,116 @@
+"""Random functions of time and random operators, with each derivative in closed form.
+
+All is in a time τ that runs from 0 to 1. The problems built from these then pick their units.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from pymittagleffler import mittag_leffler
+from scipy.special import gamma, hyp1f1, rgamma
+
+import epde_pde as ep
+
+ROUNDING = 1e-14  # what a field that is still tiny gets from the others, whose size is near 1
+
+
+class RandomOperator:
+    """Σ weights_i · Tempered(orders_i, rate), where a distribution of orders is a Gauss rule."""
+
+    def __init__(self, rng, highest=2.0):
+        self.kind = rng.choice(["Caputo", "sum", "tempered", "distributed"], p=[0.6, 0.2, 0.1, 0.1])
+        self.rate, self.weights = 0.0, np.ones(1)
+        self.orders = np.array([self._order(rng, highest if self.kind != "tempered" else 1.0)])
+        if self.kind == "sum":
+            self.orders = np.append(self.orders, self.orders[0] * rng.uniform(0.1, 0.9))
+            self.weights = np.array([1.0, 10 ** rng.uniform(-1, 1)])
+        elif self.kind == "tempered":
+            self.rate = 10 ** rng.uniform(-1, 1.3)
+        elif self.kind == "distributed":
+            self.range = low, high = rng.uniform(0, 0.4), rng.uniform(0.5, 1)
+            nodes, weights = np.polynomial.legendre.leggauss(40)
+            self.orders, self.weights = (
+                low + (high - low) * (1 + nodes) / 2,
+                weights * (high - low) / 2,
+            )
+        self.order = self.orders.max()
+
+    @staticmethod
+    def _order(rng, highest):
+        order = rng.choice([rng.uniform(0.05, 1), 1.0, rng.uniform(1, 1.9)], p=[0.7, 0.1, 0.2])
+        return order if order <= highest else order / 2
+
+    def in_unit(self, T):
+        """Return the operator that does in the time t = T τ what this one does in τ."""
+        if self.kind == "distributed":
+            return ep.Distributed(lambda order: T**order, self.range)
+        if self.kind == "tempered":
+            return T**self.order * ep.Tempered(self.order, self.rate / T)
+        return sum(w * T**a * ep.Caputo(a) for a, w in zip(self.orders, self.weights, strict=True))
+
+
+class Signal:
+    """A constant, a few powers of τ and perhaps an oscillation, that suit the ``operator``."""
+
+    def __init__(self, rng, operator):
+        least = operator.order
+        choices = [least, least + rng.uniform(0, 1), rng.uniform(least, 4), 1, 2, 3]
+        self.powers = rng.choice(choices, rng.integers(1, 4), replace=False)
+        self.factors = rng.choice([-1, 1], len(self.powers)) * rng.uniform(0.3, 2, len(self.powers))
+        self.constant = rng.choice([0, 1, rng.uniform(-2, 2)])
+        oscillates = operator.kind != "distributed" and rng.random() < 0.4
+        self.frequency = 10 ** rng.uniform(0.3, 1.6) if oscillates else 0.0
+        self.amplitude = oscillates * rng.uniform(0.2, 1) * np.exp(2j * np.pi * rng.random())
+        self.slope = (
+            self.factors * (self.powers == 1)
+        ).sum() - self.frequency * self.amplitude.imag
+
+        self._operator = operator
+        p, a = self.powers[:, None], operator.orders
+        self._exponents = np.where(p >= a, p - a, 0.0)
+        self._gammas = (p >= a) * self.factors[:, None] * gamma(p + 1) * rgamma(p + 1 - a)
+
+    def __call__(self, tau):
+        phase = self.frequency * np.asarray(tau)
+        wave = -2 * self.amplitude.real * np.sin(phase / 2) ** 2 - self.amplitude.imag * np.sin(
+            phase
+        )
+        return self.constant + np.power.outer(tau, self.powers) @ self.factors + wave
+
+    def derivative(self, tau):
+        """Return the operator applied to the signal."""
+        operator = self._operator
+        terms = self._gammas * tau**self._exponents
+        if operator.rate:
+            terms = terms * hyp1f1(1 - operator.orders, self._exponents + 1, -operator.rate * tau)
+        total = terms.sum(axis=0) @ operator.weights
+        for order, weight in (
+            zip(operator.orders, operator.weights, strict=True) if self.frequency else ()
+        ):
+            whole, z = math.ceil(order), (operator.rate + 1j * self.frequency) * tau
+            series = np.exp(z) if whole == order else mittag_leffler(z, 1.0, 1.0 + whole - order)
+            factor = (1j * self.frequency) ** whole * tau ** (whole - order)
+            total += (
+                weight * (self.amplitude * factor * series).real * math.exp(-operator.rate * tau)
+            )
+        return total
+
+
+class Outcome(NamedTuple):
+    """The largest error over its tolerance, and the work."""
+
+    error: float
+    steps: int
+    rejected: int
+    label: str
+
+
+def random_times(rng):
+    """Return times from 1e-4 to 1, at which the error is measured."""
+    return np.sort([*10 ** rng.uniform(-4, 0, 3), *rng.uniform(0, 1, 3), 1.0])
+
+
+def recent(tau):
+    """Return the times over which a field's size is taken: no method is accurate beside a zero."""
+    return np.linspace(tau / 2, tau, 60)

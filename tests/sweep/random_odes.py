@@ -1,0 +1,59 @@
+"""Random stable systems for `solve_fde`, with prescribed and stiff components."""
+
+import numpy as np
+from manufactured import ROUNDING, Outcome, RandomOperator, Signal, random_times, recent
+
+import epde_pde as ep
+
+
+def solve_random_system(seed, method, units=None):
+    """Solve D x = D X − A (x − X) − c (x³ − X³) for a random X, in random ``units``."""
+    rng = np.random.default_rng(seed)
+    n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
+    operators = (
+        [RandomOperator(rng)] * n if rng.random() < 0.5 else [RandomOperator(rng) for _ in range(n)]
+    )
+    highest = max(operator.order for operator in operators)
+    if method == "BDF" and highest > 1.68:  # BDF3 takes 1e5 steps to 1e-10
+        rtol = max(rtol, 1e-8)
+    signals = [Signal(rng, operator) for operator in operators]
+    prescribed = (rng.random(n) < 0.2) & (np.arange(n) > 0)
+    cubic = rng.choice([0, 1]) * rng.uniform(0, 2, n)
+
+    # A passive coupling keeps the system stable, whatever the orders.
+    root = rng.normal(size=(n, n)) * 10 ** rng.uniform(-1, 0.7)
+    coupling = root @ root.T + np.diag((rng.random(n) < 0.3) * 10 ** rng.uniform(1, 8, n))
+    if highest <= 1:
+        coupling += 3 * rng.random() * (root - root.T)
+    coupling[prescribed] = np.eye(n)[prescribed]
+
+    T, drawn = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, n)
+    units = drawn if units is None else np.resize(units, n)
+
+    def fun(t, y):
+        x, exact = y / units, np.array([signal(t / T) for signal in signals])
+        source = [signal.derivative(t / T) for signal in signals] - cubic * (x**3 - exact**3)
+        return units * (source * ~prescribed - coupling @ (x - exact))
+
+    floor = rng.choice([0, 0, 1e-3, 1])
+    times = random_times(rng)
+    sol = ep.solve_fde(
+        fun,
+        (0, T),
+        units * [signal.constant for signal in signals],
+        [operator.in_unit(T) for operator in operators],
+        dy0=units * [signal.slope for signal in signals] / T if highest > 1 else None,
+        mass=np.diag(1.0 * ~prescribed) if prescribed.any() else None,
+        method=method,
+        rtol=rtol,
+        atol=floor * rtol * units if floor else None,
+        t_eval=T * times,
+    )
+    error = max(
+        abs(y / unit - signal(tau))
+        / (rtol * (floor + np.abs(signal(recent(tau))).max()) + ROUNDING)
+        for signal, unit, row in zip(signals, units, sol.y, strict=True)
+        for tau, y in zip(times, row, strict=True)
+    )
+    label = f"{method} {seed}: rtol {rtol:.0e}, {[(o.kind[:3], round(float(o.order), 2)) for o in operators]}"
+    return Outcome(error, sol.stats.steps, sol.stats.rejected, label)
