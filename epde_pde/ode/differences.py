@@ -11,6 +11,7 @@ from scipy import sparse
 from epde_pde.checks import Array
 
 _RELATIVE_STEP = 2.0**-26
+_MOST_WIDENING = 1e5  # more would bend the differences of a stiff nonlinear equation
 _SMALLEST = 1e-250
 
 
@@ -26,8 +27,10 @@ class Differences:
         self, fun: Callable[[Array], Array], y: Array, typical: Array, inertia: Array
     ) -> Any:
         centre, size = fun(y.copy()), np.maximum(np.abs(y), typical)
+        coming = np.abs(centre) / np.where(inertia > 0, inertia, np.inf)
+        # As in SUNDIALS, a step must also show beside the rounding of a large source.
+        size = np.fmax(size, np.minimum(coming / _MOST_WIDENING, _MOST_WIDENING * size))
         if not size.min() > _SMALLEST:  # a component at rest has no size yet
-            coming = np.abs(centre) / np.where(inertia > 0, inertia, np.inf)
             size = np.where(size > _SMALLEST, size, np.nan_to_num(coming, posinf=0.0))
             size = np.where(size > _SMALLEST, size, size.max() if size.max() > _SMALLEST else 1.0)
         steps = (y + np.copysign(_RELATIVE_STEP * size, y.real)) - y  # away from zero, and exact

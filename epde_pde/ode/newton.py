@@ -18,7 +18,7 @@ from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
 _NOT_FINITE = "fun returned NaN or infinity"
-_AFFORDABLE_ITERATIONS = 4
+_FEW_UNKNOWNS = 6  # for so few, a new Jacobian costs no more than an iteration
 
 
 class Newton:
@@ -39,7 +39,7 @@ class Newton:
         stats: Stats,
     ) -> None:
         self._equation, self._indices, self._norm, self._stats = equation, indices, norm, stats
-        self._test = ConvergenceTest(norm, _AFFORDABLE_ITERATIONS)
+        self._test = ConvergenceTest(norm, affordable=2 if equation.size <= _FEW_UNKNOWNS else 4)
         self._real = equation.dtype is float
         self._to_stages, self._from_stages = basis
         if self._real and len(self._to_stages) == 3:  # the third mirrors the second

@@ -19,7 +19,8 @@ from epde_pde.stepping.problem import Problem, StepEquation
 _PROBE = 1e4 * EPS
 # The share by which an equation may answer that probe otherwise than its Jacobian says.
 MISMATCH = 0.3
-_SLOW_RATE = 0.25
+_SAME_NORM = 0.01  # an update below this share of the solution leaves the norm as it is
+_SLOW_RATE = 0.25  # beyond it a new Jacobian is cheaper than the iterations that it saves
 _FIRST_RATE = 0.02  # the least that is believed of it; a smaller one would save iterations
 _MOST_FULL_STEPS = 20
 
@@ -59,10 +60,11 @@ class ConvergenceTest:
         """Start a solve. A ``damped`` one has a line search, and so is never given up as lost."""
         self._base, self._margin, self.damped = equation.base, equation.margin, damped
         self._updates: list[Array] = []  # their size in each field
+        self._sizes: list[float] = []  # and in the norm
         self._on_this_jacobian, self._was_fresh = 0, False
         self._gain = abs(equation.gains[0][0])
-        if not 0.5 * self._gain < self._noise_gain < 2 * self._gain:
-            self._noise = 0 * self._noise
+        if self._noise_gain and not 0.5 * self._gain < self._noise_gain < 2 * self._gain:
+            self._forget_noise()
 
     @property
     def worn(self) -> bool:
@@ -72,8 +74,11 @@ class ConvergenceTest:
     def measure(self, change: Array) -> Callable[[Array], float]:
         """Return the norm in which an update must fall below 1, at this δ."""
         norm, self._value = self._norm, self._base + change
+        sizes = norm.sizes(self._value)
+        if self._noise_gain and (sizes < self._noise_sizes).any():  # it was that of a wild iterate
+            self._forget_noise()
         rounding = self._noise + EPS * norm.sizes(change)
-        tolerance = norm.tolerance(norm.sizes(self._value)) / self._margin + 10 * rounding + TINY
+        tolerance = norm.tolerance(sizes) / self._margin + 10 * rounding + TINY
         self._tolerance = tolerance
         return lambda update: float((norm.sizes(update) / tolerance).max())
 
@@ -89,13 +94,19 @@ class ConvergenceTest:
         self, change: Array, update: Array, fresh: bool, problem: NonlinearProblem
     ) -> Verdict:
         """Judge the ``update`` that led to ``change``; ``fresh`` says that its Jacobian was new."""
-        self._updates.append(self._norm.sizes(update))
-        *earlier, size = self._sizes(change)
+        self._updates.append(sizes := self._norm.sizes(update))
+        size = float((sizes / self._tolerance).max()) if self._sizes else math.inf
+        if size * max(self._norm.rtol / self._margin, 10 * EPS) < _SAME_NORM:
+            self._sizes.append(size)
+        else:
+            self._measure_updates(change)
+        *earlier, size = self._sizes
         if not size < math.inf:
             return Verdict.LOST
         if earlier and size > max(1, _SLOW_RATE * earlier[-1]):  # rounding may be holding us up
             self._measure_noise(problem)
-            *earlier, size = self._sizes(change)
+            self._measure_updates(change)
+            *earlier, size = self._sizes
         rate = size / earlier[-1] if earlier and earlier[-1] else 1.0
         self._on_this_jacobian = 1 if fresh else self._on_this_jacobian + 1
         twice_fresh, self._was_fresh = fresh and self._was_fresh, fresh
@@ -122,15 +133,19 @@ class ConvergenceTest:
         nudge = np.copysign(_PROBE * (np.abs(self._base + change) + np.abs(change)), update.real)
         return problem.jacobian_holds(change, nudge, self._tolerance)
 
-    def _sizes(self, change: Array) -> list[float]:
-        """Return the size of each update so far, all in the norm at ``change``."""
+    def _measure_updates(self, change: Array) -> None:
+        """Take the size of each update so far, all in the norm at ``change``."""
         self.measure(change)
-        return [float((sizes / self._tolerance).max()) for sizes in self._updates]
+        self._sizes = [float((sizes / self._tolerance).max()) for sizes in self._updates]
 
     def _measure_noise(self, problem: Problem) -> None:
         """Find out what rounding does to the updates, at the δ last measured."""
-        sample = self._norm.sample_noise(problem, self._norm.sizes(self._value))
-        self._noise, self._noise_gain = self._norm.sizes(sample), self._gain
+        sizes = self._norm.sizes(self._value)
+        self._noise = self._norm.sizes(self._norm.sample_noise(problem, sizes))
+        self._noise_gain, self._noise_sizes = self._gain, sizes / 4  # where it ceases to hold
+
+    def _forget_noise(self) -> None:
+        self._noise, self._noise_gain = 0 * self._noise, 0.0
 
 
 def irregular(length: int, seed: int = 0) -> Array:

@@ -12,7 +12,8 @@ from scipy.special import gamma, hyp1f1, rgamma
 
 import epde_pde as ep
 
-ROUNDING = 1e-14  # what a field that is still tiny gets from the others, whose size is near 1
+# Fields grow to a size near 1. One that is still below this is made of the errors of the others.
+SMALLEST = 1e-4
 
 
 class RandomOperator:

@@ -1,7 +1,7 @@
 """Random stable systems for `solve_fde`, with prescribed and stiff components."""
 
 import numpy as np
-from manufactured import ROUNDING, Outcome, RandomOperator, Signal, random_times, recent
+from manufactured import SMALLEST, Outcome, RandomOperator, Signal, random_times, recent
 
 import epde_pde as ep
 
@@ -51,7 +51,7 @@ def solve_random_system(seed, method, units=None):
     )
     error = max(
         abs(y / unit - signal(tau))
-        / (rtol * (floor + np.abs(signal(recent(tau))).max()) + ROUNDING)
+        / (rtol * (floor + max(np.abs(signal(recent(tau))).max(), SMALLEST)))
         for signal, unit, row in zip(signals, units, sol.y, strict=True)
         for tau, y in zip(times, row, strict=True)
     )

@@ -76,6 +76,7 @@ class Ksp:
         while True:
             self._stats.factorizations += 1
             self._fresh = self._broken = True
+            self.petsc.setOperators(self.matrix)  # or the work would wait for the next solve
             with self._options.applied():
                 self.petsc.setUp()
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):

@@ -58,6 +58,9 @@ class Snes:
         self._full = self._new_snes("none")
         self._damped = self._new_snes("bt")
         for part in reversed(worn):
+            if isinstance(part, PETSc.SNES):  # it would reset our KSP as it goes
+                part.setKSP(spare := PETSc.KSP().create(part.comm))
+                spare.destroy()
             self._comm.disown(part)
 
     def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:

@@ -21,9 +21,12 @@ from epde_pde.stepping.plan import LONGEST_WARM_UP, Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import State
 
-# A step's error counts once for each step so far, and this often besides. The first steps are no
-# fewer for that, but they would else use up much of the tolerance.
-_EXTRA_REPEATS = 20
+# A step's error counts this many times for each step so far, or for each like it that would fit
+# into the run so far. Fewer would save steps, and let errors add up over many e-folds of time.
+_REPEATS = 3
+_EXTRA_REPEATS = 20  # without them, the first steps would use up much of the tolerance
+# Where steps grow, each size is held while its error falls, so the mean is this share of the peak.
+_LEAST_DUTY = 0.3
 _WARM_UP_SHARE = 0.1  # of the tolerance, for each of the dozen e-folds of time in a warm-up
 _EARLY = 0.1  # of the span
 _FINEST_STEP = 1 / 64  # of its age, while that is too small for the time to show
@@ -115,9 +118,11 @@ class AdaptiveIntegrator(Integrator):
             self._begin_segment(self.t, surprise=False)
 
     def _step_to(self, age: float, h: float, persistent: bool = True) -> Step:
-        repeats = self.steps + _EXTRA_REPEATS
         origin, _, limits = self._segment
-        return Step(origin + age, h, limits, repeats, persistent, self._estimator.span)
+        repeats = _REPEATS * min(self.steps, (origin - self.plan.start + age) / h)
+        duty = min(max(age / h / (self.method.smooth_steps + 1), _LEAST_DUTY), 1.0)
+        span = self._estimator.span
+        return Step(origin + age, h, limits, repeats + _EXTRA_REPEATS, persistent, span, duty)
 
     def _advance(self, age: float, steps: int, stop: float, lands: bool = False) -> None:
         origin, start = self._segment.origin, self.plan.start
@@ -192,21 +197,24 @@ class AdaptiveIntegrator(Integrator):
             method.change_order(self._order_after_rejection(estimate.error, rejections))
             rejections, self._culprit = rejections + 1, estimate.field
 
-        change = None
-        if method.settled:
-            errors = {
-                other: self._estimator.estimate(other).error for other in method.other_orders()
-            }
-            errors = {method.order: estimate.error} | errors
-            change = controller.after_acceptance(errors, method.order, self._least_growth)
+        change = self._next_change(estimate.error) if method.settled else None
         method.accept()
         if change:
-            factor, order = change
+            factor, order = min(change[0], 1.0) if rejections else change[0], change[1]
             self._h = max(h * factor, self._h) if factor > 1 else h * factor
             method.change_order(order)
         self._last_h = h
         self._stalls.note_step(h, age)
         self._advance(age, 1, stop, lands)
+
+    def _next_change(self, error: float) -> tuple[float, int] | None:
+        """Each other order costs a solve, so it is weighed only now and then, or with a change."""
+        method, errors = self.method, {self.method.order: error}
+        change = controller.after_acceptance(errors, method.order, self._least_growth)
+        if (change or self.steps % (method.order + 1) == 0) and (others := method.other_orders()):
+            errors |= {other: self._estimator.estimate(other).error for other in others}
+            change = controller.after_acceptance(errors, method.order, self._least_growth)
+        return change
 
     def _order_after_rejection(self, error: float, earlier_rejections: int) -> int:
         """Go down an order if that is no worse, as where the solution is not smooth."""

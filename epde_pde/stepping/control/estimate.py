@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from epde_pde.stepping.methods.method import Method
 _LOOSEST_RTOL = 1e-2
 # An estimate that is mere noise must lie so far within its tolerance that the step can grow.
 _HEADROOM = 30.0
+_STIFF = 0.5  # a field that follows more of a drift would gain less than a second solve costs
 _RESPONSE_RTOL = 1e-2  # an estimate needs no more digits from an iterative solver
 
 
@@ -60,10 +62,12 @@ class ErrorEstimator:
         ratios = between / (self._between + _HEADROOM * local.interpolation_gain * self._resolution)
         for (own, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
             shifts = [drifts[min(level, len(drifts) - 1)] for drifts in local.drifts]
-            drift = credit * self._response(shifts, level, term)
-            ratios = np.maximum(
-                ratios, drift / (tolerance + _HEADROOM * local.drift_gain * own.noise)
-            )
+            allowed = (tolerance + _HEADROOM * local.drift_gain * own.noise) / credit
+            if local.slowness:
+                drift = self._slow_response(shifts, local.slowness, enough=ratios.max() * allowed)
+            else:
+                drift = self._response(shifts, level, term)
+            ratios = np.maximum(ratios, drift / allowed)
         return _largest(ratios)
 
     def movement(self) -> Estimate:
@@ -85,6 +89,25 @@ class ErrorEstimator:
         whole = method.embed(shifts[term], term)
         moved = method.problem.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
         return method.norm.sizes(method.embed(moved[method.terms[term].entries], term))
+
+    def _slow_response(self, shifts: list[Array], slowness: Sequence[float], enough: Array) -> Array:
+        """Return how far each field follows ``shifts`` that build up over many steps.
+
+        The equations resist those better than a sudden one. The matrix of such a long step is not
+        at hand, so this takes one Richardson iteration toward it, which approaches from above.
+        That is left out if the first bound is small ``enough``, or if nothing is stiff.
+        """
+        method, norm = self._method, self._method.norm
+        sudden = method.problem.response(shifts, _RESPONSE_RTOL)
+        sizes = norm.sizes(sudden)
+        free = norm.sizes(method.embed(shifts[0], 0)) * norm.fields.differential
+        if ((sizes <= enough) | ((free > 0) & (sizes > _STIFF * free))).all():
+            return sizes
+        mixed = [
+            shift / ratio + (1 - 1 / ratio) * sudden[term.entries]
+            for shift, ratio, term in zip(shifts, slowness, method.terms, strict=True)
+        ]
+        return norm.sizes(method.problem.response(mixed, _RESPONSE_RTOL))
 
     def _measure_noise(self, sizes: Array, h: float) -> None:
         method, norm = self._method, self._method.norm

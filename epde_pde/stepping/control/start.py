@@ -20,6 +20,7 @@ from epde_pde.stepping.snapshot import Snapshot
 
 FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
 _MOST_FAILURES = 6
+_TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from rest some 20 steps
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -68,7 +69,7 @@ class Starter:
         h = share * method.norm.rtol * duration
         jump = self._jump(h)
         sizes = self.forecast(duration)
-        warm_up = WarmUp(duration, share, sizes or [0 * method.norm.last] * len(method.controlled))
+        warm_up = WarmUp(duration, share, self._trusted(sizes))
         resolved = jump is None or self._absorb(jump, warm_up, h, forecast=sizes is not None)
 
         highest = max(term.lift.top for term in method.terms) + 1
@@ -100,6 +101,16 @@ class Starter:
         except StepFailure:
             return None
         return [method.norm.sizes(values) for values in method.ends]
+
+    def _trusted(self, forecast: list[Array] | None) -> list[Array]:
+        """In a system, a field may be the small difference of others, which one step cannot tell."""
+        norms = [each.norm for each in self._method.controlled]
+        if forecast is None or len(norms[0].last) == 1:
+            return forecast or [0 * norm.last for norm in norms]
+        return [
+            np.clip(norm.last, _TRUSTED_GROWTH * sizes, sizes)
+            for norm, sizes in zip(norms, forecast, strict=True)
+        ]
 
     def _try(self, h: float, warm_up: WarmUp) -> tuple[WarmUp, float, Array]:
         """Take the first steps, and judge the last."""

@@ -86,7 +86,7 @@ class CompressedBasis(PlainBasis):
             self._refill(self._vectors.rows(self._used))
 
     def add(self, vector: Array, factor: float) -> Array:
-        self._vectors.write(self._used, vector, self._weights())
+        self._vectors.write(self._used, vector)
         coefficients = np.zeros(self.columns)
         coefficients[self._used] = factor
         self._used += 1
@@ -102,7 +102,10 @@ class CompressedBasis(PlainBasis):
         return vectors.combine(coefficients[..., :used])
 
     def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
-        magnitudes = self._comm.maximum(self._vectors.magnitudes[: self._used])
+        magnitudes = self._vectors.magnitudes[: self._used]
+        if (weights := self._weights()) is not None:
+            magnitudes = self._vectors.weighted_magnitudes(self._used, weights)
+        magnitudes = self._comm.maximum(magnitudes)
         magnitudes = np.where(magnitudes < 1e-290, 0.0, magnitudes)
         scaled = coefficients[..., : self._used] * magnitudes
         order, shares = self._comm.broadcast(self._skeleton(scaled))
@@ -122,7 +125,7 @@ class CompressedBasis(PlainBasis):
         forecasts = np.zeros((0, rank))
         if coming and not crowded and self._strips.length >= _SHORTEST_WITH_FORECAST:
             forecasts = coming(result)[: self.columns - rank, :rank]
-        self._fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts, self._weights())
+        self._fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts)
         self._used, self._compressed, self.full = rank, rank, False
         return result
 
@@ -156,9 +159,8 @@ class CompressedBasis(PlainBasis):
 
     def _refill(self, vectors: Iterable[Array]) -> None:
         strips = Strips(self.columns, self._strips.length, self._strips.dtype)
-        weights = self._weights()
         for row, vector in enumerate(vectors):
-            strips.write(row, vector, weights)
+            strips.write(row, vector)
         self._strips = strips
 
 

@@ -28,7 +28,6 @@ class Fold:
     swaps: list[tuple[int, int]]
     mixing: Array
     wanted: Array
-    weights: Array | None
     mixed_strips: list[int] = field(default_factory=list)
     done: bool = False
 
@@ -39,8 +38,7 @@ class Strips:
     Attributes
     ----------
     magnitudes
-        The largest entry, real or imaginary, of each row that was set or folded, after
-        multiplication by the ``weights`` given then.
+        The largest entry, real or imaginary, of each row that was set or folded.
     wanted_rows
         The rows that still hold what the last fold wrote into them.
     """
@@ -54,11 +52,11 @@ class Strips:
             for first in range(0, length, _WIDTH)
         ]
 
-    def write(self, row: int, vector: Array, weights: Array | None = None) -> None:
+    def write(self, row: int, vector: Array) -> None:
         """Set one row."""
         self.wanted_rows.discard(row)
         vector = np.ascontiguousarray(vector, self.dtype)
-        self.magnitudes[row] = _magnitude(vector, weights) if self.length else 0.0
+        self.magnitudes[row] = _magnitude(vector) if self.length else 0.0
         for cut, strip in self._strips:
             strip[row] = vector[cut]
 
@@ -74,11 +72,18 @@ class Strips:
             np.matmul(weights, strip[rows], out=result[..., cut])
         return result
 
+    def weighted_magnitudes(self, count: int, weights: Array) -> Array:
+        """Return the `magnitudes` that the first rows have after multiplication by ``weights``."""
+        largest = np.zeros(count)
+        for cut, strip in self._strips:
+            largest = np.maximum(largest, [_magnitude(row * weights[cut]) for row in strip[:count]])
+        return largest
+
     def carry_out(self, fold: Fold) -> None:
         """Do what is left of ``fold``."""
         kept, dropped = fold.mixing.shape
         magnitudes = np.zeros(len(self.magnitudes))
-        for number, (cut, strip) in enumerate(self._strips if kept else ()):
+        for number, (_, strip) in enumerate(self._strips if kept else ()):
             rows = strip.view(float)
             front, back = rows[:kept], rows[kept:]
             if number not in fold.mixed_strips:
@@ -87,9 +92,7 @@ class Strips:
                     product = (1.0, back[:dropped].T, fold.mixing.T, 1.0, front.T)
                     calls.append(partial(blas.dgemm, *product, overwrite_c=True))
                 _all_or_none([*calls, partial(fold.mixed_strips.append, number)])
-            weights = None if fold.weights is None else fold.weights[cut]
-            largest = [_magnitude(row, weights) for row in strip[:kept]]
-            magnitudes[:kept] = np.maximum(magnitudes[:kept], largest)
+            magnitudes[:kept] = np.maximum(magnitudes[:kept], [_magnitude(row) for row in front])
             np.matmul(fold.wanted, front, out=back[: len(fold.wanted)])
         self.magnitudes = magnitudes
         self.wanted_rows = set(range(kept, kept + len(fold.wanted))) if kept else set()
@@ -101,6 +104,6 @@ def _all_or_none(calls: Iterable[Callable[[], Any]]) -> None:
     deque(map(operator.call, calls), maxlen=0)
 
 
-def _magnitude(row: Array, weights: Array | None) -> float:
-    row = (row if weights is None else row * weights).view(float)
+def _magnitude(row: Array) -> float:
+    row = row.view(float)
     return abs(row[blas.idamax(row)])

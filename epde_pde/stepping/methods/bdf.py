@@ -51,8 +51,10 @@ class Bdf(Method):
         """On equal steps, BDF-k leaves in each mode's equation the defect ∇^(k+1) y / ((k + 1) h)."""
         ratios = self._ratios(order)
         predictor, (constant, cut) = extrapolation(ratios), error_constants(ratios)
+        first_order = len(self.controlled) == 1  # else an error in u' goes on moving u
+        duty = self._step.duty if first_order else 1.0
         # A jump of the data errs by the whole difference, though only once.
-        constant = max(constant, 1 / self._accumulation / (order + 1))
+        constant = max(duty * constant, 1 / max(self._slowness) / (order + 1))
         drifts = [
             history.misprediction(excess[0], predictor, constant * weights)
             for history, excess, weights in zip(
@@ -60,7 +62,9 @@ class Bdf(Method):
             )
         ]
         interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
-        return LocalError(interpolation, drifts, _DIFFERENCE_GAIN / 4, self._noise_gain(), cut)
+        slowness = self._slowness if first_order else ()
+        gains = _DIFFERENCE_GAIN / 4, self._noise_gain()
+        return LocalError(interpolation, drifts, *gains, cut, slowness)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()
@@ -113,7 +117,7 @@ class Bdf(Method):
         self._last_order = self._attempted_order
 
     def _noise_gain(self) -> float:
-        return _DIFFERENCE_GAIN * self._accumulation
+        return _DIFFERENCE_GAIN * max(self._slowness)
 
     def _new_history(self, term: Term) -> History:
         initial, norm = self.value[term.entries], self.norm
@@ -148,12 +152,12 @@ class Bdf(Method):
         if step.repeats:
             lifts = [term.lift for term in self.terms]
             self._persistence = [lift.persistence(step.repeats * step.h) / step.h for lift in lifts]
-            self._accumulation = max(
+            self._slowness = [
                 step.repeats if lift.top else weights.sum() * step.h / history.gains[0]
                 for lift, weights, history in zip(
                     lifts, self._persistence, self.histories, strict=True
                 )
-            )
+            ]
         return outputs
 
     def _solve_for(self, histories: Sequence[Array], degree: int) -> tuple[Array, list[Array]]:

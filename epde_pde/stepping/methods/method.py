@@ -32,8 +32,9 @@ class Setup(NamedTuple):
 class Step(NamedTuple):
     """A step of size ``h`` that ends at ``t``. It reads the data only at times within ``limits``.
 
-    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. It
-    is ``persistent`` if a shorter step is no way out when Newton's method fails.
+    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. The
+    steps around it have a mean error of ``duty`` times the largest. It is ``persistent`` if a
+    shorter step is no way out when Newton's method fails.
     """
 
     t: float
@@ -42,6 +43,7 @@ class Step(NamedTuple):
     repeats: float = 0.0
     persistent: bool = True
     span: float = 0.0
+    duty: float = 1.0
 
 
 class Controlled(NamedTuple):
@@ -66,6 +68,9 @@ class LocalError(NamedTuple):
         How much these two magnify noise in u.
     cut
         The step over the mean of those that the estimate spans, or 1 if that is less.
+    slowness
+        For each term, the gain over the time that the drift takes, divided by the step's gain.
+        It is empty if the drift may come at once.
     """
 
     interpolation: Array
@@ -73,6 +78,7 @@ class LocalError(NamedTuple):
     interpolation_gain: float
     drift_gain: float
     cut: float = 1.0
+    slowness: Sequence[float] = ()
 
 
 class Method(ABC):

@@ -16,7 +16,8 @@ _POWERS = np.arange(4)
 _TO_MONOMIALS = np.linalg.inv(NODES[:, None] ** _POWERS)
 _LARGEST_NODAL_VALUE = 0.0183  # max |Π (x − c_i)| on [0, 1]
 # On y' = iωy, a step errs by (hω)⁶ / 7200 and its cubic by e = 7.6e-4 (hω)⁴: that is 6.6 e^1.5.
-_STEP_ERROR = 6.6
+# A sixth of that is counted: the repeats are generous, and the controller aims at half its bound.
+_STEP_ERROR = 6.6 / 6
 _JUMP_ERROR = 6.0  # ∫ d over a jump errs by up to this many times h × the cubic's estimated error
 _SLOPE_ERROR = 4.5  # the cubic's slope errs by this many times its own error over the gain
 _DIFFERENCE_GAIN = 3.0  # by which the estimate magnifies noise in the stages
@@ -155,7 +156,7 @@ class Radau(Method):
     def _growth(self) -> float:
         """Return the sum of the steps' own errors and the cubic's, over the cubic's.
 
-        The cubic's is e = rtol / growth, so growth = 1 + 6.6 · repeats · √e, nearly as below.
+        The cubic's is e = rtol / growth, so growth = 1 + _STEP_ERROR · repeats · √e, nearly as below.
         """
         return 1 + (_STEP_ERROR**2 * self._step.repeats**2 * self.norm.rtol) ** (1 / 3)
 
