@@ -3,7 +3,7 @@ VENV ?= .venv
 export VENV PYTHON DOLFINX
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: demo test lint bench setup clean
+.PHONY: demo test verify lint bench setup clean
 
 demo: setup
 	$(RUN) python demos/subdiffusion.py
@@ -12,6 +12,9 @@ demo: setup
 test: setup
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpiexec"
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
+
+verify: setup
+	$(RUN) OMP_NUM_THREADS=1 python tests/sweep/verify.py $(COUNT)
 
 lint: setup
 	$(RUN) ruff check .

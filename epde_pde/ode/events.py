@@ -59,7 +59,8 @@ class Events:
         value = np.asarray(self._events[n](t, y, *self._args))
         if value.size != 1 or value.dtype.kind not in "biuf" or np.isnan(value).any():
             raise ValueError(f"events must each return one real number, but got {value!r}.")
-        return float(value.item())
+        # False must not count as a zero, or the switch could not be found within a step.
+        return float(value.item()) - 0.5 * (value.dtype.kind == "b")
 
     def _locate(self, n: int, integrator: Integrator, before: float, after: float) -> float:
         from scipy.optimize import brentq
@@ -76,4 +77,4 @@ class Events:
                 return ends[elapsed]
             return self._evaluate(n, self._start + elapsed, interpolant(elapsed))
 
-        return brentq(event, self._elapsed, integrator.elapsed, xtol=EPS * integrator.elapsed)
+        return brentq(event, *ends, xtol=EPS * integrator.elapsed, maxiter=3000)

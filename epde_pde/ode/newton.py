@@ -157,6 +157,8 @@ class Newton:
                 if test.negligible(update):
                     size, was_small = 0.0, True  # fun is too noisy for more
                 elif damping < 1e-12:
+                    if not np.isfinite(correction(change + update)).all():
+                        raise StepFailure(_NOT_FINITE)
                     raise NewtonFailure("Newton's method found no solution, as in a blow-up")
             change = change + damping * update
             if size < 1 and was_small:  # one small update may just have crossed a kink

@@ -17,16 +17,13 @@ from epde_pde.stepping.problem import Stats
 class DenseSolution:
     """The solution at any time of the run: shape (n,) for a number, (n, m) for m times.
 
-    ``ts`` holds the times between its polynomials, from ``t_min`` to ``t_max``.
+    ``ts`` holds the times of the steps that are results, from ``t_min`` to ``t_max``.
     """
 
-    def __init__(
-        self, start: float, end: float, y0: Array, interpolants: list[Interpolant]
-    ) -> None:
-        self.t_min, self.t_max = start, end
+    def __init__(self, ts: Array, y0: Array, interpolants: list[Interpolant]) -> None:
+        self.ts, self.t_min, self.t_max = ts, float(ts[0]), float(ts[-1])
         self._interpolants = [Interpolant(0.0, [0.0], y0[None]), *interpolants]
         self._ends = np.array([interpolant.end for interpolant in self._interpolants])
-        self.ts = np.unique(np.minimum(start + self._ends, end))
 
     def __call__(self, t: Any) -> Array:
         times = np.asarray(t, dtype=float)
@@ -97,7 +94,7 @@ class Recorder:
     def __init__(self, start: float, y0: Array, t_eval: Array | None, dense: bool) -> None:
         self._start, self._y0, self._t_eval = start, y0, t_eval
         self._interpolants: list[Interpolant] | None = [] if dense else None
-        self._reached = start
+        self._reached, self._dense_times = start, [start]
         self._times = [start] if t_eval is None or start in t_eval[:1] else []
         self._values = [y0[:, None][:, : len(self._times)]]
 
@@ -114,6 +111,7 @@ class Recorder:
         self._reached = until = integrator.t if terminal is None else terminal
         if self._interpolants is not None:
             self._interpolants.append(integrator.interpolant())
+            self._dense_times += [] if integrator.warming_up else [until]
         if self._t_eval is not None:
             done, reach = len(self._times), integrator.reach if terminal is None else terminal
             if done < len(self._t_eval) and self._t_eval[done] <= reach:
@@ -131,5 +129,7 @@ class Recorder:
         """Return ``t``, ``y`` and ``sol``."""
         dense = None
         if self._interpolants is not None:
-            dense = DenseSolution(self._start, self._reached, self._y0, self._interpolants)
+            dense = DenseSolution(
+                np.unique([*self._dense_times, self._reached]), self._y0, self._interpolants
+            )
         return np.array(self._times), np.hstack(self._values), dense

@@ -33,12 +33,12 @@ def command(arguments, ranks, seconds):
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def run(*arguments, ranks=1, cwd=None, check=True, seconds=400):
+def run(*arguments, ranks=1, cwd=None, check=True, seconds=400, environment=None):
     """Run ``python arguments``, and return the finished process."""
     result = subprocess.run(
         command(arguments, ranks, seconds),
         cwd=cwd,
-        env=ENVIRONMENT,
+        env=ENVIRONMENT | (environment or {}),
         capture_output=True,
         text=True,
         timeout=seconds + 10,

@@ -78,7 +78,7 @@ def test_adaptive_steps_meet_the_tolerance_with_rough_data(alpha, rtol):
         stepper.advance(time)
         exact = rod.exact(time)
         assert stepper.t == time
-        assert np.abs(rod.values() - exact).max() < 10 * rtol * (np.abs(exact).max() + 1e-3)
+        assert np.abs(rod.values() - exact).max() < 3 * rtol * (np.abs(exact).max() + 1e-3)
 
 
 def test_every_adaptive_step_that_is_reported_is_accurate():

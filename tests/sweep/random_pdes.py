@@ -70,7 +70,9 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
 
     quadratic = element("Lagrange", "interval", 2)
     second = element("DG", "interval", 1) if kind == "stress" else quadratic
-    V = fem.functionspace(domain, quadratic if kind == "single" else mixed_element([quadratic, second]))
+    V = fem.functionspace(
+        domain, quadratic if kind == "single" else mixed_element([quadratic, second])
+    )
     w, tests = fem.Function(V), ufl.split(ufl.TestFunction(V))
     spaces = [V] if kind == "single" else [V.sub(0), V.sub(1)]
     # Each equation is written in the unit of its own field.
@@ -89,7 +91,9 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
     else:
         equations = [
             (rate - field.derivative) * v + constant(k) * miss.dx(0) * v.dx(0)
-            for rate, field, miss, v, k in zip(rates, fields, misses, tests, stiffness, strict=False)
+            for rate, field, miss, v, k in zip(
+                rates, fields, misses, tests, stiffness, strict=False
+            )
         ]
     if kind == "coupled":  # a passive coupling keeps the system stable, whatever the orders
         root = rng.normal(size=(2, 2)) * 10 ** rng.uniform(-1, 0.7)
@@ -109,7 +113,9 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
         facets = mesh.locate_entities_boundary(domain, 0, lambda x, held=held: x[0] < held - 0.5)
         dofs = fem.locate_dofs_topological(space, 0, facets)
         bcs.append(
-            dirichletbc(lambda x, t, f=field, u=unit: u * at(f.amplitudes(t / T), x[0]), dofs, space)
+            dirichletbc(
+                lambda x, t, f=field, u=unit: u * at(f.amplitudes(t / T), x[0]), dofs, space
+            )
         )
 
     floor = rng.choice([0, 0, 1e-3, 1])
@@ -136,4 +142,6 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
             error = max(error, miss / (rtol * (floor + max(size, SMALLEST))))
     described = [(str(each.kind), round(float(each.order), 2)) for each in operators]
     label = f"{kind} {seed}: rtol {rtol:.0e}, {described}, {'linear' if cubic is None else 'cubic'}"
-    return Outcome(comm.allreduce(error, MPI.MAX), stepper.stats.steps, stepper.stats.rejected, label)
+    return Outcome(
+        comm.allreduce(error, MPI.MAX), stepper.stats.steps, stepper.stats.rejected, label
+    )

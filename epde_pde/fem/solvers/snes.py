@@ -69,8 +69,11 @@ class Snes:
         self._unknown.array_w[:] = guess / solver.columns
         self._cause, self._fresh, self._stale = "", fresh, False
         test.begin(equation, damped)
-        with self._options.applied():
-            snes.solve(None, self._unknown)
+        try:
+            with self._options.applied():
+                snes.solve(None, self._unknown)
+        except PETSc.Error as error:  # petsc4py wraps what a callback has raised
+            raise (error.__cause__ or error) from None
         solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())
 
         reason = snes.getConvergedReason()

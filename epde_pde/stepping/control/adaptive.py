@@ -142,7 +142,7 @@ class AdaptiveIntegrator(Integrator):
             duration = plan.first_result(self._finest, origin)
         else:
             duration = min(LONGEST_WARM_UP * self._estimator.span, next_result - origin)
-        duration = min(duration, stop - origin, plan.max_step, plan.first_step)
+        duration = min(duration, stop - origin, plan.max_step)
         self._check_result(
             min(origin + duration, stop) if self.steps else math.inf, self._resolution / 10
         )
@@ -152,7 +152,9 @@ class AdaptiveIntegrator(Integrator):
             starter, (stop if next_result == EVERY_STEP else min(next_result, stop)) - origin
         )
         try:
-            start = starter(duration, _WARM_UP_SHARE / self._starts, self._segment.blur)
+            start = starter(
+                duration, _WARM_UP_SHARE / self._starts, self._segment.blur, plan.first_step
+            )
         except StepFailure as failure:
             raise self._failure(self._diagnosis.of_failure(failure)) from None
         self._diagnosis.check_start(start, origin, surprise=self._at_surprise)
@@ -242,7 +244,8 @@ class AdaptiveIntegrator(Integrator):
 
     def _look_for_a_stall(self) -> None:
         h = self._last_h
-        if self._stalls.rough and self._diagnosis.data_are_random(self._step_to(self._age + h, h)):
+        suspect = self._stalls.rough or self._stalls.slow
+        if suspect and self._diagnosis.data_are_random(self._step_to(self._age + h, h)):
             raise self._failure(self._diagnosis.RANDOM)
         if self._stalls.stalled:
             if self._stalls.rough and self._diagnosis.gives_up_on(self._culprit):

@@ -90,7 +90,9 @@ class ErrorEstimator:
         moved = method.problem.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
         return method.norm.sizes(method.embed(moved[method.terms[term].entries], term))
 
-    def _slow_response(self, shifts: list[Array], slowness: Sequence[float], enough: Array) -> Array:
+    def _slow_response(
+        self, shifts: list[Array], slowness: Sequence[float], enough: Array
+    ) -> Array:
         """Return how far each field follows ``shifts`` that build up over many steps.
 
         The equations resist those better than a sudden one. The matrix of such a long step is not

@@ -28,7 +28,8 @@ class GridIntegrator(Integrator):
         except StepFailure as failure:
             raise ConvergenceError(
                 f"The step from t = {self.t:.12g} to {t:.12g} failed: {failure}. "
-                "Try smaller steps, or leave out dt and times for adaptive ones.",
+                "It may be too long: try smaller steps, or leave out dt and times for adaptive "
+                "ones.",
                 self.t,
             ) from None
         checked = not self.method.problem.is_linear and "root" not in self._warned

@@ -61,6 +61,11 @@ class StallDetector:
         self._slow_windows = 0
 
     @property
+    def slow(self) -> bool:
+        """Whether the last window was too slow for the run to end."""
+        return self._slow_windows > 0
+
+    @property
     def stalled(self) -> bool:
         """Whether the run has no hope of reaching its end."""
         return self._slow_windows >= (_ROUGH_WINDOWS if self.rough else _SMOOTH_WINDOWS)

@@ -58,15 +58,15 @@ class Starter:
         self._method, self._estimator = method, estimator
         self._step_to, self._undo = step_to, undo
 
-    def __call__(self, duration: float, share: float, blur: float) -> Start:
+    def __call__(self, duration: float, share: float, blur: float, longest: float) -> Start:
         """Start a warm-up of this ``duration``, or raise `StepFailure`.
 
-        The data cannot be read at an age below ``blur``.
+        The data cannot be read at an age below ``blur``, and no step may exceed ``longest``.
         """
         method = self._method
         method.restart()
         # A jump is seen a step late at most, which later results feel like a shift of time.
-        h = share * method.norm.rtol * duration
+        h = min(share * method.norm.rtol * duration, longest)
         jump = self._jump(h)
         sizes = self.forecast(duration)
         warm_up = WarmUp(duration, share, self._trusted(sizes))

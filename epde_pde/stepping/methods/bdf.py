@@ -131,10 +131,10 @@ class Bdf(Method):
 
         if norm.fields.entries is not None or len(initial) > _LONGEST_PLAIN:
             budget = stored_vectors(term.lift, self.highest_order)
+            cutoff = self._cutoff / 10**term.lift.top  # what u' loses goes on adding up in u
             basis = CompressedBasis(
-                len(initial), dtype, budget=budget, cutoff=self._cutoff, weights=weights,
-                comm=norm.comm,
-            )  # fmt: skip
+                len(initial), dtype, budget=budget, cutoff=cutoff, weights=weights, comm=norm.comm
+            )
         return History(term, initial, self.highest_order, basis)
 
     def _take(self, step: Step, formula: Formula) -> None:

@@ -1,7 +1,7 @@
 """Build and drop 2,500 steppers, then take 1e4 steps; print each growth of memory, in MB."""
 
 import psutil
-from problems import Rod
+from problems import WORLD, Rod
 from ufl import dx
 
 process = psutil.Process()
@@ -19,4 +19,6 @@ def build_and_drop(count):
         yield rods[number % 5 == 0].stepper(dt=1.0, order=1).solve()
 
 
-print(growth(build_and_drop(2500), 300), growth(rods[0].stepper(dt=1e-4), 1000))
+growths = growth(build_and_drop(2500), 300), growth(rods[0].stepper(dt=1e-4), 1000)
+if WORLD.rank == 0:
+    print(*growths)

@@ -29,5 +29,7 @@ rod.bcs = [dirichletbc(lambda x, t: fail_in("boundary", t), boundary_dofs(rod.V)
 stepper = rod.stepper(dt=0.1, update=update)
 for now in stepper:
     fail_in("loop", now)
+    if place == "exit" and WORLD.rank == WORLD.size - 1:
+        sys.exit("I stop on purpose")
     if place == "file":
         stepper.save(f"{__file__}/on purpose.h5")

@@ -2,8 +2,8 @@
 
 import os
 import signal
-from pathlib import Path
 
+import golden
 import h5py
 import launch
 import numpy as np
@@ -15,8 +15,7 @@ from ufl import dx
 
 import epde_pde as ep
 from epde_pde.fem import TimeStepper
-
-DATA = Path(__file__).with_name("data")
+from epde_pde.fem.io.formats import VERSION
 
 
 def finished(build, checkpoint=None):
@@ -169,18 +168,20 @@ def test_missing_foreign_and_newer_files_are_refused(tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("steps", ["uniform", "adaptive"])
-def test_format_one_still_opens(steps):
-    """The files were saved at t = 0.3, and must never be written again."""
-    rod = Rod(0.5, cells=4)
-    if steps == "adaptive":
-        rod.F += 1e-30 * rod.u**3 * rod.v * dx  # so that the file holds Newton's state too
-    stepper = rod.stepper(**({"dt": 0.004, "order": 3} if steps == "uniform" else {"rtol": 1e-5}))
-    rod.u.x.array[:] = 0
-    stepper.load(DATA / f"format-1-{steps}.h5")
-    assert rod.values() == pytest.approx(rod.exact(0.3), abs=1e-6)
-    stepper.solve()
-    assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-6)
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("run", golden.RUNS)
+def test_every_format_still_opens(run, version, folder):
+    with h5py.File(golden.path_of(run, version)) as file:
+        assert file.attrs["version"] == version
+    stepper, values, exact = run()
+    stepper.load(golden.path_of(run, version))
+    assert values() == pytest.approx(exact(0.3), abs=1e-6)
+    stepper.save(folder / "again.h5")
+    stepper, values, exact = run()
+    stepper.load(folder / "again.h5")
+    for time in (0.3001, 1.0):
+        stepper.advance(time)
+        assert values() == pytest.approx(exact(time), abs=1e-6)
 
 
 def time_saved(path):
@@ -225,6 +226,17 @@ def test_autosave_keeps_its_interval_and_gives_sigterm_back(tmp_path):
     stepper.solve()
     assert time_saved(path) == 0.2
     assert signal.getsignal(signal.SIGTERM) == handler
+
+
+def test_autosave_gives_sigterm_back_if_a_loaded_run_is_finished(tmp_path):
+    path, handler = tmp_path / "run.h5", signal.getsignal(signal.SIGTERM)
+    for _ in range(2):
+        stepper = Rod(0.5).stepper(dt=0.1)
+        if path.exists():
+            stepper.load(path)
+        stepper.autosave(path)
+        stepper.solve()
+        assert signal.getsignal(signal.SIGTERM) == handler
 
 
 def test_autosave_saves_before_a_failure(tmp_path):

@@ -133,6 +133,39 @@ def test_events(way):
     np.testing.assert_allclose(sol.t_events[2], [0.25])
 
 
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_terminal_count_ends_the_run_at_that_zero(count):
+    def zero(t, y):
+        return y[0]
+
+    zero.terminal = count
+    sol = ep.solve_fde(lambda t, y: -y, (0, 20), 1, 2, dy0=0, events=zero)
+    np.testing.assert_allclose(sol.t_events[0], np.pi * (np.arange(count) + 0.5), rtol=1e-6)
+    assert sol.status == 1 and sol.t[-1] == sol.t_events[0][-1]
+
+
+def test_an_event_may_return_a_bool():
+    sol = ep.solve_fde(decay, (0, 2), 1, 1, events=lambda t, y: y[0] < 0.5, rtol=1e-9)
+    assert sol.t_events[0] == pytest.approx([np.log(2)], rel=1e-7)
+
+
+def test_the_result_is_a_mapping_as_in_scipy():
+    sol = ep.solve_fde(decay, (0, 2), 1, 0.5, dense_output=True)
+    assert "y" in sol and "z" not in sol and sol["y"] is sol.y
+    assert {*solve_ivp(decay, (0, 2), [1]).keys()} <= {*sol.keys()}
+    np.testing.assert_array_equal(sol.sol.ts, sol.t)
+    assert (sol.sol.t_min, sol.sol.t_max) == (0, 2)
+
+
+def test_first_step_and_vectorized():
+    def columns(t, y):
+        return -y[:, :]
+
+    sol = ep.solve_fde(columns, (0, 1), [1, 2], 0.5, vectorized=True, first_step=1e-3)
+    assert sol.t[1] <= 1e-3
+    np.testing.assert_allclose(sol.y[:, -1], relaxation(1, 0.5) * np.array([1, 2]), rtol=1e-6)
+
+
 @every_way
 def test_solving_twice_gives_the_same_result(way):
     y0, operator = np.ones(2), ep.Tempered(0.5, 1)

@@ -1,4 +1,4 @@
-"""Adaptive steps keep the error within 10 times the tolerance, at every time asked for."""
+"""Adaptive steps keep the error within 3 times the tolerance, at every time asked for."""
 
 from math import gamma
 
@@ -15,7 +15,7 @@ METHODS = ["Radau", "BDF"]
 
 
 def assert_within_tolerance(sol, exact, tol):
-    assert (abs(sol.y[0] - exact) <= 10 * tol * (1e-3 + abs(exact))).all()
+    assert (abs(sol.y[0] - exact) <= 3 * tol * (1e-3 + abs(exact))).all()
 
 
 def solve(fun, span, y0, alpha, tol, **options):

@@ -1,5 +1,7 @@
 """Bad input is refused early, and a failed solve raises with what it has."""
 
+import math
+
 import numpy as np
 import pytest
 from known import relaxation
@@ -104,6 +106,9 @@ def test_a_pole_in_the_source_is_not_stepped_over(method):
 
 
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
-def test_a_chattering_equation_ends(method):
-    with pytest.raises(ep.ConvergenceError):
-        ep.solve_fde(lambda t, y: -np.sign(y), (0, 9), 1, 0.8, method=method)
+@pytest.mark.parametrize("alpha", [0.8, 0.9])
+def test_a_chattering_equation_ends(method, alpha):
+    with pytest.raises(ep.ConvergenceError, match=r"chattering.*Smoothing") as caught:
+        ep.solve_fde(lambda t, y: -np.sign(y), (0, 9), 1, alpha, method=method)
+    assert caught.value.t == pytest.approx(math.gamma(1 + alpha) ** (1 / alpha), rel=1e-3)
+    assert caught.value.solution.nfev < 100_000

@@ -1,5 +1,9 @@
 """Nonlinear and coupled problems, and the places where Dt may stand."""
 
+import warnings
+from contextlib import suppress
+
+import launch
 import numpy as np
 import pytest
 import ufl
@@ -7,6 +11,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from known import observed_order, relaxation, relaxation_with_symbol
 from problems import (
+    WORLD,
     Rod,
     boundary_dofs,
     diffusion,
@@ -22,7 +27,7 @@ from ufl import avg, dS, dx, grad, inner, jump
 import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
-CASE_FIVE = 0.6154208051524  # D^0.7 y = −y³ at t = 1; tests/core/test_paper.py confirms it
+CASE_FIVE = 0.6154208051524  # D^0.7 y = −y³ at t = 1; tests/paper/test_paper.py confirms it
 P1_RATE = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))  # of sin πx on 16 cells
 
 
@@ -170,13 +175,72 @@ def test_stokes_flow_with_moving_values_on_a_subspace():
 
 
 @pytest.mark.parametrize(
-    "options", [{"snes_rtol": 1e-12}, {"snes_type": "newtontr"}, {"pc_type": "gamg"}]
+    ("options", "shown"),
+    [
+        ({"snes_rtol": 1e-12}, "relative=1e-12"),
+        ({"snes_type": "newtontr"}, "type: newtontr"),
+        ({"pc_type": "gamg"}, "type: gamg"),
+        ({"snes_error_if_not_converged": True, "snes_max_it": 37}, "maximum iterations=37"),
+    ],
 )
-def test_petsc_options_reach_snes(options):
+def test_petsc_options_reach_snes(options, shown, tmp_path):
     u, v = unknown(interval(8), initial=one)
     F, times = diffusion(u, v, 0.7) + u**3 * v * dx, ep.graded((0, 1), 60, 3)
+    options = options | {"snes_view": f"ascii:{tmp_path / 'view.txt'}"}
     TimeStepper(F, u, (0, 1), times=times, order=3, petsc_options=options).solve()
     assert largest(u.x.array - CASE_FIVE) < 2e-5
+    assert shown in (tmp_path / "view.txt").read_text()
+
+
+@pytest.mark.parametrize("steps", [{"times": ep.graded((0, 1), 60, 3), "order": 3}, {}])
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_linesearch_type": "bt"},
+        {"snes_error_if_not_converged": True, "ksp_error_if_not_converged": True},
+    ],
+)
+def test_usual_options_do_no_harm_at_any_scale(options, scale, steps):
+    u, v = unknown(interval(8), initial=one)
+    F = fem.Constant(u.function_space.mesh, scale) * (diffusion(u, v, 0.7) + u**3 * v * dx)
+    TimeStepper(F, u, (0, 1), petsc_options=options, **steps).solve()
+    assert largest(u.x.array - CASE_FIVE) < 2e-5
+
+
+def test_options_come_from_the_environment():
+    code = "from problems import Rod; Rod(0.5).stepper(dt=1, petsc_options_prefix='heat_').solve()"
+    flags = {"PETSC_OPTIONS": "-heat_ksp_converged_reason -options_left 0"}
+    assert "Linear heat_ solve converged" in launch.run("-c", code, environment=flags).stdout
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("steps", [{"rtol": 1e-3}, {"dt": 0.01}])
+@pytest.mark.parametrize("stiffness", [1e6, 1e8, 1e10])
+def test_a_contact_lets_go(stiffness, steps):
+    u, v = unknown(interval(4), initial=one)
+    t, k = (fem.Constant(u.function_space.mesh, value) for value in (0.0, stiffness))
+    F = (Dt(u, 1) - (t - 1) + k * ufl.min_value(u - 1, 0)) * v * dx
+    TimeStepper(F, u, (0, 2), t=t, **steps).solve()
+    assert largest(u.x.array - 1.5) < 3e-3
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("uniform", [True, False])
+def test_a_false_root_of_fishers_equation_is_warned_of(uniform):
+    def run(**steps):
+        u, v = unknown(
+            interval(20), initial=lambda x: 0.1 * (uniform or np.exp(-9 * x[0])) + 0 * x[0]
+        )
+        F = (Dt(u, 0.5) - 30 * u * (1 - u)) * v * dx + 0.01 * inner(grad(u), grad(v)) * dx
+        return TimeStepper(F, u, (0, 1), **steps).solve().x.array
+
+    with warnings.catch_warnings(record=True) as caught, suppress(ep.ConvergenceError):
+        warnings.simplefilter("always")
+        run(dt=0.01)
+    assert WORLD.rank or any("too long" in str(each.message) for each in caught)
+    values = run(times=ep.graded((0, 1), 300, 4))
+    assert values == pytest.approx(0.982754, abs=1e-4 if uniform else 3e-3)
 
 
 @pytest.mark.ranks

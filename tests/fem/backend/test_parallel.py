@@ -55,9 +55,17 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "on purpose" in result.stderr or "FileExistsError" in result.stderr
 
 
+@pytest.mark.mpiexec
+def test_an_exit_on_one_rank_ends_the_job():
+    result = launch.run(launch.SCRIPTS / "failing.py", "exit", ranks=2, check=False, seconds=60)
+    assert result.returncode != 0
+    assert "I stop on purpose" in result.stderr
+
+
+@pytest.mark.mpiexec
 def test_memory_is_flat_and_no_communicator_leaks():
-    """MPICH has room for 2,048 communicators."""
-    steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py").stdout.split())
+    """MPICH has room for 2,048 communicators, and a stepper on several ranks takes one."""
+    steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py", ranks=2).stdout.split())
     assert steppers < 15
     assert steps < 3
 

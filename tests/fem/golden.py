@@ -1,0 +1,60 @@
+"""Runs whose checkpoints at t = 0.3 lie in io/data, one of each for each format.
+
+The files must never be written again. For a new format, run ``python golden.py NUMBER``.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import ufl
+from known import relaxation
+from problems import Rod, interval, mixed, unknown
+from ufl import dx
+
+from epde_pde.fem import Dt, Probes, TimeStepper
+
+
+def uniform():
+    rod = Rod(0.5, cells=4)
+    return rod.stepper(dt=0.004, order=3), rod.values, rod.exact
+
+
+def adaptive():
+    rod = Rod(0.5, cells=4)
+    rod.F += 1e-30 * rod.u**3 * rod.v * dx  # so that the file holds Newton's state too
+    return rod.stepper(rtol=1e-5), rod.values, rod.exact
+
+
+def wave():
+    u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
+    stepper = TimeStepper((Dt(u, 1.5) + u) * v * dx, u, (0, 1), du0=0, rtol=1e-7)
+    return stepper, Probes(u, [0.3]), lambda t: relaxation([t], 1.5)
+
+
+def fields():
+    """A wave, a field that relaxes, and one with no time derivative."""
+    domain = interval(2)
+    u, v = unknown(domain, mixed(domain, 1, 1, 1))
+    u.x.array[:] = 1
+    a, b, c = ufl.split(u)
+    F = ((Dt(a, 1.2) + a) * v[0] + (Dt(b, 0.4) + c) * v[1] + (c - 2 * b) * v[2]) * dx
+
+    def exact(t):
+        return np.array([[relaxation(t, 1.2), relaxation(t, 0.4, 2), 2 * relaxation(t, 0.4, 2)]])
+
+    return TimeStepper(F, u, (0, 1), du0=0, rtol=1e-7), Probes(u, [0.3]), exact
+
+
+RUNS = [uniform, adaptive, wave, fields]
+
+
+def path_of(run, version):
+    return Path(__file__).parent / "io" / "data" / f"format-{version}-{run.__name__}.h5"
+
+
+if __name__ == "__main__":
+    for run in (run for run in RUNS if not path_of(run, sys.argv[1]).exists()):
+        stepper, *_ = run()
+        stepper.advance(0.3)
+        stepper.save(path_of(run, sys.argv[1]))

@@ -1,0 +1,21 @@
+"""A slice of the sweep; `make verify` runs all of it."""
+
+import pytest
+from problems import WORLD
+from random_pdes import KINDS, solve_random_pde
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_pdes_meet_the_tolerance(kind):
+    outcomes = [solve_random_pde(seed, kind) for seed in range(10)]
+    assert max(outcomes).error < 3, max(outcomes)
+    assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("kind", "seed"), [("coupled", 1), ("stress", 1), ("stress", 3)])
+def test_the_unit_of_a_field_changes_nothing(kind, seed):
+    plain, *scaled = (solve_random_pde(seed, kind, (1, unit), WORLD) for unit in (1, 1e-12, 1e12))
+    for outcome in scaled:
+        assert (outcome.steps, outcome.rejected) == (plain.steps, plain.rejected)
+        assert outcome.error == pytest.approx(plain.error, abs=0.01)

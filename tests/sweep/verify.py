@@ -1,0 +1,43 @@
+"""The whole sweep: ``python verify.py [COUNT]`` solves COUNT random problems of each kind."""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+from manufactured import Outcome
+from random_odes import solve_random_system
+
+COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
+
+
+def solve(kind, seed):
+    """A warning or an exception counts as a miss."""
+    from random_pdes import KINDS, solve_random_pde  # MPI must start in the workers only
+
+    try:
+        with warnings.catch_warnings(action="error"):
+            return (solve_random_pde if kind in KINDS else solve_random_system)(seed, kind)
+    except Exception as error:
+        return Outcome(np.inf, 1, 0, f"{kind} {seed}: {error!r}")
+
+
+def report(kind, outcomes):
+    """Print a row of the table, and say whether it keeps the promise."""
+    errors = np.array([each.error for each in outcomes])
+    rejected = sum(each.rejected for each in outcomes)
+    share = rejected / (rejected + sum(each.steps for each in outcomes))
+    median, most, worst = np.percentile(errors, [50, 95, 100], method="higher")
+    print(f"| {kind} | {len(errors)} | {median:.2f} | {most:.2f} | {worst:.2f} | {share:.1%} |")
+    for each in (each for each in outcomes if not each.error <= 3):
+        print(f"{each.error:.2f} times the tolerance: {each.label}", file=sys.stderr)
+    return most <= 3 and worst <= 5 and share < 0.2
+
+
+if __name__ == "__main__":
+    counts = dict.fromkeys(COUNTS, int(sys.argv[1])) if sys.argv[1:] else COUNTS
+    print("| kind | problems | median | 95% | worst | rejected |\n|---|---|---|---|---|---|")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        kept = [report(k, list(pool.map(solve, [k] * n, range(n)))) for k, n in counts.items()]
+    sys.exit(0 if all(kept) else "The sweep misses its bounds.")
