@@ -15,8 +15,8 @@ from ufl import dx, grad, inner
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, standalone
-from epde_pde.fem.solvers.krylov import Ksp
-from epde_pde.fem.solvers.options import Options
+from epde_pde.fem.la.krylov import Ksp
+from epde_pde.fem.la.options import Options
 from epde_pde.stepping.problem import Stats
 
 

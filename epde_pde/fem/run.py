@@ -23,9 +23,9 @@ from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
 from epde_pde.lift.lift import Lift
-from epde_pde.stepping.control.choice import integrator_for
-from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.history.basis import BLOCK
+from epde_pde.stepping.integrators.choice import integrator_for
+from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.bdf import Bdf, stored_vectors
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.method import Setup
@@ -176,7 +176,8 @@ class Run:
                     "This run is finished, so u is reset to its result. To start another from new "
                     "values, make a new TimeStepper."
                     if finished
-                    else "u was changed between steps, and is reset: its past is part of the solution."
+                    else "u was changed between steps, and is reset: its past is part of the "
+                    "solution."
                 )
         for series in self.series:
             if not series.is_open:

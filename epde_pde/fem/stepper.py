@@ -18,8 +18,8 @@ from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
+from epde_pde.fem.la.options import Options
 from epde_pde.fem.run import FINEST_FRACTION, Run
-from epde_pde.fem.solvers.options import Options
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.lift.operators import Operator, as_operator

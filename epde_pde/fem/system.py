@@ -12,9 +12,9 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import Part, owned_count, parts_of
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
-from epde_pde.fem.solvers.options import Options
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan

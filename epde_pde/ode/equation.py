@@ -40,7 +40,7 @@ class Equation:
             self._fun = lambda t, y, *args: fun(t, y[:, None], *args)
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
-        self.mass_diagonal = np.ones(self.size) if mass is None else abs(self.mass.diagonal())
+        self.mass_diagonal = np.ones(self.size) if self.mass is None else abs(self.mass.diagonal())
         self.constant_jacobian = jac is not None and not callable(jac)
         if self.constant_jacobian:
             self._jac = self._matrix("jac", jac)
@@ -80,7 +80,7 @@ class Equation:
     def jacobian(self, t: float, y: Array, typical: Array, inertia: Array) -> Matrix:
         """Return ∂fun/∂y.
 
-        Finite differences go by the ``typical`` sizes, or by how far fun moves y against ``inertia``.
+        Differences go by the ``typical`` sizes, or by how far fun moves y against ``inertia``.
         """
         if self.constant_jacobian:
             return self._jac

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array, whole_number
-from epde_pde.stepping.control.integrator import Integrator
 from epde_pde.stepping.grids import EPS
+from epde_pde.stepping.integrators.integrator import Integrator
 
 
 class Events:

@@ -18,6 +18,8 @@ from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
 _NOT_FINITE = "fun returned NaN or infinity"
+# Where fun has an infinite slope, like √y at 0, no cut update contracts, but a whole one gets away.
+_MOST_LEAPS = 5
 _FEW_UNKNOWNS = 6  # for so few, a new Jacobian costs no more than an iteration
 
 
@@ -139,7 +141,7 @@ class Newton:
         """Run Newton's method with true Jacobians, cutting updates until they contract."""
         step, test = self._step, self._test
         test.begin(step, damped=True)
-        change, was_small = self._norm.last_values - step.base, False
+        change, was_small, leaps = self._norm.last_values - step.base, False, 0
         for _ in range(100):
             solver = self._factorize_coupled(step.base + change)
 
@@ -159,7 +161,10 @@ class Newton:
                 elif damping < 1e-12:
                     if not np.isfinite(correction(change + update)).all():
                         raise StepFailure(_NOT_FINITE)
-                    raise NewtonFailure("Newton's method found no solution, as in a blow-up")
+                    if (leaps := leaps + 1) > _MOST_LEAPS:
+                        raise NewtonFailure("Newton's method found no solution, as in a blow-up")
+                    damping = 1.0
+                    break
             change = change + damping * update
             if size < 1 and was_small:  # one small update may just have crossed a kink
                 self._change = change
@@ -179,7 +184,7 @@ class Newton:
         return stages.real if self._real else stages
 
     def _solve_first(self, right: Array) -> Array:
-        """Solve with the matrix of the first stage in the basis, which is an implicit Euler step."""
+        """Solve with the matrix of the first stage in the basis, an implicit Euler step."""
         return self._factors()[0](right)
 
     def _differentiate(self, t: float, y: Array) -> Matrix:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
+from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Stats
 

@@ -18,8 +18,8 @@ from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
-from epde_pde.stepping.control.choice import integrator_for
-from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
+from epde_pde.stepping.integrators.choice import integrator_for
+from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.bdf import BDF_STAGES
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.method import Setup

@@ -95,10 +95,10 @@ class Communicator:
 
 
 class Vectors(NamedTuple):
-    """In a saved state, ``count`` rows that each run over these ``entries`` of the unknown."""
+    """In a saved state, ``height`` rows that each run over these ``entries`` of the unknown."""
 
     rows: Any
-    count: int
+    height: int
     entries: Index
 
 

@@ -37,6 +37,9 @@ class RandomOperator:
             )
         self.order = self.orders.max()
 
+    def __repr__(self):
+        return f"{self.kind} {self.order:.2f}"
+
     @staticmethod
     def _order(rng, highest):
         order = rng.choice([rng.uniform(0.05, 1), 1.0, rng.uniform(1, 1.9)], p=[0.7, 0.1, 0.2])

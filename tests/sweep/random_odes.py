@@ -55,5 +55,5 @@ def solve_random_system(seed, method, units=None):
         for signal, unit, row in zip(signals, units, sol.y, strict=True)
         for tau, y in zip(times, row, strict=True)
     )
-    label = f"{method} {seed}: rtol {rtol:.0e}, {[(o.kind[:3], round(float(o.order), 2)) for o in operators]}"
+    label = f"{method} {seed}: rtol {rtol:.0e}, {operators}"
     return Outcome(error, sol.stats.steps, sol.stats.rejected, label)

@@ -53,7 +53,7 @@ def gradient_at(amplitudes, x):
 
 
 def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
-    """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress as a field."""
+    """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     domain, rtol = mesh.create_unit_interval(comm, 4), 10 ** rng.uniform(-10, -3)
     T, drawn = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, 2)
@@ -140,8 +140,7 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
             size = max(np.abs(exact(number, past, SAMPLES)).max() for past in recent(tau)[::-4])
             miss = np.abs(part.x.array / unit - exact(number, tau, x)).max(initial=0.0)
             error = max(error, miss / (rtol * (floor + max(size, SMALLEST))))
-    described = [(str(each.kind), round(float(each.order), 2)) for each in operators]
-    label = f"{kind} {seed}: rtol {rtol:.0e}, {described}, {'linear' if cubic is None else 'cubic'}"
+    label = f"{kind} {seed}: rtol {rtol:.0e}, {operators}, {'linear' if cubic is None else 'cubic'}"
     return Outcome(
         comm.allreduce(error, MPI.MAX), stepper.stats.steps, stepper.stats.rejected, label
     )

@@ -40,7 +40,7 @@ def write(
                 comm.on_root(partial(draft.put, name, value))
                 continue
             term = next((n for n, index in enumerate(indices) if index is value.entries), _ALL_DOFS)
-            shape = (value.count, comm.mpi.allreduce(len(np.arange(owned)[value.entries])))
+            shape = (value.height, comm.mpi.allreduce(len(np.arange(owned)[value.entries])))
             comm.on_root(partial(draft.reserve, name, shape, term))
             for row, vector in enumerate(value.rows):
                 comm.on_root(partial(draft.put_row, name, row, gathered(vector, comm)))

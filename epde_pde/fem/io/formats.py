@@ -36,7 +36,7 @@ LAYOUT = {
 
 
 def check_layout(paths: Iterable[str]) -> None:
-    """Refuse to write entries that differ from `LAYOUT`, as no release could be sure to read them."""
+    """Refuse to write entries that differ from `LAYOUT`, which no release could be sure to read."""
     found = {re.sub(r"\d+/", "N/", path) for path in paths}
     listed = [
         f"{group}/{key}".lstrip("/") for group, keys in LAYOUT.items() for key in keys.split()

@@ -1,1 +1,1 @@
-"""The equations of one step: their assembly, and their solution by PETSc."""
+"""The equations of one step, linear or not: their assembly and their solution."""

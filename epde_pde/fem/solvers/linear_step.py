@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
-from epde_pde.fem.solvers import matrices
+from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
 from epde_pde.stepping.problem import StepEquation
 

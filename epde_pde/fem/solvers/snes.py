@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.solvers.linear_solver import LinearSolver
-from epde_pde.fem.solvers.options import Options, reason_name
+from epde_pde.fem.la.linear_solver import LinearSolver
+from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.convergence import ConvergenceTest, NonlinearProblem, Verdict
 from epde_pde.stepping.problem import StepEquation
 
@@ -32,7 +32,7 @@ class Equations(NonlinearProblem, Protocol):
 
 
 class Snes:
-    """Solves ``equations`` in the scaled unknowns of ``solver``: by full steps, or by damped ones."""
+    """Solves ``equations`` in the scaled unknowns of ``solver``, by full or damped steps."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class Snes:
             self._comm.disown(part)
 
     def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
-        """Return δ, or raise `StepFailure`. ``fresh`` says that the Jacobian is that of ``guess``."""
+        """Return δ, or raise `StepFailure`. A ``fresh`` Jacobian is that of ``guess``."""
         snes, solver, test = self._damped if damped else self._full, self._solver, self._test
         self._unknown.array_w[:] = guess / solver.columns
         self._cause, self._fresh, self._stale = "", fresh, False

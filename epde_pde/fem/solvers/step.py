@@ -18,11 +18,11 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
-from epde_pde.fem.solvers import matrices
+from epde_pde.fem.la import matrices
+from epde_pde.fem.la.krylov import Ksp
+from epde_pde.fem.la.linear_solver import LinearSolver
+from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.assembly import Assembler
-from epde_pde.fem.solvers.krylov import Ksp
-from epde_pde.fem.solvers.linear_solver import LinearSolver
-from epde_pde.fem.solvers.options import Options
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm

@@ -1,1 +1,1 @@
-"""The choice of steps: along a grid, or from the error."""
+"""What judges a step: its error, the next size, the start, stalls and false roots."""

@@ -71,7 +71,7 @@ class ErrorEstimator:
         return _largest(ratios)
 
     def movement(self) -> Estimate:
-        """Return how far the prepared attempt moved the fields with a memory, over the tolerance."""
+        """Return how far the attempt has moved the fields with a memory, over the tolerance."""
         ratios = [
             (norm.sizes(end - norm.last_values) - 10 * norm.resolution(norm.last)) / tolerance
             for (norm, *_), end, tolerance in zip(

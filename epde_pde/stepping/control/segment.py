@@ -12,7 +12,7 @@ from epde_pde.stepping.plan import Plan
 
 
 class Segment(NamedTuple):
-    """A stretch in which the data are taken to be smooth. Its steps count their age from ``origin``.
+    """A stretch in which the data pass for smooth. Its steps count their age from ``origin``.
 
     It ends at the next breakpoint. The data are read only within ``limits``, a few roundings
     inside both ends, so that each side of a jump sees its own limit.

@@ -103,7 +103,7 @@ class Starter:
         return [method.norm.sizes(values) for values in method.ends]
 
     def _trusted(self, forecast: list[Array] | None) -> list[Array]:
-        """In a system, a field may be the small difference of others, which one step cannot tell."""
+        """In a system, a field may be the small difference of others, which one step misses."""
         norms = [each.norm for each in self._method.controlled]
         if forecast is None or len(norms[0].last) == 1:
             return forecast or [0 * norm.last for norm in norms]

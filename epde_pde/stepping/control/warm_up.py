@@ -22,7 +22,7 @@ class WarmUp(NamedTuple):
     sizes: list[Array]
 
     def left_over(self, method: Method, number: int, age: float) -> float:
-        """Return what will be left of an error that is made in a controlled quantity at this age."""
+        """Return what will be left of an error made in a controlled quantity at this age."""
         _, level, term = method.controlled[number]
         lifts = [method.terms[term].lift] if level else [each.lift for each in method.terms]
         return (

@@ -48,7 +48,7 @@ class Bdf(Method):
         self.order = 1
 
     def local_error(self, order: int) -> LocalError:
-        """On equal steps, BDF-k leaves in each mode's equation the defect ∇^(k+1) y / ((k + 1) h)."""
+        """On equal steps, BDF-k leaves each mode's equation the defect ∇^(k+1) y / ((k + 1) h)."""
         ratios = self._ratios(order)
         predictor, (constant, cut) = extrapolation(ratios), error_constants(ratios)
         first_order = len(self.controlled) == 1  # else an error in u' goes on moving u

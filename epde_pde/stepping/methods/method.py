@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 
 class Controlled(NamedTuple):
-    """A quantity with a tolerance: u, or the derivative of this ``level`` that a ``term`` carries."""
+    """A quantity with a tolerance: u, or the derivative of this ``level`` in a ``term``."""
 
     norm: ErrorNorm
     level: int = 0

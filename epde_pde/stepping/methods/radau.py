@@ -133,8 +133,8 @@ class Radau(Method):
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
             drifts[term][level] += growth * error[self.terms[term].entries]
         if self._slope_error:  # a field with no derivative of its own may be made of u's
-            for drift, term in zip(drifts, self.terms, strict=True):
-                drift[0] += self._slope_error * errors[0][term.entries]
+            for drift, (_, entries, _) in zip(drifts, self.terms, strict=True):
+                drift[0] += self._slope_error * errors[0][entries]
         return LocalError(
             growth * errors[0], drifts, growth * _DIFFERENCE_GAIN / 4, self._noise_gain()
         )
@@ -156,7 +156,7 @@ class Radau(Method):
     def _growth(self) -> float:
         """Return the sum of the steps' own errors and the cubic's, over the cubic's.
 
-        The cubic's is e = rtol / growth, so growth = 1 + _STEP_ERROR · repeats · √e, nearly as below.
+        The cubic's is e = rtol / growth, so growth = 1 + _STEP_ERROR · repeats · √e, or about this.
         """
         return 1 + (_STEP_ERROR**2 * self._step.repeats**2 * self.norm.rtol) ** (1 / 3)
 

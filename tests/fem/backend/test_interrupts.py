@@ -80,7 +80,7 @@ def test_interrupts_lose_nothing(build, interrupt, folder):
     end, steps, rng, count = stepper.t, stepper.stats.steps, np.random.default_rng(0), 0
     longest = WORLD.allreduce(lines[0]) // WORLD.size // 5
     while count < (80 if WORLD.size == 1 else 20):
-        u, stepper = build()
+        _, stepper = build()
         while stepper.t < end:
             # A signal is no concern of ours until the first lines have put up their handler.
             with watching(interrupt, [rng.integers(100 * (WORLD.size > 1) + 1, longest)]):
@@ -90,7 +90,7 @@ def test_interrupts_lose_nothing(build, interrupt, folder):
                     count += 1
             if rng.random() < 0.2:
                 stepper.save(folder / "run.h5")
-                u, stepper = build()
+                _, stepper = build()
                 stepper.load(folder / "run.h5")
         assert largest(stepper.solve().x.array - unbroken.x.array) < 1e-10
         assert stepper.stats.steps == steps

@@ -5,9 +5,9 @@ from __future__ import annotations
 from bisect import bisect_left
 
 from epde_pde.errors import ConvergenceError, StepFailure
-from epde_pde.stepping.control.integrator import Integrator
 from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.grids import rounding
+from epde_pde.stepping.integrators.integrator import Integrator
 from epde_pde.stepping.methods.method import Method, Step
 from epde_pde.stepping.plan import Plan
 

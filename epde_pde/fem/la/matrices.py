@@ -11,7 +11,7 @@ from epde_pde.stepping.norm import ErrorNorm
 _SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a rough balance
 
 
-def times(matrix: PETSc.Mat, values: Array) -> Array:
+def times(matrix: PETSc.Mat, values: Array | float) -> Array:
     """Return the product of a square matrix with the owned ``values`` of a vector."""
     given, result = matrix.createVecs()
     given.array_w[:] = values
@@ -22,7 +22,7 @@ def times(matrix: PETSc.Mat, values: Array) -> Array:
     return product
 
 
-def scale(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
+def scale(matrix: PETSc.Mat, rows: Array | float, columns: Array | float) -> None:
     """Multiply each row and each column of ``matrix`` by its factor."""
     right, left = matrix.createVecs()
     left.array_w[:], right.array_w[:] = rows, columns

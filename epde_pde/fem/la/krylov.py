@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.solvers.defaults import DIRECT, default_options
-from epde_pde.fem.solvers.options import Options, reason_name
+from epde_pde.fem.la.defaults import DIRECT, default_options
+from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
 
 _UNDERFLOW = 1e-280  # a solution that has decayed below this has lost its digits
@@ -56,6 +56,7 @@ class Ksp:
         self.petsc.setOperators(matrix)
         self._room = int(options.given.pop("mat_mumps_icntl_14", _FIRST_ROOM))
         self._defaults: set[str] = set()
+        self._broken = False  # whether an exception or a failure has cut a set-up short
         self._configure(definite=False)
 
     @property

@@ -11,11 +11,11 @@ from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.control import controller
 from epde_pde.stepping.control.diagnosis import Diagnosis
 from epde_pde.stepping.control.estimate import ErrorEstimator, Estimate
-from epde_pde.stepping.control.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.control.segment import Segment
 from epde_pde.stepping.control.stalls import StallDetector
 from epde_pde.stepping.control.start import FIRST_STEPS, Starter
 from epde_pde.stepping.control.warm_up import WarmUp
+from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.method import Method, Step
 from epde_pde.stepping.plan import LONGEST_WARM_UP, Plan
 from epde_pde.stepping.polynomials import Interpolant

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.solvers import matrices
-from epde_pde.fem.solvers.free_modes import FreeModes
-from epde_pde.fem.solvers.krylov import Ksp, SingularMatrix
+from epde_pde.fem.la import matrices
+from epde_pde.fem.la.free_modes import FreeModes
+from epde_pde.fem.la.krylov import Ksp, SingularMatrix
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.norm import ErrorNorm
 
@@ -50,7 +50,7 @@ class LinearSolver:
         self.held: Array = np.zeros(0, int)
 
     def changed(self, fixed: Array, rescale: bool = True) -> None:
-        """Factorize the matrix as just assembled, with the dofs ``fixed`` by Dirichlet conditions."""
+        """Factorize the matrix as just assembled. Dirichlet conditions hold the dofs ``fixed``."""
         self._measured = False
         if self.may_be_scaled:
             if rescale:

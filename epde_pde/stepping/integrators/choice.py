@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from epde_pde.stepping.control.adaptive import AdaptiveIntegrator
-from epde_pde.stepping.control.integrator import Integrator
-from epde_pde.stepping.control.on_grid import GridIntegrator
+from epde_pde.stepping.integrators.adaptive import AdaptiveIntegrator
+from epde_pde.stepping.integrators.integrator import Integrator
+from epde_pde.stepping.integrators.on_grid import GridIntegrator
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.plan import Plan
 

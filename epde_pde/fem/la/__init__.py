@@ -1,0 +1,1 @@
+"""Linear algebra on PETSc: options, default solvers, scaling and null spaces."""

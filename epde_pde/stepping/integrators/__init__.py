@@ -1,0 +1,1 @@
+"""The loops that take steps: on a given grid, or as the error allows."""
