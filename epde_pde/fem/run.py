@@ -256,6 +256,7 @@ class Run:
         self, terms: Sequence[Term], initial: Array, horizon: float, rtol: float
     ) -> _Started:
         system, plan = self.system, self.plan
+        system.problem.start(initial)
         setup = Setup(system.problem, terms, initial, system.norm, system.stats)
         method = bdf_for(setup, self._order, plan.grid)
         integrator = integrator_for(

@@ -38,6 +38,8 @@ class ErrorNorm:
     ----------
     noise
         The error that rounding in the equations leaves in each field.
+    slow_noise
+        The part of it that can add up from step to step, as the equations do not resist it.
     coming
         A forecast of each field's size at the first result, or zero.
     """
@@ -51,7 +53,8 @@ class ErrorNorm:
         depth: float = _DEPTH,
     ) -> None:
         self.rtol, self.atol, self.comm, self.fields, self._depth = rtol, atol, comm, fields, depth
-        self.noise = self.coming = self._unresolved = np.zeros(len(fields.differential))
+        self.noise = self.slow_noise = np.zeros(len(fields.differential))
+        self.coming = self._unresolved = self.noise
 
     def start(self, values: Array) -> None:
         """Begin at ``values``. Those of a field with no time derivative are only a guess."""
@@ -126,6 +129,7 @@ class ErrorNorm:
             "area": self._area,
             "duration": self._duration,
             "noise": self.noise,
+            "slow_noise": self.slow_noise,
             "unresolved": self._unresolved,
         }
 
@@ -133,7 +137,7 @@ class ErrorNorm:
         self.last_values, self.last, self.peak = last_values, state["last"], state["peak"]
         self._initial, self._area = state["initial"], state["area"]
         self._duration, self.noise, self._floor = state["duration"], state["noise"], None
-        self._unresolved = state["unresolved"]
+        self.slow_noise, self._unresolved = state["slow_noise"], state["unresolved"]
 
     def _magnitudes(self, sizes: Array) -> Array:
         # A field with a memory is its initial value plus its modes, and rounds like those.

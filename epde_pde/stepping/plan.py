@@ -118,7 +118,7 @@ class Plan:
         if order > stable:
             warn(
                 f"BDF of order={order} can be unstable for alpha = {alpha:g}; it is safe up to "
-                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}."
+                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}, unless the problem is damped."
             )
         if not self.grid and self.rtol ** (-1 / order) > 2e6:
             raise ValueError(

@@ -12,6 +12,16 @@ def test_random_pdes_meet_the_tolerance(kind):
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
 
 
+def test_a_viscous_stress_near_its_rounding_keeps_a_high_order():
+    outcome = solve_random_pde(91, "stress")
+    assert outcome.error < 3
+    assert outcome.steps + outcome.rejected < 1000
+
+
+def test_a_stress_that_is_small_beside_the_viscosity_is_not_taken_for_free():
+    assert solve_random_pde(32, "stress").error < 3
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize(("kind", "seed"), [("coupled", 1), ("stress", 1), ("stress", 3)])
 def test_the_unit_of_a_field_changes_nothing(kind, seed):

@@ -26,7 +26,7 @@ LAYOUT = {
     "linear_iterations",
     "run/bdf": "smooth_steps steps order last_order recent equal_steps?",
     "run/bdf/historyN": "initial coefficients vectors compressed columns",
-    "run/bdf/normN": "last peak initial area duration noise unresolved",
+    "run/bdf/normN": "last peak initial area duration noise slow_noise unresolved",
     "run/control": "t elapsed steps origin? age? starts? at_surprise? h? last_h? span? "
     "noise_step? resolution?",
     "run/control/warm_up": "duration? share? sizes?",
@@ -61,7 +61,7 @@ def from_format_1(run: State, start: float, indices: Sequence[Index], differenti
         usual = np.minimum(peak, 1e3 * last) * differential
         bdf[key.replace("track", "norm")] = {
             "last": last, "peak": peak, "initial": usual, "area": elapsed * last,
-            "duration": elapsed, "noise": 0 * last, "unresolved": 0 * last,
+            "duration": elapsed, "noise": 0 * last, "slow_noise": 0 * last, "unresolved": 0 * last,
         }  # fmt: skip
 
     new = {"t": control["t"], "elapsed": elapsed, "steps": run["stats"]["steps"]}

@@ -26,13 +26,14 @@ class FreeMode(NamedTuple):
 class FreeModes:
     """The null vectors found so far. One dof of each is held, and its equation is set aside.
 
-    The solution is then moved along them until its change has no part in them, in the sense of L².
-    So a free constant keeps the mean that its field had at the start.
+    The solution is then moved along them until it has the same part in them as ``initial``, in the
+    sense of L². So a free constant keeps the mean that its field had at the start.
     """
 
     def __init__(self, V: fem.FunctionSpace, comm: MpiCommunicator) -> None:
         self._space, self._comm, self._owned = V, comm, owned_count(V)
         self.modes: list[FreeMode] = []
+        self.initial: Array = np.zeros(self._owned)
 
     @property
     def pinned(self) -> Array:
@@ -61,12 +62,20 @@ class FreeModes:
 
     def removed_from(self, change: Array) -> Array:
         """Return ``change`` without its part in the free modes."""
-        if not self.modes:
-            return change
+        return change - self._part_of(change) if self.modes else change
+
+    def anchored(self, change: Array, base: Array) -> Array:
+        """Return the ``change`` that gives ``base`` + change the initial part in the free modes.
+
+        To keep only that of ``base`` would carry on the rounding of a field that once was huge.
+        """
+        return change - self._part_of(base + change - self.initial)
+
+    def _part_of(self, values: Array) -> Array:
         vectors = [mode.vector for mode in self.modes]
-        local = [[mode.weights @ other for other in (*vectors, change)] for mode in self.modes]
+        local = [[mode.weights @ other for other in (*vectors, values)] for mode in self.modes]
         products = self._comm.sum(np.array(local))
-        return change - np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(vectors)
+        return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(vectors)
 
     @cached_property
     def _product(self) -> tuple[fem.Function, Any]:

@@ -19,6 +19,7 @@ from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.norm import ErrorNorm
 
 _NULL = 1e-12  # a vector is null if each row makes less than this share of its terms of it
+_TRACE, _ROUGHLY_NULL = 1e-6, 1e-4  # the same field by field, with room for ill conditioning
 _MOST_FREE_MODES = 12  # two rigid bodies
 _IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from quadrature
 
@@ -108,8 +109,8 @@ class LinearSolver:
                     name = norm.fields.name(int(norm.sizes(vector / self.columns).argmax()))
                     raise StepFailure(
                         f"the system is singular and has no solution: nothing fixes {name}, and "
-                        f"its sources do not balance (by {abs(imbalance):.2g}). Make the net "
-                        "source, force or inflow zero, or give that field a Dirichlet condition"
+                        "its sources do not balance. Make the net source, force, torque or inflow "
+                        "zero, or give that field a Dirichlet condition"
                     )
 
     def _hold(self, dofs: Array) -> None:
@@ -169,8 +170,22 @@ class LinearSolver:
         scaled = vector / self.columns
         if self._has_inertia(vector) or self._comm.any(scaled[self.held].any()):
             return False
-        allowed = _NULL * self._largest(scaled) * matrices.times(self._absolute(), 1.0)
-        return not self._comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any())
+        largest, absolute = self._largest(scaled), self._absolute()
+        allowed = _NULL * largest * matrices.times(absolute, 1.0)
+        if self._comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any()):
+            return False
+        # A term may be small only by the scale of its field, so it must cancel among its likes too.
+        # That cannot be asked of a field that holds mere rounding.
+        norm = self._norm
+        sizes = norm.spread(norm.sizes(scaled))
+        sizes[self.held] = 0
+        for kept in (sizes > _TRACE * largest, True):
+            terms = norm.sizes(matrices.times(absolute, kept * sizes))
+            if (
+                norm.sizes(matrices.times(self.matrix, kept * scaled)) <= _ROUGHLY_NULL * terms
+            ).all():
+                return True
+        return False
 
     def _largest(self, values: Array) -> float:
         return float(self._comm.maximum(np.array([np.abs(values).max(initial=0.0)]))[0])

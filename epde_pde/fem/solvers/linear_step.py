@@ -47,7 +47,7 @@ class LinearStep(PetscStep):
             raise
         if solver.free.modes:
             terms = (self._weights[n] * matrices.times(b, change) for n, b in self._blocks.items())
-            residual, change = right - sum(terms), solver.free.removed_from(change)
+            residual, change = right - sum(terms), solver.free.anchored(change, equation.base[0])
         change[fixed] = known
         if solver.free.modes:
             solver.check_solvable(residual, equation.base[0] + change)

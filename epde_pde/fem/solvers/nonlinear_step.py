@@ -167,8 +167,9 @@ class NonlinearStep(PetscStep):
         if self._test.worn:
             self._kept = None
         if solver.free.modes:
-            residual, change = self.residual(change), solver.free.removed_from(change)
-            solver.check_solvable(residual, self._equation.base[0] + change)
+            residual, base = self.residual(change), self._equation.base[0]
+            change = solver.free.anchored(change, base)
+            solver.check_solvable(residual, base + change)
         self._change = change
         return change[None]
 

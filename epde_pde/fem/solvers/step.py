@@ -82,6 +82,10 @@ class PetscStep(ABC):
     def recover(self) -> None:
         """Trust nothing that an exception may have left half done."""
 
+    def start(self, initial: Array) -> None:
+        """Note the ``initial`` values, which settle whatever the equations leave free."""
+        self._solver.free.initial = initial
+
     def linearize(self, values: Array) -> None:  # noqa: B027  (a linear A is the same everywhere)
         """Take A at ``values`` in place of the solution."""
 

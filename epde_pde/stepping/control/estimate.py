@@ -62,7 +62,10 @@ class ErrorEstimator:
         ratios = between / (self._between + _HEADROOM * local.interpolation_gain * self._resolution)
         for (own, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
             shifts = [drifts[min(level, len(drifts) - 1)] for drifts in local.drifts]
-            allowed = (tolerance + _HEADROOM * local.drift_gain * own.noise) / credit
+            noise = own.noise
+            if local.slowness:
+                noise = np.minimum(noise, noise / max(local.slowness) + own.slow_noise)
+            allowed = (tolerance + _HEADROOM * local.drift_gain * noise) / credit
             if local.slowness:
                 drift = self._slow_response(shifts, local.slowness, enough=ratios.max() * allowed)
             else:
@@ -126,7 +129,13 @@ class ErrorEstimator:
                 sample[entries] += np.copysign(
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )
-        norm.noise = norm.sizes(sample)
+        norm.noise = norm.slow_noise = norm.sizes(sample)
+        if len(method.controlled) == 1 and not norm.fields.differential.all():
+            # A field that is made of a derivative magnifies the noise in u, but hardly adds it up.
+            kept = sample
+            for _ in range(2):
+                kept = method.problem.response([kept[t.entries] for t in method.terms], 0.1)
+            norm.slow_noise = np.where(norm.fields.differential, norm.noise, norm.sizes(kept))
         for own, level, term in method.controlled[1:]:
             shifts = [sample[each.entries] for each in method.terms]
             own.noise = self._response(shifts, level, term) / h**level

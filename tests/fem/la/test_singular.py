@@ -50,6 +50,23 @@ def test_an_enclosed_flow_needs_no_pinned_pressure(convection, steps):
     assert abs(mean) < 1e-12 and slope == pytest.approx(pinned[2], rel=1e-3)
 
 
+@pytest.mark.parametrize("alpha", [0.5, 0.8])
+def test_a_pressure_that_is_unbounded_at_the_start_keeps_its_mean(alpha):
+    """A lid starts at once to shear a Kelvin–Voigt solid."""
+    domain = square(4)
+    parts = [element("Lagrange", "triangle", 2, shape=(2,)), element("Lagrange", "triangle", 1)]
+    w, test = unknown(domain, mixed_element(parts))
+    (u, p), (v, q), U = ufl.split(w), ufl.split(test), w.function_space.sub(0)
+    F = (inner(grad(u) + Dt(grad(u), alpha), grad(v)) - p * div(v) - q * div(u)) * dx
+    walls = fem.locate_dofs_geometrical(
+        (U, U.collapse()[0]), lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 0.499
+    )
+    lid = dirichletbc(lambda x, t: (x[0] * (1 - x[0]) * (x[1] > 0.999), 0 * x[0]), walls, U)
+    w.sub(1).interpolate(lambda x: 2 + 0 * x[0])
+    TimeStepper(F, w, (0, 1), bcs=[lid], rtol=1e-4).solve()
+    assert integral(p) == pytest.approx(2, abs=1e-12)
+
+
 def charges(net, nonlinear):
     """D c = −c, and −Δφ = c with no-flux walls."""
     domain = square(8)
