@@ -23,7 +23,7 @@ def test_a_stress_that_is_small_beside_the_viscosity_is_not_taken_for_free():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(("kind", "seed"), [("coupled", 1), ("stress", 1), ("stress", 3)])
+@pytest.mark.parametrize(("kind", "seed"), [("coupled", 5), ("stress", 2), ("stress", 4)])
 def test_the_unit_of_a_field_changes_nothing(kind, seed):
     plain, *scaled = (solve_random_pde(seed, kind, (1, unit), WORLD) for unit in (1, 1e-12, 1e12))
     for outcome in scaled:

@@ -64,10 +64,9 @@ def test_an_exit_on_one_rank_ends_the_job():
 
 @pytest.mark.mpiexec
 def test_memory_is_flat_and_no_communicator_leaks():
-    """MPICH has room for 2,048 communicators, and a stepper on several ranks takes one."""
     steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py", ranks=2).stdout.split())
-    assert steppers < 15
-    assert steps < 3
+    assert steppers < 4
+    assert steps < 1
 
 
 @pytest.mark.mpiexec
