@@ -156,8 +156,10 @@ class Newton:
             size = measure(update)
             while size >= 1 and not measure(correction(change + damping * update)) < size:
                 damping /= 4
-                if test.negligible(update):
-                    size, was_small = 0.0, True  # fun is too noisy for more
+                if test.negligible(update):  # fun is too noisy for more
+                    # A cut that is nothing to u may be all of its velocity, on a tiny step.
+                    size, was_small = 0.0, True
+                    damping = 1.0 if np.isfinite(correction(change + update)).all() else damping
                 elif damping < 1e-12:
                     if not np.isfinite(correction(change + update)).all():
                         raise StepFailure(_NOT_FINITE)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import epde_pde as ep
+from epde_pde.errors import StepFailure
+from epde_pde.ode.newton import Newton
 
 pytestmark = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
@@ -56,3 +58,16 @@ def test_a_chain_of_fractional_rates_from_empty_compartments(method, rtol):
 
     on_a_grid = run(abs, times=ep.graded((0, 2), 300, 5))
     assert run(np.positive, method=method, rtol=rtol) == pytest.approx(on_a_grid, rel=3e-6)
+
+
+@pytest.mark.parametrize("start", [0.3, 0.5, 0.7])
+def test_noise_in_one_equation_does_not_brake_another(method, start, monkeypatch):
+    def give_up(*_):
+        raise StepFailure
+
+    monkeypatch.setattr(Newton, "_iterate", give_up)  # so that the damped method takes over
+    sol = ep.solve_fde(
+        lambda t, y: [1e-6 * np.sin(1e16 * y[0]), 0], (0, 1), [start, 1], [0.1, 1.5], dy0=[0, 1],
+        jac=np.zeros((2, 2)), method=method, times=[0, 1e-7, 2e-7, 1], rtol=1e-4,
+    )  # fmt: skip
+    assert sol.y[1, -1] == pytest.approx(2, rel=1e-6)

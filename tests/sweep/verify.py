@@ -1,4 +1,7 @@
-"""The whole sweep: ``python verify.py [COUNT]`` solves COUNT random problems of each kind."""
+"""The whole sweep: ``python verify.py [COUNT [FIRST]]`` solves COUNT problems of each kind.
+
+Their seeds begin at FIRST.
+"""
 
 import sys
 import warnings
@@ -37,7 +40,11 @@ def report(kind, outcomes):
 
 if __name__ == "__main__":
     counts = dict.fromkeys(COUNTS, int(sys.argv[1])) if sys.argv[1:] else COUNTS
+    first = int(sys.argv[2]) if sys.argv[2:] else 0
     print("| kind | problems | median | 95% | worst | rejected |\n|---|---|---|---|---|---|")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        kept = [report(k, list(pool.map(solve, [k] * n, range(n)))) for k, n in counts.items()]
+        kept = [
+            report(k, list(pool.map(solve, [k] * n, range(first, first + n))))
+            for k, n in counts.items()
+        ]
     sys.exit(0 if all(kept) else "The sweep misses its bounds.")

@@ -47,6 +47,7 @@ class Snes:
         if PETSc.Sys.getVersion() < (3, 24, 0):
             options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
         self._parts: list[PETSc.Object] = []
+        self._iterate: Array = np.zeros(0)
         self.rebuild()
         # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
         solver.may_be_scaled &= self.is_newton
@@ -78,6 +79,8 @@ class Snes:
 
         reason = snes.getConvergedReason()
         if reason >= 0 and not self._cause:
+            if damped and self.is_newton and reason == _REASONS[Verdict.DONE]:
+                return self._uncut  # a cut that is nothing to u may be all of its velocity
             return solver.columns * self._unknown.array_r
         # At the level of rounding no line search can make the residual fall.
         if reason == _Reason.DIVERGED_LINE_SEARCH and self.is_newton and self._fresh:
@@ -134,7 +137,8 @@ class Snes:
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         solver, residual = self._solver, norms[2]
-        self._iterate = solver.columns * self._unknown.array_r
+        latest = solver.columns * self._unknown.array_r
+        before, self._iterate = self._iterate if iteration else latest, latest
         if not residual < math.inf:
             self._cause = self._cause or "the form gave NaN or infinity"
         if self._cause:
@@ -150,6 +154,7 @@ class Snes:
         if iteration == 0:
             return _Reason.ITERATING
         update = -solver.columns * snes.getSolutionUpdate().array_r
+        self._uncut = before + update
         verdict = self._test.judge(self._iterate[None], update[None], self._fresh, self._equations)
         self._stale = verdict is Verdict.STALE
         return _REASONS.get(verdict, _Reason.ITERATING)
