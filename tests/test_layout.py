@@ -13,7 +13,7 @@ LAYERS = [
     "checks", "errors", "lift",
     "stepping", "stepping.history", "stepping.methods", "stepping.control", "stepping.integrators",
     "ode", "paper",
-    "fem.backend", "fem.forms", "fem.la", "fem.solvers", "fem.io", "fem",
+    "fem.backend", "fem.forms", "fem.la", "fem.solvers", "fem.meshes", "fem.io", "fem",
 ]  # fmt: skip
 HEAVY = {"basix", "dolfinx", "h5py", "meshio", "mpi4py", "petsc4py", "ufl"}
 MODULES = [path for path in ROOT.rglob("*.py") if path.parent != ROOT or path.stem in LAYERS]

@@ -83,7 +83,7 @@ def test_a_demo_prints_the_right_figure_once_and_draws(name, ranks, tmp_path):
 
 @pytest.mark.parametrize("name", ["rod", "wedge", "bare-4.1"])
 def test_the_mesh_demo_takes_any_dimension(name, tmp_path):
-    mesh = ROOT / "tests" / "fem" / "io" / "data" / f"{name}.msh"
+    mesh = ROOT / "tests" / "fem" / "meshes" / "data" / f"{name}.msh"
     printed = demo("on_a_mesh", tmp_path, "--mesh", mesh, "--alpha", 1, "--end", 100).stdout
     volume = {"rod": 2, "wedge": 0.5, "bare-4.1": np.pi}[name]
     assert float(re.search(r"is (\S+)", printed)[1]) == pytest.approx(volume, rel=1e-3)

@@ -1,0 +1,66 @@
+"""Salome's .med. meshio's reader fails on several meshes, and on a family with no group."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epde_pde.fem.backend.hdf5 import opened
+from epde_pde.fem.meshes.cells import Cells
+from epde_pde.fem.meshes.content import Content, Refusal
+
+_SHAPES = {
+    "PO1": "point", "SE2": "interval", "SE3": "interval", "SE4": "interval",
+    "TR3": "triangle", "TR6": "triangle", "TR7": "triangle",
+    "QU4": "quadrilateral", "QU8": "quadrilateral", "QU9": "quadrilateral",
+    "TE4": "tetrahedron", "T10": "tetrahedron",
+    "HE8": "hexahedron", "H20": "hexahedron", "H27": "hexahedron",
+    "PE6": "prism", "P15": "prism", "P18": "prism", "PY5": "pyramid", "P13": "pyramid",
+}  # fmt: skip
+_HEXAHEDRON_27 = [*range(20), 24, 22, 21, 23, 20, 25, 26]  # MED's place for each of VTK's nodes
+
+
+def read(path: Path, name: str | None = None) -> Content:
+    """Return the first mesh of a MED file or the one of this ``name``, with its groups."""
+    with opened(path) as file:
+        names = list(file["ENS_MAA"])
+        if name not in (None, *names):
+            raise Refusal(f"has no mesh called {name!r}. Choose name= from {names}.")
+        mesh = file["ENS_MAA"][name := name or names[0]]
+        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
+        step = mesh if "NOE" in mesh else next(iter(mesh.values()))
+        nodes = step["NOE"]
+        content = Content(nodes["COO"][()].reshape(mesh.attrs["ESP"], -1).T)
+        for group, rows in _groups(nodes, families.get("NOEUD", {})).items():
+            content.node_sets[group] = rows
+        for kind, elements in step.get("MAI", {}).items():
+            if kind not in _SHAPES:
+                raise Refusal(f"has cells of MED's type {kind}, of which DOLFINx makes no mesh.")
+            rows = elements["NOD"][()].reshape(-1, elements["NOD"].attrs["NBR"]).T.astype(int) - 1
+            cells = Cells.from_vtk(
+                _SHAPES[kind], rows[:, _HEXAHEDRON_27] if kind == "H27" else rows
+            )
+            content.cells.append(cells)
+            groups = _groups(elements, families.get("ELEME", {}))
+            for group, rows in groups.items():
+                content.cell_sets.setdefault(group, []).append(cells.chosen(rows))
+            if "FAM" in elements and not families.get("ELEME") and elements["FAM"][()].any():
+                content.add_attribute("families", [cells], [elements["FAM"][()]])
+    return content
+
+
+def _groups(things: Any, families: Any) -> dict[str, Any]:
+    """Return the rows in each group. Each thing has one family, which lists its groups."""
+    if "FAM" not in things:
+        return {}
+    numbers = things["FAM"][()]
+    order, found = np.argsort(numbers, kind="stable"), dict[str, list[Any]]()
+    numbers = numbers[order]
+    for family in (family for family in families.values() if "GRO" in family):
+        start, stop = (np.searchsorted(numbers, family.attrs["NUM"], s) for s in ("left", "right"))
+        for letters in family["GRO/NOM"][()].reshape(-1, 80) if stop > start else ():
+            name = letters.tobytes().partition(b"\0")[0].decode(errors="replace").strip()
+            found.setdefault(name, []).append(order[start:stop])
+    return {name: np.concatenate(rows) for name, rows in found.items()}

@@ -1,0 +1,177 @@
+"""From a file's content to a sound mesh on one rank. What DOLFINx would abort on ends here."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from epde_pde.checks import Array
+from epde_pde.fem.meshes.cells import SERENDIPITY, Cells, completed
+from epde_pde.fem.meshes.content import Content, Marks
+
+_GMSH_WORDS = {2: "Surface", 3: "Volume"}
+
+
+class Survey:
+    """The ``cells`` of the highest dimension, each once, and the ``points`` that they use."""
+
+    def __init__(self, path: Path, content: Content) -> None:
+        self._path, self._content = path, content
+        cells, points = self._highest_cells(), content.points
+        _, first = np.unique(cells.keys(), return_index=True)  # format 2 has one for each group
+        cells = cells.chosen(np.sort(first))
+        if (cells.shape, cells.nodes.shape[1]) in SERENDIPITY:
+            cells, points = completed(cells, points)
+
+        used = np.zeros(len(points), bool)
+        used[cells.nodes] = True
+        self._numbers, points = np.where(used, np.cumsum(used) - 1, -1), points[used]
+        if not np.isfinite(points).all():
+            raise ValueError(f"{path} is damaged: a cell has a node that is not finite.")
+        self.cells = Cells(cells.shape, np.ascontiguousarray(self._numbers[cells.nodes]))
+        spans = np.abs(points).max(axis=0) > 1e-14 * np.ptp(points, axis=0).max()
+        gdim = max(cells.dim, 1 + int(np.flatnonzero(spans).max(initial=0)))
+        self.points = np.ascontiguousarray(points[:, :gdim], dtype=float)
+        self._is_vertex = np.zeros(len(points), bool)
+        self._is_vertex[self.cells.vertices] = True
+        self._check_vertices()
+
+    @cached_property
+    def facets(self) -> tuple[Array, Array]:
+        """The sorted keys of the facets, and the number of cells at each."""
+        return np.unique(self.cells.keys(self.cells.dim - 1), return_counts=True)
+
+    def renumbered(self, cells: Cells) -> Cells:
+        """Return the vertices of some cells of the file as ``points`` numbers them, or as −1."""
+        return Cells(cells.shape, self._numbers[cells.vertices])
+
+    def in_the_file(self, cells: Cells) -> Cells:
+        """Undo `renumbered`."""
+        return Cells(cells.shape, np.flatnonzero(self._numbers >= 0)[cells.vertices])
+
+    def vertices_among(self, nodes: Array) -> Array:
+        """Return those ``nodes`` of the file that are vertices of the mesh."""
+        return nodes[np.append(self._is_vertex, False)[self._numbers[nodes]]]
+
+    def has(self, dim: int, keys: Array) -> Array:
+        """Say for each key whether the mesh has that entity."""
+        own = self.facets[0] if dim == self.cells.dim - 1 else np.sort(self.cells.keys(dim), None)
+        return own[np.minimum(np.searchsorted(own, keys), len(own) - 1)] == keys
+
+    def outer_facets(self) -> Cells:
+        """Return the facets that have a cell on one side only."""
+        return self.cells.sides(np.isin(self.cells.keys(self.cells.dim - 1), self._outer_keys))
+
+    def doubts(self) -> list[str]:
+        """Return what suggests that the cells which were meant are missing from the file."""
+        content, dim = self._content, self.cells.dim
+        is_embedded = self.points.shape[1] > dim
+        if not any(len(marks.tags) for marks in content.marks):
+            return []
+        if content.marks[0].layer:
+            if is_embedded and (self._numbers < 0).mean() > 0.25:
+                return [
+                    "seems to hold only the facets of a mesh. To join them to its cells, call "
+                    "read_mesh on the file of the cells, and give this one as facets=."
+                ]
+            return []
+        is_closed = is_embedded and not len(self._outer_keys)
+        if is_closed if content.model_dim is None else content.model_dim > dim:
+            word, kind = _GMSH_WORDS[dim + 1], "shell" if dim == 2 else "wire"
+            return [
+                f"has no cells of dimension {dim + 1}, so it is read as a {kind}. Was the Physical "
+                f"{word} forgotten? Once there is a physical group, Gmsh saves only what is in one."
+            ]
+        return []
+
+    def adopt_facets(self, path: Path, other: Content) -> None:
+        """Take the groups of facets from the content of a second file."""
+        dim, content = self.cells.dim - 1, self._content
+        marks = [each for each in other.marks if each.cells.dim == dim and len(each.tags)]
+        sets = {n: [c for c in blocks if c.dim == dim] for n, blocks in other.cell_sets.items()}
+        if not marks and not any(sets.values()):
+            raise ValueError(f"facets must hold tags of dimension {dim}, but {path} has none.")
+        places = self._places_of(other.points)
+
+        def moved(cells: Cells) -> Cells:
+            nodes = cells.vertices
+            known = (nodes >= 0) & (nodes < len(places))
+            found = Cells(cells.shape, places[np.where(known, nodes, 0)])
+            found = found._replace(nodes=np.where(known, found.nodes, -1))
+            if (found.nodes < 0).all():
+                raise ValueError(f"facets must lie on the mesh, but those of {path} lie elsewhere.")
+            return found
+
+        self._numbers = np.append(self._numbers, -1)
+        kept = [each for each in content.marks if each.cells.dim != dim]
+        content.marks = kept + [Marks(moved(cells), *rest) for cells, *rest in marks]
+        content.names = {key: tag for key, tag in content.names.items() if key[1] != dim}
+        content.names |= {key: tag for key, tag in other.names.items() if key[1] == dim}
+        for name, blocks in sets.items():
+            content.cell_sets.setdefault(name, []).extend(map(moved, blocks))
+
+    @property
+    def _outer_keys(self) -> Array:
+        return self.facets[0][self.facets[1] == 1]
+
+    def _places_of(self, points: Array) -> Array:
+        """Return the number in our file of each of these points, or −1."""
+        ours = self._content.points
+        if not len(points) or np.array_equal(points, ours):
+            return np.arange(len(ours))
+        used = np.flatnonzero(self._numbers[: len(ours)] >= 0)
+        ours, points = (np.pad(x, ((0, 0), (0, 3 - x.shape[1]))) for x in (ours[used], points))
+        distances, rows = KDTree(ours).query(points)
+        # Single precision keeps 7 digits.
+        return np.where(distances <= 2e-7 * np.abs(ours).max(), used[rows], -1)
+
+    def _highest_cells(self) -> Cells:
+        path, content = self._path, self._content
+        blocks = [cells for cells in content.cells if len(cells.nodes)]
+        dim = max((cells.dim for cells in blocks), default=0)
+        if dim == 0:
+            raise ValueError(
+                f"{path} has no cells. In Gmsh, mesh the geometry before saving it. A file of "
+                "tags alone goes into facets=."
+            )
+        blocks = [cells for cells in blocks if cells.dim == dim]
+        if len(shapes := sorted({cells.shape for cells in blocks})) > 1:
+            raise ValueError(
+                f"{path} mixes the cell types {' and '.join(shapes)}, but a mesh must have one. "
+                "In Gmsh, recombine all surfaces or none."
+            )
+        counts = sorted({cells.nodes.shape[1] for cells in blocks})
+        if len(counts) > 1 or not blocks[0].degree:
+            raise ValueError(
+                f"{path} has cells of the type {shapes[0]}, with {' and '.join(map(str, counts))} "
+                "nodes. Use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, all of "
+                "one order up to 5."
+            )
+        for cells in (*content.cells, *(marks.cells for marks in content.marks)):
+            if cells.nodes.size and not 0 <= cells.nodes.min() <= cells.nodes.max() < len(
+                content.points
+            ):
+                raise ValueError(f"{path} is damaged: a cell has a node that is missing.")
+        if content.points.shape[1] < dim:
+            raise ValueError(f"{path} is damaged: its points have fewer than {dim} coordinates.")
+        return Cells(shapes[0], np.concatenate([cells.nodes for cells in blocks]))
+
+    def _check_vertices(self) -> None:
+        vertices = np.sort(self.cells.vertices, axis=1)
+        collapsed = vertices[:, 1:][np.diff(vertices, axis=1) == 0]
+        others = self.cells.nodes[:, vertices.shape[1] :]
+        for nodes, fault in (
+            (collapsed, "a cell that is collapsed, with two of its vertices"),
+            (
+                others[self._is_vertex[others]],
+                "a hanging node, the vertex of one cell inside an edge,",
+            ),
+        ):
+            if len(nodes):
+                raise ValueError(
+                    f"{self._path} has {fault} at {self.points[nodes[0]].tolist()}. DOLFINx needs "
+                    "whole cells that meet face to face; mesh it with triangles or tetrahedra."
+                )
