@@ -13,6 +13,7 @@ from epde_pde.checks import Array
 _RELATIVE_STEP = 2.0**-26
 _MOST_WIDENING = 1e5  # more would bend the differences of a stiff nonlinear equation
 _SMALLEST = 1e-250
+_RETRIES = 6  # enough for units that differ by 1e30
 
 
 class Differences:
@@ -33,6 +34,18 @@ class Differences:
         if not size.min() > _SMALLEST:  # a component at rest has no size yet
             size = np.where(size > _SMALLEST, size, np.nan_to_num(coming, posinf=0.0))
             size = np.where(size > _SMALLEST, size, size.max() if size.max() > _SMALLEST else 1.0)
+        jacobian = self._quotients(fun, y, centre, size)
+        # An equation with no derivative must feel something, unless its source has drowned it.
+        for _ in range(_RETRIES if not (inertia > 0).all() else 0):
+            if not ((abs(jacobian) @ np.ones(len(y)) == 0) & ~(inertia > 0)).any():
+                break
+            size = np.where(inertia > 0, size, _MOST_WIDENING * size)
+            jacobian = self._quotients(fun, y, centre, size)
+        return jacobian
+
+    def _quotients(
+        self, fun: Callable[[Array], Array], y: Array, centre: Array, size: Array
+    ) -> Any:
         steps = (y + np.copysign(_RELATIVE_STEP * size, y.real)) - y  # away from zero, and exact
         colours = np.arange(len(y)) if self._pattern is None else self._colours
         changes = np.array(

@@ -71,3 +71,12 @@ def test_noise_in_one_equation_does_not_brake_another(method, start, monkeypatch
         jac=np.zeros((2, 2)), method=method, times=[0, 1e-7, 2e-7, 1], rtol=1e-4,
     )  # fmt: skip
     assert sol.y[1, -1] == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+def test_an_algebraic_component_that_starts_far_from_its_value(method, unit):
+    sol = ep.solve_fde(
+        lambda t, y: [y[1] / unit, (1 + t) * unit - y[1]], (0, 1), [0, 0], 0.5,
+        mass=np.diag([1, 0]), method=method, t_eval=[1],
+    )  # fmt: skip
+    assert sol.y[0, 0] == pytest.approx(1 / gamma(1.5) + 1 / gamma(2.5), rel=3e-6)
