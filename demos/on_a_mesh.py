@@ -1,11 +1,13 @@
-"""Subdiffusion on a Gmsh or XDMF mesh: D^α u = Δu, with boundary values by name.
+"""Subdiffusion on a mesh from a file: D^α u = Δu, with boundary values by name or tag.
 
     python demos/on_a_mesh.py --mesh demos/plate.msh --alpha 0.7 --bc hole=1 --bc right=0
 
-Boundaries that are not named let nothing through. Without --bc, the first named boundary of the
-mesh is held at 1, or the whole boundary if none has a name.
+Other boundaries let nothing through. Without --bc, the first named boundary of the mesh is held at
+1, or the whole boundary if none has a name. A tag may be negative, as in --bc -3=1.
 """
 
+import re
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,7 +23,7 @@ from epde_pde.fem import TimeStepper, dirichletbc, models, read_mesh
 
 def name_and_value(text):
     name, value = text.rsplit("=", 1)
-    return name, float(value)
+    return name.strip(), float(value)
 
 
 parser = command_line.parser(__doc__)
@@ -32,18 +34,18 @@ parser.add_argument("--initial", type=float, default=0.0, help="the initial valu
 parser.add_argument(
     "--bc", type=name_and_value, action="extend", nargs="+", metavar="NAME=VALUE", default=[]
 )
-args = parser.parse_args()
+# argparse would take -3=1 for an option, unless a space comes first.
+args = parser.parse_args([re.sub(r"^(?=-\d+=)", " ", word) for word in sys.argv[1:]])
 
 try:
     data = read_mesh(args.mesh, MPI.COMM_WORLD)
     topology = data.mesh.topology
     dim = topology.dim - 1
-    names = sorted(name for name, group in data.physical_groups.items() if group.dim == dim)
-    values = args.bc or [(name, 1.0) for name in names[:1]]
-    held = [
-        (data.boundary(int(name) if name.isdigit() and name not in names else name), value)
-        for name, value in values
-    ] or [(mesh.exterior_facet_indices(topology), 1.0)]
+    known = {str(key): key for key in data.boundaries}
+    named = [key for key in data.boundaries if {key, f"{key} (facets)"} & {*data.physical_groups}]
+    values = args.bc or [(name, 1.0) for name in named[:1]]
+    held = [(data.boundary(known.get(name, name)), value) for name, value in values]
+    held = held or [(mesh.exterior_facet_indices(topology), 1.0)]
 
     V = fem.functionspace(data.mesh, ("Lagrange", 2))
     u = fem.Function(V)
@@ -57,7 +59,7 @@ except (ValueError, OSError) as error:
     parser.exit(2, f"{parser.prog}: error: {error}\n" if IS_ROOT else None)
 
 cells = topology.index_map(dim + 1).size_global
-say(f"{cells} cells in {dim + 1}D; boundaries: {names or 'unnamed'}")
+say(f"{cells} cells in {dim + 1}D; boundaries: {data.boundaries or 'none'}")
 say(f"Held: {dict(values) or 'the whole boundary, at 1'}")
 times = args.end * np.array([1e-4, 1e-2, 1])
 stepper.record(args.output / "on_a_mesh.pvd", [0, *args.end * np.geomspace(1e-4, 1, 17)])

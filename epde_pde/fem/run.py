@@ -92,6 +92,8 @@ class Run:
                     break
             if self.t >= self.plan.end:
                 self._progress.close()
+                for series in self.series:
+                    series.writer.finish()
                 if self.autosave:
                     self.autosave.finish(self._save)
 

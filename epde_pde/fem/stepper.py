@@ -191,12 +191,19 @@ class TimeStepper:
             self._system.u, self._system.indices[term], lift.levels[-1], start, modes
         )
 
-    def record(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
-        """Write ``u`` for ParaView to the ``.pvd`` file ``path``, at ``times`` or at every step.
+    def record(
+        self,
+        path: str | os.PathLike[str],
+        times: ArrayLike | None = None,
+        *,
+        names: str | Sequence[str] | None = None,
+    ) -> None:
+        """Write ``u`` for ParaView to a ``.pvd`` or ``.bp`` file, at ``times`` or at every step.
 
-        A run resumed by `load` keeps the frames up to its checkpoint, and goes on from there.
+        ``names`` has one for each part of a mixed space. A run resumed by `load` keeps the frames
+        up to its checkpoint; a ``.bp`` then goes on in a second file.
         """
-        series = Series(Path(path), self._system.u, times, self._run.plan, self._comm)
+        series = Series(Path(path), self._system.u, times, names, self._run.plan, self._comm)
         self._check_rule(series.times[series.times > self.t][:1])
         self._run.series.append(series)
 

@@ -25,7 +25,7 @@ def wave():
 
 
 def from_file():
-    data = read_mesh(Path(__file__).parent / "io" / "data" / "disk-4.1-binary.msh")
+    data = read_mesh(Path(__file__).parent / "meshes" / "data" / "disk-4.1-binary.msh")
     u, v = unknown(data.mesh, ("Lagrange", 3, (2,)))
     V, t = u.function_space, fem.Constant(data.mesh, 0.0)
     rim = fem.locate_dofs_topological(V, 1, data.boundary("rim"))

@@ -3,6 +3,7 @@
 import re
 
 import launch
+import meshio
 import numpy as np
 import pytest
 from examples import MODULES, PAGES, ROOT, blocks, check_docstrings
@@ -87,6 +88,26 @@ def test_the_mesh_demo_takes_any_dimension(name, tmp_path):
     printed = demo("on_a_mesh", tmp_path, "--mesh", mesh, "--alpha", 1, "--end", 100).stdout
     volume = {"rod": 2, "wedge": 0.5, "bare-4.1": np.pi}[name]
     assert float(re.search(r"is (\S+)", printed)[1]) == pytest.approx(volume, rel=1e-3)
+
+
+def test_the_mesh_demo_lists_and_takes_negative_tags(tmp_path):
+    points, cells = [[0.0, 0], [2, 0], [0, 1], [2, 1]], [[0, 1, 2], [1, 3, 2]]
+    blocks, tags = [("triangle", cells), ("line", [[0, 2], [1, 3]])], {"ref": [[1, 1], [-3, 4]]}
+    meshio.Mesh(points, blocks, cell_data=tags).write(tmp_path / "mesh.xdmf")
+    arguments = [
+        "--mesh",
+        tmp_path / "mesh.xdmf",
+        "--alpha",
+        1,
+        "--end",
+        100,
+        "--bc",
+        "-3=1",
+        "4=2",
+    ]
+    printed = demo("on_a_mesh", tmp_path, *arguments).stdout
+    assert "boundaries: [-3, 4" in printed
+    assert float(re.search(r"is (\S+)", printed)[1]) == pytest.approx(3, rel=1e-3)
 
 
 def test_the_mesh_demo_names_the_boundaries_that_exist(tmp_path):

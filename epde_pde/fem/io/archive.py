@@ -1,30 +1,51 @@
 """A nested dict of numbers, arrays and distributed vectors, to and from HDF5 on rank 0.
 
-Vectors travel one at a time, so rank 0 never holds more than a few whole ones.
+Whatever has a row for each dof travels in windows of a fixed length, so neither rank 0's memory nor
+any message grows with the problem.
 """
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.fem.backend.hdf5 import opened
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.stepping.problem import Index, State, Vectors
 
 _ALL_DOFS = -1
-_CHUNK = 2**17
+WINDOW = 2**17  # numbers; a longer one would save little time, as this is already a megabyte
 
 
-def gathered(values: Array, comm: MpiCommunicator) -> Array:
-    """Return on rank 0 the ``values`` of all ranks, joined along their first axis."""
-    return np.concatenate(comm.mpi.gather(values) or [values]) if comm.size > 1 else values
+class Rows(NamedTuple):
+    """This rank's share of a table, which has a row for each dof."""
+
+    values: Array
+
+
+def windows(length: int, width: int = 1) -> list[slice]:
+    """Cut a range into nearly equal windows, for rows of this ``width``."""
+    size = -(-length // max(-(-length * width // WINDOW), 1)) or 1
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def own_range(count: int, comm: MpiCommunicator) -> tuple[int, int]:
+    """Return where our ``count`` rows begin among those of all ranks, and how many those are."""
+    counts = comm.mpi.allgather(count)
+    return sum(counts[: comm.rank]), sum(counts)
+
+
+def _gathered(values: Array, first: int, window: slice, comm: MpiCommunicator) -> Array:
+    """Return on rank 0 a ``window`` of all ranks' rows. Our ``values`` begin at row ``first``."""
+    ours = values[max(window.start - first, 0) : max(window.stop - first, 0)]
+    return np.concatenate(comm.mpi.gather(ours) or [ours]) if comm.size > 1 else ours
 
 
 def write(
@@ -36,14 +57,25 @@ def write(
     try:
         comm.on_root(draft.open)
         for name, value in flattened(state):
-            if not isinstance(value, Vectors):
+            if isinstance(value, Vectors):
+                term = next((n for n, i in enumerate(indices) if i is value.entries), _ALL_DOFS)
+                first, length = own_range(len(np.arange(owned)[value.entries]), comm)
+                cuts = windows(length)
+                chunk = (1, cuts[0].stop if cuts else 0)
+                comm.on_root(partial(draft.reserve, name, (value.height, length), chunk, term=term))
+                for row, vector in enumerate(value.rows):
+                    for window in cuts:
+                        piece = _gathered(vector, first, window, comm)
+                        comm.on_root(partial(draft.put_piece, name, (row, window), piece))
+            elif isinstance(value, Rows):
+                (first, length), width = own_range(len(value.values), comm), value.values.shape[1]
+                cuts = windows(length, width)
+                comm.on_root(partial(draft.reserve, name, (length, width), (cuts[0].stop, width)))
+                for window in cuts:
+                    piece = _gathered(value.values, first, window, comm)
+                    comm.on_root(partial(draft.put_piece, name, window, piece))
+            else:
                 comm.on_root(partial(draft.put, name, value))
-                continue
-            term = next((n for n, index in enumerate(indices) if index is value.entries), _ALL_DOFS)
-            shape = (value.height, comm.mpi.allreduce(len(np.arange(owned)[value.entries])))
-            comm.on_root(partial(draft.reserve, name, shape, term))
-            for row, vector in enumerate(value.rows):
-                comm.on_root(partial(draft.put_row, name, row, gathered(vector, comm)))
         comm.on_root(partial(draft.publish, target))
     finally:
         draft.discard()
@@ -98,13 +130,14 @@ class _Draft:
             stored = np.bytes_(value.encode()) if isinstance(value, str) else value
             self._file.require_group(group or "/").attrs[key] = stored
 
-    def reserve(self, name: str, shape: tuple[int, int], term: int) -> None:
-        pieces = max(-(-shape[1] // _CHUNK), 1)
-        layout = {"chunks": (1, -(-shape[1] // pieces)), "fletcher32": True} if all(shape) else {}
-        self._file.create_dataset(name, shape, float, **layout).attrs["term"] = term
+    def reserve(
+        self, name: str, shape: tuple[int, int], chunk: tuple[int, int], **attributes: int
+    ) -> None:
+        layout = {"chunks": chunk, "fletcher32": True} if all(shape) else {}
+        self._file.create_dataset(name, shape, float, **layout).attrs.update(attributes)
 
-    def put_row(self, name: str, row: int, vector: Array) -> None:
-        self._file[name][row] = vector
+    def put_piece(self, name: str, place: Any, values: Array) -> None:
+        self._file[name][place] = values
         self._raise_noted_error()
 
     def publish(self, target: Path) -> None:
@@ -139,15 +172,13 @@ class Reader:
     """An open archive. ``guard`` wraps each access to the file, to explain its errors."""
 
     def __init__(self, path: Path, comm: MpiCommunicator, guard: Callable[[], Any]) -> None:
-        import h5py
-
-        self._comm, self._guard = comm, guard
-        self._file: Any = self.on_root(lambda: h5py.File(path, "r", locking=False))
+        self._comm, self._guard, self._open = comm, guard, ExitStack()
+        self._file: Any = self.on_root(lambda: self._open.enter_context(opened(path)))
+        self._places: dict[int, tuple[Array, Array]] = {}
 
     def close(self) -> None:
         """Close the file."""
-        if self._file is not None:
-            self._file.close()
+        self._open.close()
 
     def on_root(self, action: Callable[[], Any]) -> Any:
         """Run an access to the file on rank 0."""
@@ -157,9 +188,13 @@ class Reader:
         """Return the numbers and strings of one group."""
         return self._comm.broadcast(self.on_root(lambda: _attributes(self._file[name])))
 
-    def whole(self, name: str) -> Array:
-        """Return a dataset on rank 0."""
-        return self.on_root(lambda: self._file[name][()])
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a dataset."""
+        return self._comm.broadcast(self.on_root(lambda: self._file[name].shape))
+
+    def piece(self, name: str, place: Any = ()) -> Array:
+        """Return a part of a dataset, or all of it, on every rank."""
+        return self._comm.broadcast(self.on_root(lambda: self._file[name][place]))
 
     def state(
         self, name: str, sources: Array | None = None, indices: Sequence[Index] = ()
@@ -171,10 +206,13 @@ class Reader:
             if shape is None:
                 state[key] = self.state(child, sources, indices)
             elif term is None:
-                state[key] = self._comm.broadcast(self.whole(child))
+                state[key] = self.piece(child)
             elif sources is not None:
-                wanted = sources if term == _ALL_DOFS else sources[indices[term]]
-                state[key] = self._vectors(child, shape[0], wanted)
+                if term not in self._places:
+                    wanted = sources if term == _ALL_DOFS else sources[indices[term]]
+                    order = np.argsort(wanted)
+                    self._places[term] = order, self._columns(wanted[order])
+                state[key] = self._vectors(child, shape, *self._places[term])
         return state
 
     def _list(self, name: str) -> list[tuple[str, tuple[Any, Any]]]:
@@ -184,18 +222,35 @@ class Reader:
             for key in group
         ]
 
-    def _vectors(self, name: str, count: int, wanted: Array) -> Array:
-        mpi, vectors = self._comm.mpi, np.empty((count, len(wanted)))
-        ends = np.cumsum(mpi.allgather(len(wanted)))[:-1]
-        # A term's vectors skip the dofs that it does not act on.
-        places = np.unique(gathered(wanted, self._comm), return_inverse=True)[1]
+    def _columns(self, dofs: Array) -> Array:
+        """Return the place of our sorted ``dofs`` among those of all ranks.
 
-        def shares(row: int) -> list[Array]:
-            return np.split(self._file[name][row][places], ends)
+        A term's vectors skip the dofs that it does not act on.
+        """
+        columns, earlier = np.empty_like(dofs), 0
+        for window in windows(self.shape("dofs")[0]):
+            ours = slice(*np.searchsorted(dofs, [window.start, window.stop]))
+            wanted = np.zeros(window.stop - window.start)
+            wanted[dofs[ours] - window.start] = 1
+            counts = np.cumsum(self._comm.maximum(wanted), dtype=int)
+            columns[ours] = earlier + counts[dofs[ours] - window.start] - 1
+            earlier += counts[-1]
+        return columns
 
-        for row, vector in enumerate(vectors):
-            vector[:] = mpi.scatter(self.on_root(partial(shares, row)))
+    def _vectors(self, name: str, shape: tuple[int, int], order: Array, columns: Array) -> Array:
+        if own_range(len(columns), self._comm)[1] != shape[1]:
+            self.on_root(partial(_refuse, name))
+        vectors = np.empty((shape[0], len(columns)))
+        for window in windows(shape[1]):
+            ours = slice(*np.searchsorted(columns, [window.start, window.stop]))
+            places = columns[ours] - window.start
+            for row, vector in enumerate(vectors):
+                vector[order[ours]] = self.piece(name, (row, window))[places]
         return vectors
+
+
+def _refuse(name: str) -> None:
+    raise ValueError(f"{name} has the wrong length")
 
 
 def _attributes(node: Any) -> State:

@@ -53,7 +53,7 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
     state: State = {"format": FORMAT, "version": VERSION, "terms": {}, "run": contents.run}
     state["problem"] = _description(subject) | {"rtol": contents.rtol, "horizon": contents.horizon}
     state["problem"] |= {"ranks": comm.size, "layout": identity.layout_digest(V, comm)}
-    state["dofs"] = archive.gathered(identity.dof_keys(V), comm)
+    state["dofs"] = archive.Rows(identity.dof_keys(V))
     for number, (operator, term) in enumerate(
         zip(subject.plan.operators, contents.terms, strict=True)
     ):
@@ -105,7 +105,7 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no checkpoint at {path}.") from None
-    except (PermissionError, IsADirectoryError):
+    except (PermissionError, IsADirectoryError, BlockingIOError):
         raise
     except (OSError, KeyError, RuntimeError, ValueError, IndexError) as error:
         raise ValueError(f"{path} is truncated, damaged or not a checkpoint: {error}") from None
@@ -170,18 +170,19 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
             f"{path} holds {saved['element']}, whose dofs depend on how the mesh is numbered and "
             f"shared out. Resume it as it was saved: the same mesh on {saved['ranks']} rank(s)."
         )
-    ours, theirs = archive.gathered(identity.dof_keys(V), comm), file.whole("dofs")
-    ends = np.cumsum(comm.mpi.allgather(owned_count(V)))[:-1]
+    ours, shape = identity.dof_keys(V), file.shape("dofs")
+    first, count = archive.own_range(len(ours), comm)
 
-    def shares() -> list[Array]:
-        rows = identity.match(theirs, ours, may_reorder=False) if same_layout else None
-        if rows is None and identity.is_nodal(V):
-            rows = identity.match(theirs, ours, may_reorder=True)
-        if rows is None:
-            raise ValueError(f"{path} was saved with another mesh: its cells lie elsewhere.")
-        return np.split(rows, ends)
+    def match(first: int | None) -> Array | None:
+        pieces = ((cut.start, file.piece("dofs", cut)) for cut in archive.windows(*shape))
+        return identity.match(pieces, ours, first, comm) if shape == (count, 4) else None
 
-    return comm.mpi.scatter(comm.on_root(shares))
+    rows = match(first) if same_layout else None
+    if rows is None and identity.is_nodal(V):
+        rows = match(None)
+    if rows is None:
+        raise ValueError(f"{path} was saved with another mesh: its cells lie elsewhere.")
+    return rows
 
 
 def _lift(term: State) -> Lift:

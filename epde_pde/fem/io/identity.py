@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 from dolfinx import fem, la
@@ -86,14 +87,31 @@ def layout_digest(V: fem.FunctionSpace, comm: MpiCommunicator) -> str:
     return hashlib.sha256("".join(comm.mpi.allgather(digest.hexdigest())).encode()).hexdigest()
 
 
-def match(saved: Array, ours: Array, may_reorder: bool) -> Array | None:
-    """Return the row of ``saved`` for each key in ``ours``, or None if the two sets differ."""
-    if saved.shape != ours.shape:
-        return None
-    extent = np.ptp(ours[:, 1:], axis=0).max() or 1.0
-    slack = 1e-11 + 1e-14 * np.abs(ours[:, 1:]).max() / extent
-    saved, ours = (keys / [1, extent, extent, extent] for keys in (saved, ours))
-    if not may_reorder:
-        return np.arange(len(ours)) if np.abs(saved - ours).max() <= slack else None
-    distances, rows = KDTree(saved).query(ours)
-    return rows if distances.max() <= slack and len(np.unique(rows)) == len(rows) else None
+def match(
+    saved: Iterable[tuple[int, Array]], ours: Array, first: int | None, comm: MpiCommunicator
+) -> Array | None:
+    """Return the saved row for each key in ``ours``, or None if the two sets of keys differ.
+
+    ``saved`` yields pieces, each after its first row. Our rows are in order from ``first`` on, or
+    anywhere if that is None.
+    """
+    low, high = ours.min(axis=0, initial=np.inf), ours.max(axis=0, initial=-np.inf)
+    corners = comm.maximum(np.array([-low[1:], high[1:]]))
+    extent = corners.sum(axis=0).max() or 1.0
+    slack, unit = 1e-11 + 1e-14 * np.abs(corners).max() / extent, [1, extent, extent, extent]
+    ours, low, high = ours / unit, low / unit - slack, high / unit + slack
+    tree = KDTree(ours) if first is None else None
+    rows, matches = np.full(len(ours), -1), 0
+    for start, keys in saved:
+        keys = keys / unit
+        if tree is not None:
+            theirs = np.flatnonzero(((keys >= low) & (keys <= high)).all(axis=1))
+            distances, own = tree.query(keys[theirs], distance_upper_bound=2 * slack)
+        else:
+            offset = start - (first or 0)
+            own = np.arange(max(offset, 0), min(offset + len(keys), len(ours)))
+            theirs = own - offset
+            distances = np.abs(keys[theirs] - ours[own]).max(axis=1)
+        near = distances <= slack
+        rows[own[near]], matches = start + theirs[near], matches + near.sum()
+    return None if comm.any(matches != len(ours) or (rows < 0).any()) else rows

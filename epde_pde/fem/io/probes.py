@@ -5,21 +5,25 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array, finite_array
-from epde_pde.fem.backend.spaces import geometry_nodes, parts_of
+from epde_pde.fem.backend.spaces import parts_of
+from epde_pde.fem.io.cell_means import CellMeans
+from epde_pde.fem.io.locating import containing_cells
 
 
 class Probes:
     """Evaluates ``u`` at ``points``, of shape (count, dimension), each time that it is called.
 
     Every rank gives the same points and gets all values: shape (count,) for a scalar ``u``, else
-    (count, components), with the parts of a mixed space side by side.
+    (count, components), with the parts of a mixed space side by side. A part on a quadrature
+    element gives its mean on the cell.
 
     Examples
     --------
+    >>> from dolfinx import mesh
     >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 2, 2), ("Lagrange", 1))
     >>> u = fem.Function(V)
     >>> u.interpolate(lambda x: x[0] + x[1])
@@ -31,7 +35,7 @@ class Probes:
     def __init__(self, u: fem.Function, points: ArrayLike) -> None:
         self._u, domain = u, u.function_space.mesh
         points = _in_three_dimensions(finite_array("points", points), domain.geometry.dim)
-        cells = _containing_cells(domain, points)
+        cells = containing_cells(domain, points)
         owners = np.where(cells >= 0, domain.comm.rank, -1)
         domain.comm.Allreduce(MPI.IN_PLACE, owners, MPI.MAX)
         if (owners < 0).any():
@@ -39,13 +43,15 @@ class Probes:
             raise ValueError(f"points holds {lost.tolist()}, which lies outside the mesh.")
         self._mine = owners == domain.comm.rank
         self._points, self._cells = points[self._mine], cells[self._mine]
+        self._parts = parts_of(u.function_space)
+        self._means = {p.path: CellMeans(u, p) for p in self._parts if p.element.is_quadrature}
 
     def __call__(self) -> Array:
-        parts = parts_of(self._u.function_space)
-        values = np.zeros((len(self._mine), parts[-1].components.stop))
-        for part in parts if len(self._cells) else ():
-            field = self._u
-            for number in part.path:
+        values = np.zeros((len(self._mine), self._parts[-1].components.stop))
+        for part in self._parts if len(self._cells) else ():
+            means = self._means.get(part.path)
+            field = means(self._cells) if means else self._u
+            for number in () if means else part.path:
                 field = field.sub(number)
             found = field.eval(self._points, self._cells).reshape(len(self._cells), -1)
             values[self._mine, part.components.start : part.components.stop] = found
@@ -59,20 +65,3 @@ def _in_three_dimensions(points: Array, dimension: int) -> Array:
     if points.ndim != 2 or points.shape[1] not in (dimension, 3):
         raise ValueError(f"points must have shape (count, {dimension}), not {points.shape}.")
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-def _containing_cells(domain: mesh.Mesh, points: Array) -> Array:
-    """Return a local cell for each point, or −1. All lengths go by the size of the mesh."""
-    cells, nodes = np.full(len(points), -1, np.int32), domain.geometry.x
-    if not len(nodes):
-        return cells
-    slack, table = 1e-9 * np.ptp(nodes, axis=0).max(), geometry_nodes(domain)
-    tree = geometry.bb_tree(domain, domain.topology.dim, padding=slack)
-    candidates = geometry.compute_collisions_points(tree, points)
-    for number, point in enumerate(points):
-        near = candidates.links(number)
-        shapes = (nodes[table[near]] - point) / (1e9 * slack)
-        gaps = [np.linalg.norm(geometry.compute_distance_gjk(np.zeros((1, 3)), s)) for s in shapes]
-        if gaps and min(gaps) <= 1e-9:
-            cells[number] = near[np.argmin(gaps)]
-    return cells

@@ -85,7 +85,7 @@ class Cells(NamedTuple):
         """The nodes at their corners."""
         return self.nodes[:, : NODE_COUNTS.get(self.shape, (None,))[0]]
 
-    def chosen(self, rows: Array) -> Cells:
+    def chosen(self, rows: Array | slice) -> Cells:
         """Return some of them."""
         return Cells(self.shape, self.nodes[rows])
 

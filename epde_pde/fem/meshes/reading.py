@@ -155,7 +155,9 @@ def read_mesh(
         ranks.warn(doubt, UserWarning)
     domain = distributed_mesh(survey, comm, ranks)
     members = {
-        dim: _Members(index, *local_rows(domain, dim, groups and groups.tables[dim], ranks))
+        dim: _Members(
+            index, *local_rows(domain, dim, groups.tables[dim] if groups else None, ranks)
+        )
         for dim, index in indices.items()
     }
     tdim = domain.topology.dim

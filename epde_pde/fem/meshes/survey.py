@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from epde_pde.checks import Array
 from epde_pde.fem.meshes.cells import SERENDIPITY, Cells, completed
-from epde_pde.fem.meshes.content import Content, Marks
+from epde_pde.fem.meshes.content import Content
 
 _GMSH_WORDS = {2: "Surface", 3: "Volume"}
 
@@ -97,21 +97,19 @@ class Survey:
         places = self._places_of(other.points)
 
         def moved(cells: Cells) -> Cells:
-            nodes = cells.vertices
-            known = (nodes >= 0) & (nodes < len(places))
-            found = Cells(cells.shape, places[np.where(known, nodes, 0)])
-            found = found._replace(nodes=np.where(known, found.nodes, -1))
-            if (found.nodes < 0).all():
-                raise ValueError(f"facets must lie on the mesh, but those of {path} lie elsewhere.")
-            return found
+            nodes = np.append(places, -1)[np.clip(cells.vertices, -1, len(places))]
+            return Cells(cells.shape, nodes)
 
         self._numbers = np.append(self._numbers, -1)
         kept = [each for each in content.marks if each.cells.dim != dim]
-        content.marks = kept + [Marks(moved(cells), *rest) for cells, *rest in marks]
+        content.marks = kept + [each._replace(cells=moved(each.cells)) for each in marks]
         content.names = {key: tag for key, tag in content.names.items() if key[1] != dim}
         content.names |= {key: tag for key, tag in other.names.items() if key[1] == dim}
         for name, blocks in sets.items():
             content.cell_sets.setdefault(name, []).extend(map(moved, blocks))
+        given = [each.cells for each in marks] + [c for blocks in sets.values() for c in blocks]
+        if not any(self.has(dim, self.renumbered(moved(cells)).keys()).any() for cells in given):
+            raise ValueError(f"facets must lie on the mesh, but those of {path} lie elsewhere.")
 
     @property
     def _outer_keys(self) -> Array:

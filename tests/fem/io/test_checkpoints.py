@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import golden
 import h5py
@@ -15,6 +17,7 @@ from ufl import dx
 
 import epde_pde as ep
 from epde_pde.fem import TimeStepper
+from epde_pde.fem.io import archive
 from epde_pde.fem.io.formats import VERSION
 
 
@@ -151,6 +154,53 @@ def test_damaged_files_are_refused_or_read_whole(tmp_path):
         else:  # the byte was padding
             assert stepper.solve().x.array == pytest.approx(wanted, abs=1e-14)
     assert refused > 10
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_checkpoint_that_is_open_elsewhere_is_not_called_damaged(mode, tmp_path):
+    path, (u, stepper) = tmp_path / "run.h5", heat()
+    stepper.advance(0.5)
+    stepper.save(path)
+    wanted = stepper.solve().x.array.copy()
+    with h5py.File(path, "r"):
+        stepper.load(path)
+    code = f"import h5py; file = h5py.File({str(path)!r}, {mode!r}); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as other:
+        other.stdout.readline()
+        try:
+            stepper.load(path)
+        except BlockingIOError as error:
+            assert mode == "r+" and "Another program holds" in str(error)
+        other.communicate(b"\n")
+    stepper.solve()
+    assert u.x.array == pytest.approx(wanted, abs=1e-14)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("run", golden.RUNS)
+def test_dofs_travel_in_bounded_pieces(run, folder, monkeypatch):
+    def measured(method):
+        def call(*arguments):
+            result = method(*arguments)
+            if len(arguments) > 2:  # and not a whole small table
+                sizes.append(np.size(arguments[-1] if result is None else result))
+            return result
+
+        return call
+
+    sizes = []
+    monkeypatch.setattr(archive, "WINDOW", 8)
+    monkeypatch.setattr(archive.Reader, "piece", measured(archive.Reader.piece))
+    monkeypatch.setattr(archive._Draft, "put_piece", measured(archive._Draft.put_piece))
+    stepper, values, exact = run()
+    stepper.load(golden.path_of(run, VERSION))
+    stepper.save(folder / "again.h5")
+    stepper, values, exact = run()
+    stepper.load(folder / "again.h5")
+    stepper.advance(0.31)
+    assert values() == pytest.approx(exact(0.31), abs=1e-6)
+    assert max(sizes) == 8
 
 
 def test_missing_foreign_and_newer_files_are_refused(tmp_path):

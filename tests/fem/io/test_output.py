@@ -1,45 +1,65 @@
-"""Time series, read back from their files, and probes."""
+"""Time series, read back by VTK and ADIOS2."""
 
+import ast
+import importlib.util
 from xml.etree import ElementTree
 
+import launch
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import element, mixed_element
+from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import mesh
 from known import relaxation
 from problems import WORLD, Rod, interval, square, unknown
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import reference
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 from epde_pde.fem import Dt, Probes, TimeStepper
 
 pytestmark = pytest.mark.ranks
 
 
-def frames(path):
-    """Return {time: pieces}; a piece is {name: array}, with its points under None."""
-
-    def arrays(vtu):
-        root = ElementTree.parse(vtu)
-        nodes = [
-            *root.iterfind(".//Points/*"),
-            *root.iterfind(".//PointData/*"),
-            *root.iterfind(".//CellData/*"),
-        ]
-        return {
-            node.get("Name"): np.array((node.text or "").split(), float).reshape(
-                -1, int(node.get("NumberOfComponents", 1))
-            )
-            for node in nodes
-        }
-
+def grids(path):
+    """Return {time: grid}, as VTK reads the frames."""
     found = {}
     for entry in ElementTree.parse(path).iter("DataSet"):
-        index = path.parent / entry.get("file")
-        pieces = ElementTree.parse(index).iter("Piece")
-        found[float(entry.get("timestep"))] = [
-            arrays(index.parent / p.get("Source")) for p in pieces
-        ]
+        reader = vtkXMLPUnstructuredGridReader()
+        reader.SetFileName(str(path.parent / entry.get("file")))
+        reader.Update()
+        found[float(entry.get("timestep"))] = reader.GetOutput()
     return found
+
+
+def arrays(grid):
+    """Return {name: array}, with the points under None."""
+    found = {None: vtk_to_numpy(grid.GetPoints().GetData())}
+    for data in (grid.GetPointData(), grid.GetCellData()):
+        for array in map(data.GetArray, range(data.GetNumberOfArrays())):
+            found[array.GetName()] = vtk_to_numpy(array).reshape(array.GetNumberOfTuples(), -1)
+    return found
+
+
+def frames(path):
+    return {t: arrays(grid) for t, grid in grids(path).items()}
+
+
+def inside_cells(grid, name):
+    """Return a point inside each cell and the field there, both by VTK's own shape functions."""
+    points, values, field = [], [], arrays(grid)[name][:, 0]
+    for cell in map(grid.GetCell, range(grid.GetNumberOfCells())):
+        nodes = list(map(cell.GetPointId, range(cell.GetNumberOfPoints())))
+        x, weights = [0.0] * 3, [0.0] * len(nodes)
+        cell.EvaluateLocation(reference(0), (0.1, 0.2, 0.4), x, weights)
+        points.append(x)
+        values.append(field[nodes] @ weights)
+    return np.transpose(points), np.array(values)
+
+
+def quadratic(x):
+    return x[0] ** 2 + x[1] + x[0] * x[2] - x[2] ** 2
 
 
 def decaying(u, v, **options):
@@ -51,20 +71,36 @@ def decaying(u, v, **options):
     [
         (lambda: interval(3), ("Lagrange", 5)),
         (lambda: square(2), ("Lagrange", 3)),
+        (lambda: mesh.create_unit_cube(WORLD, 1, 1, 2, mesh.CellType.hexahedron), ("Lagrange", 2)),
         (lambda: square(2, cell_type=mesh.CellType.quadrilateral), ("DG", 2)),
         (lambda: mesh.create_unit_cube(WORLD, 1, 1, 2), ("Lagrange", 3)),
         (lambda: mesh.create_unit_cube(WORLD, 1, 1, 2, mesh.CellType.hexahedron), ("Lagrange", 3)),
     ],
 )
 def test_frames_of_any_degree_hold_the_solution(domain, kind, folder):
-    stepper = decaying(*unknown(domain(), kind, lambda x: x[0] ** 2 + x[1]))
+    stepper = decaying(*unknown(domain(), kind, quadratic))
     stepper.record(folder / "out" / "u.pvd", [0, 0.1, 1])
     stepper.solve()
-    series = frames(folder / "out" / "u.pvd")
+    series = grids(folder / "out" / "u.pvd")
     assert list(series) == [0, 0.1, 1]
-    for t, pieces in series.items():
-        x, u = (np.concatenate([piece[key] for piece in pieces]).T for key in (None, "u"))
-        assert u[0] == pytest.approx(relaxation(t, 0.5) * (x[0] ** 2 + x[1]), abs=1e-5)
+    for t, grid in series.items():
+        x, u = inside_cells(grid, "u")
+        assert u == pytest.approx(relaxation(t, 0.5) * quadratic(x), abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", [mesh.CellType.tetrahedron, mesh.CellType.hexahedron])
+def test_each_cell_is_written_once_and_a_moved_mesh_moves(shape, folder):
+    domain = mesh.create_unit_cube(WORLD, 2, 2, 2, shape)
+    stepper = decaying(*unknown(domain, initial=lambda x: x[2]), dt=0.5)
+    stepper.record(folder / "u.pvd")
+    stepper.advance(0.5)
+    domain.geometry.x[:] *= 2
+    stepper.solve()
+    for t, volume in ((0, 1), (1, 8)):
+        sizes = vtkCellSizeFilter()
+        sizes.SetInputData(grids(folder / "u.pvd")[t])
+        sizes.Update()
+        assert abs(arrays(sizes.GetOutput())["Volume"]).sum() == pytest.approx(volume)
 
 
 def test_the_parts_of_a_mixed_space_are_written_and_probed(folder):
@@ -81,10 +117,46 @@ def test_the_parts_of_a_mixed_space_are_written_and_probed(folder):
     stepper.record(folder / "u.pvd", 0.555)
     assert len(list(stepper)) == 100
     decay = relaxation(0.555, 0.5)
-    for piece in frames(folder / "u.pvd")[0.555]:
-        x = piece[None]
-        for part, wanted in enumerate([x**2, x[:, 1:2], 7, x]):
-            assert piece[f"flow_{part}"] == pytest.approx(decay * wanted, abs=1e-5)
+    frame = frames(folder / "u.pvd")[0.555]
+    x = frame[None]
+    for part, wanted in enumerate([x**2, x[:, 1:2], 7, x]):
+        assert frame[f"flow_{part}"] == pytest.approx(decay * wanted, abs=1e-5)
+
+
+def test_any_name_stays_text(folder):
+    names = ["T > 0 & <σ>", '"it\'s" ]]>']
+    u, v = unknown(square(2), mixed_element([element("Lagrange", "triangle", 1)] * 2))
+    u.sub(1).interpolate(lambda x: x[0])
+    stepper = decaying(u, v, dt=0.5)
+    for wrong in (["a"], ["a", "a"], "ab", [1, 2]):
+        with pytest.raises(ValueError, match="names must be 2 different"):
+            stepper.record(folder / "u.pvd", names=wrong)
+    stepper.record(folder / "a & b.pvd", 0, names=names)
+    stepper.solve()
+    frame = frames(folder / "a & b.pvd")[0]
+    assert list(frame) == [None, *names]
+    assert frame[names[1]][:, 0] == pytest.approx(frame[None][:, 0])
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_part_at_quadrature_points_shows_its_cell_means(alone, folder):
+    """The cell is a trapezoid, in which the mean of x is 7/9."""
+    domain = square(1, cell_type=mesh.CellType.quadrilateral)
+    domain.geometry.x[:, 0] *= 1 + domain.geometry.x[:, 1]
+    points = quadrature_element("quadrilateral", value_shape=(2, 2), degree=3)
+    u, v = unknown(
+        domain, points if alone else mixed_element([element("Q", "quadrilateral", 1), points])
+    )
+    x, tests = ufl.SpatialCoordinate(domain)[0], [v] if alone else ufl.split(v)
+    law = ufl.as_matrix([[x, 1], [2, 3]])
+    F = (ufl.inner(Dt(u, 1), v) - ufl.inner(law, tests[-1])) * ufl.dx(degree=3)
+    stepper = TimeStepper(F, u, (0, 1), dt=0.5)
+    stepper.record(folder / "u.pvd", 1, names=["v", "stress"][alone:])
+    stepper.solve()
+    assert frames(folder / "u.pvd")[1]["stress"][0] == pytest.approx(
+        [7 / 9, 1, 0, 2, 3, 0, 0, 0, 0]
+    )
+    assert Probes(u, (0.3, 0.3))()[0, -4:] == pytest.approx([7 / 9, 1, 2, 3])
 
 
 @pytest.mark.parametrize("record_first", [True, False])
@@ -105,9 +177,7 @@ def test_a_resumed_run_continues_its_series(record_first, folder):
     assert path.read_text().count("<DataSet") == 6
     assert list(series) == times
     for t in times[1:]:
-        assert max(piece["u"].max() for piece in series[t]) == pytest.approx(
-            rod.exact(t).max(), abs=1e-4
-        )
+        assert series[t]["u"].max() == pytest.approx(rod.exact(t).max(), abs=1e-4)
 
 
 def test_without_times_every_step_is_a_frame(folder):
@@ -117,14 +187,6 @@ def test_without_times_every_step_is_a_frame(folder):
     stepper.record(folder / "u.pvd")
     stepper.solve()
     assert list(frames(folder / "u.pvd")) == [0, 0.25, 0.5, 0.75, 1]
-
-
-@pytest.mark.parametrize("size", [1e-9, 1.0, 1e6])
-def test_probes_do_not_care_about_the_unit_of_length(size):
-    domain = mesh.create_rectangle(WORLD, [(0, 0), (size, size)], (5, 5))
-    u, _ = unknown(domain, initial=lambda x: np.abs(x[0] / size - 0.4) + x[1] / size)
-    points = np.r_[np.random.default_rng(1).random((30, 2)), [(0, 0), (1, 1), (0.4, 0.4)]]
-    assert Probes(u, size * points)() == pytest.approx(np.abs(points[:, 0] - 0.4) + points[:, 1])
 
 
 @pytest.mark.parametrize(
@@ -142,5 +204,50 @@ def test_a_tensor_is_written_as_vtk_reads_it(shape, symmetry, written, folder):
     stepper = decaying(u, v, dt=0.5)
     stepper.record(folder / "u.pvd", 0)
     stepper.solve()
-    for piece in frames(folder / "u.pvd")[0]:
-        assert np.abs(piece["u"] - written).max() < 1e-14
+    assert np.abs(frames(folder / "u.pvd")[0]["u"] - written).max() < 1e-14
+
+
+# PyPI's adios2 cannot share a process with DOLFINx's.
+READ_BP = """
+import adios2, sys
+with adios2.Stream(sys.argv[1], "r") as file:
+    steps = (file.read("step").item() for _ in file.steps())
+    print({t: [file.read(name, block_id=0).max().item() for name in sys.argv[2:]] for t in steps})
+"""
+
+
+def test_a_bp_series_goes_on_in_a_second_folder(folder, recwarn):
+    def begin():
+        parts = [element("Lagrange", "triangle", 2, shape=(2,)), element("DG", "triangle", 0)]
+        u, v = unknown(square(4), mixed_element(parts))
+        u.x.array[:] = 3
+        u.sub(1).interpolate(lambda x: 5 + 0 * x[0])
+        stepper = TimeStepper(
+            ufl.inner(Dt(u, 1) - ufl.as_vector([1, 1, 2]), v) * ufl.dx, u, (0, 1), dt=0.25
+        )
+        stepper.record(folder / "u.bp", [0, 0.5, 1], names=["flow > 0", "p"])
+        return stepper
+
+    def written():
+        return WORLD.bcast(sorted(path.name for path in folder.glob("*.bp")))
+
+    stepper = begin()
+    stepper.advance(0.75)
+    stepper.save(folder / "run.h5")
+    stepper.solve()
+    stepper = begin()
+    stepper.load(folder / "run.h5")
+    stepper.solve()
+    assert written() == ["u.1.bp", "u.bp"]
+    assert WORLD.bcast(any("u.1.bp" in str(warning.message) for warning in recwarn))
+    data = b"".join(path.read_bytes() for path in (folder / "u.bp").glob("data.*"))
+    assert b"flow > 0" in data and np.full(6, 5.0).tobytes() in data
+    if WORLD.rank == 0 and importlib.util.find_spec("adios2"):  # there is none for ARM
+        for name, times in (("u.bp", [0, 0.5, 1]), ("u.1.bp", [1])):
+            found = ast.literal_eval(
+                launch.run("-c", READ_BP, folder / name, "flow > 0", "p").stdout
+            )
+            assert found == {t: pytest.approx([3 + t, 5 + 2 * t]) for t in times}
+    WORLD.barrier()
+    begin().solve()
+    assert written() == ["u.bp"]

@@ -1,28 +1,18 @@
 """read_mesh, on files that Gmsh, meshio and DOLFINx wrote."""
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 import meshio
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, io
+from dolfinx import io
+from measures import DATA, rim_size, size
 from problems import WORLD
 
 from epde_pde.fem import read_mesh
 
-DATA = Path(__file__).with_name("data")
 pytestmark = pytest.mark.ranks
-
-
-def size(measure):
-    return WORLD.allreduce(fem.assemble_scalar(fem.form(1 * measure)))
-
-
-def rim_size(data, tag=7):
-    return size(ufl.Measure("ds", data.mesh, tag, subdomain_data=data.facet_tags))
 
 
 @pytest.mark.parametrize(
@@ -35,6 +25,7 @@ def rim_size(data, tag=7):
         ),
         ("disk-all-saved", 2, np.pi, 2 * np.pi),
         ("disk-quadrilaterals", 2, np.pi, 2 * np.pi),
+        ("disk-partitioned", 2, np.pi, 2 * np.pi),
         ("wedge", 3, 0.5, 1),
         ("brick", 3, 6, 6),
         ("rod", 1, 2, 1),

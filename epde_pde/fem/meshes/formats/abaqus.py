@@ -243,9 +243,9 @@ class _Deck:
                 continue
             found = [cells.chosen((rows := find(numbers))[rows >= 0]) for find, cells in blocks]
             if kind in ("NSET", "free faces"):
-                nodes = [places(numbers)] if kind == "NSET" else [c.nodes.ravel() for c in found]
+                listed = [places(numbers)] if kind == "NSET" else [c.nodes.ravel() for c in found]
                 earlier = content.node_sets.get(name, numbers[:0])
-                content.node_sets[name] = np.concatenate([earlier, *nodes])
+                content.node_sets[name] = np.concatenate([earlier, *listed])
             else:
                 found = [c if kind == "ELSET" else _faces(c, kind) for c in found if len(c.nodes)]
                 content.cell_sets.setdefault(name, []).extend(found)

@@ -59,6 +59,6 @@ class Stream:
             rows = self.take("f8", count * (1 + width)).reshape(count, 1 + width)
             return rows[:, 0].astype(np.int64), rows[:, 1:]
         record = np.dtype([("number", self._order + "i4"), ("x", self._order + "f8", (width,))])
-        rows = np.frombuffer(self._data, record, count, self._place)
-        self._place += rows.nbytes
-        return rows["number"].astype(np.int64), rows["x"].astype(float)
+        records = np.frombuffer(self._data, record, count, self._place)
+        self._place += records.nbytes
+        return records["number"].astype(np.int64), records["x"].astype(float)

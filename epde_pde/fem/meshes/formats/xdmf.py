@@ -141,7 +141,8 @@ class _File:
         path = re.sub(r"\*\[self::Topology or self::Geometry\]", "Geometry", path)
         if not re.fullmatch(r"(/+[\w*]+(\[(\d+|@\w+=(['\"]).*?\4)\])*)+", path):
             return []
-        return self.root.findall("." + path.removeprefix("/Xdmf"))
+        found = self.root.findall("." + path.removeprefix("/Xdmf"))
+        return [each for each in found if "Reference" not in each.attrib]
 
     def _identity(self, geometry: Element) -> str:
         items = (self._resolved(item)[0] for item in geometry.findall("DataItem"))

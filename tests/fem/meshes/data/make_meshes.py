@@ -1,18 +1,22 @@
-"""Write the meshes in this folder. It needs the gmsh package, which the tests do not."""
+"""Write Gmsh's meshes in this folder. It needs the gmsh package, which the tests do not."""
 
+import math
 from pathlib import Path
 
 import gmsh
 
 
-def write(name, dim, build, **options):
+def write(name, dim, build, partitions=0, **options):
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     for key, value in ({"MeshSizeMin": 0.7, "MeshSizeMax": 0.7} | options).items():
         gmsh.option.setNumber(f"Mesh.{key}", value)
     build(gmsh.model.occ)
     gmsh.model.mesh.generate(dim)
-    gmsh.write(str(Path(__file__).with_name(f"{name}.msh")))
+    if partitions:
+        gmsh.model.mesh.partition(partitions)
+    is_msh = Path(name).suffix not in (".inp", ".med", ".mesh", ".vtk")
+    gmsh.write(str(Path(__file__).with_name(name + ".msh" * is_msh)))
     gmsh.finalize()
 
 
@@ -46,6 +50,18 @@ def solid(occ, structured=False):
             gmsh.model.mesh.setTransfiniteCurve(curve, 2)
 
 
+def ring(occ, recombine=True):
+    """An eighth of a tube with the radii 1 and 2 and the length 1. Its rim is the outer wall."""
+    geo = gmsh.model.geo
+    line = geo.addLine(geo.addPoint(1, 0, 0), geo.addPoint(2, 0, 0))
+    geo.mesh.setTransfiniteCurve(line, 2)
+    _, base, *_ = geo.revolve([(1, line)], 0, 0, 0, 0, 0, 1, math.pi / 4, [2], recombine=recombine)
+    _, body, _, rim, *_ = geo.extrude([base], 0, 0, 1, [1], recombine=recombine)
+    geo.synchronize()
+    gmsh.model.addPhysicalGroup(2, [rim[1]], 7, "rim")
+    gmsh.model.addPhysicalGroup(3, [body[1]], 1, "body")
+
+
 def rod(occ):
     occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(2, 0, 0))
     occ.synchronize()
@@ -71,5 +87,13 @@ write("disk-all-saved", 2, disk, SaveAll=1, ElementOrder=2)
 write("disk-quadrilaterals", 2, disk, RecombineAll=1, RecombinationAlgorithm=3, ElementOrder=2)
 write("wedge", 3, solid, ElementOrder=2, Binary=1)
 write("brick", 3, lambda occ: solid(occ, True), ElementOrder=2)
+write("ring-cubic", 3, ring, ElementOrder=3)
+write("ring-quartic", 3, lambda occ: ring(occ, False), ElementOrder=4, Binary=1)
+write("ring-20.inp", 3, ring, ElementOrder=2, SecondOrderIncomplete=1, SaveGroupsOfNodes=1)
+write("ring-27.inp", 3, ring, ElementOrder=2)
+write("ring-27.med", 3, ring, ElementOrder=2, SaveAll=1)
+write("ring-10.vtk", 3, lambda occ: ring(occ, False), ElementOrder=2)
+write("disk.inp", 2, disk, ElementOrder=2)
+write("disk-partitioned", 2, disk, partitions=2, ElementOrder=2)
 write("rod", 1, rod)
 write("mixed", 2, mixed)

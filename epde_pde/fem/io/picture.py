@@ -1,0 +1,130 @@
+"""The parts of a function, in a form that ParaView can show."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of, standalone
+from epde_pde.fem.forms.values import compiled_expression
+from epde_pde.fem.io.cell_means import CellMeans
+
+
+class Picture:
+    """One of ``fields`` for each part of ``u``, all on the nodes of the Lagrange space ``nodes``.
+
+    A frame has one kind of cell, so that space must hold all parts. Only if the format has
+    ``cell_data`` may a field have one value for each cell instead.
+    """
+
+    def __init__(self, u: fem.Function, names: Any, cell_data: bool) -> None:
+        self._u, domain, parts = u, u.function_space.mesh, parts_of(u.function_space)
+        degrees = [0 if p.element.is_quadrature else p.element.embedded_superdegree for p in parts]
+        degree = max(*degrees, domain.ufl_domain().ufl_coordinate_element().degree)
+        self.on_cells = [cell_data and not own for own in degrees]
+        broken = not all(
+            on_cells or _is_continuous(part)
+            for part, on_cells in zip(parts, self.on_cells, strict=True)
+        )
+
+        def space(degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+            element = basix.ufl.element(
+                "Lagrange", domain.basix_cell(), degree, basix.LagrangeVariant.equispaced,
+                discontinuous=broken or not degree, shape=shape or None,
+            )  # fmt: skip
+            return fem.functionspace(domain, element)
+
+        self.fields = [
+            fem.Function(space(0 if on_cells else degree, _vtk_shape(part)), name=name)
+            for part, on_cells, name in zip(
+                parts, self.on_cells, _names(u, parts, names), strict=True
+            )
+        ]
+        pairs = zip(self.fields, self.on_cells, strict=True)
+        self.nodes = next((f.function_space for f, on in pairs if not on), None) or space(degree)
+        self._copiers = list(map(self._copier, parts, self.fields))
+
+    def update(self) -> None:
+        """Bring the fields to the present values of ``u``."""
+        for copy in self._copiers:
+            copy()
+
+    def _copier(self, part: Part, shown: fem.Function) -> Callable[[], None]:
+        u, target = self._u, shown.function_space
+        if _has_the_same_nodes(part, target):
+            places = np.zeros(len(shown.x.array), int)
+            places[cell_dofs(target)] = cell_dofs(part.space)
+            return lambda: np.copyto(shown.x.array, u.x.array[places])
+        if part.element.is_quadrature:
+            means = CellMeans(u, part)
+            source = means.function
+        else:
+            own, places = standalone(part.space)
+            source, means = fem.Function(own), None
+        value = _in_a_vtk_shape(source)
+        expression = source if value is source else compiled_expression(value, target)
+
+        def copy() -> None:
+            if means:
+                means()
+            else:
+                source.x.array[:] = u.x.array[places]
+            shown.interpolate(expression)
+
+        return copy
+
+
+def _names(u: fem.Function, parts: Sequence[Part], given: Any) -> list[str]:
+    if given is None:
+        stem = "u" if u.name == "f" else u.name
+        names = ["_".join([stem, *map(str, part.path)]) for part in parts]
+    else:
+        names = list(given) if isinstance(given, list | tuple) else [given]
+        are_text = all(isinstance(name, str) and name for name in names)
+        if not are_text or not len({*names}) == len(names) == len(parts):
+            raise ValueError(
+                f"names must be {len(parts)} different string(s), one for each part of u's space; "
+                f"got {given!r}."
+            )
+    # XML has no way to write a control character.
+    return ["".join(c if c >= " " else " " for c in name) or "u" for name in names]
+
+
+def _has_the_same_nodes(part: Part, target: fem.FunctionSpace) -> bool:
+    own, other = part.element, target.ufl_element()
+    if own.is_quadrature or len(part.space.value_shape) > 1 or own.family_name != "P":
+        return False
+    points = own.basix_element.points, other.basix_element.points
+    return (
+        part.space.element.interpolation_ident
+        and points[0].shape == points[1].shape
+        and np.allclose(*points, rtol=0, atol=1e-14)
+    )
+
+
+def _vtk_shape(part: Part) -> tuple[int, ...]:
+    shape = tuple(part.space.value_shape)
+    if len(shape) < 2:
+        return shape
+    return (3, 3) if len(shape) == 2 and max(shape) <= 3 else (int(np.prod(shape)),)
+
+
+def _in_a_vtk_shape(field: fem.Function) -> Any:
+    """VTK's tensors are 3 × 3: pad a smaller one with zeros, and list the entries of any other."""
+    shape = field.ufl_shape
+    if len(shape) < 2:
+        return field
+    entries = {index: field[index] for index in np.ndindex(shape)}
+    if len(shape) == 2 and max(shape) <= 3:
+        return ufl.as_matrix([[entries.get((i, j), 0) for j in range(3)] for i in range(3)])
+    return ufl.as_vector(list(entries.values()))
+
+
+def _is_continuous(part: Part) -> bool:
+    element = part.element
+    return not element.is_quadrature and element.basix_sobolev_space == basix.SobolevSpace.H1
