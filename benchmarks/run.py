@@ -10,6 +10,7 @@ def benchmarks(curves):
     # BLAS reads its number of threads when it is loaded, and MPI then adds to the environment.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     environment = dict(os.environ)
+    import files
     import scaling
     import step_cost
     from against_l1 import time_to_error
@@ -27,6 +28,8 @@ def benchmarks(curves):
         "steps": scaling.more_steps,
         "dofs": scaling.more_dofs,
         "ranks": partial(scaling.more_ranks, environment=environment),
+        "frames": files.frames,
+        "reading": files.reading,
         "modes": mode_counts,
     }
 

@@ -14,7 +14,7 @@ _REMEDIES = {
     ".geo": "a Gmsh script: " + _MESH_IT,
     ".brep": "an OpenCASCADE file: " + _MESH_IT,
     **dict.fromkeys((".step", ".stp"), "a STEP file: " + _MESH_IT),
-    **dict.fromkeys((".iges", ".igs"), "an IGES file: " + _MESH_IT),
+    **dict.fromkeys((".iges", ".igs"), "an IGES file: " + _MESH_IT + " A solid needs STEP."),
     ".unv": "an I-DEAS universal file. `gmsh {name} -save -o {stem}.msh` keeps its groups.",
     ".h5": "an HDF5 file. Give the .xdmf file that belongs to it.",
     **dict.fromkeys((".pvd", ".pvtu"), "an index of VTK files. Give a .vtu file of a whole mesh."),
