@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.spaces import parts_of
 from epde_pde.fem.io.cell_means import CellMeans
-from epde_pde.fem.io.locating import containing_cells
+from epde_pde.fem.io.locating import locate
 
 
 class Probes:
@@ -35,14 +35,16 @@ class Probes:
     def __init__(self, u: fem.Function, points: ArrayLike) -> None:
         self._u, domain = u, u.function_space.mesh
         points = _in_three_dimensions(finite_array("points", points), domain.geometry.dim)
-        cells = containing_cells(domain, points)
-        owners = np.where(cells >= 0, domain.comm.rank, -1)
+        cells, nearest, gaps = locate(domain, points)
+        least = gaps.copy()
+        domain.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        owners = np.where((gaps == least) & (gaps < np.inf), domain.comm.rank, -1)
         domain.comm.Allreduce(MPI.IN_PLACE, owners, MPI.MAX)
         if (owners < 0).any():
             lost = points[owners < 0][0, : domain.geometry.dim]
             raise ValueError(f"points holds {lost.tolist()}, which lies outside the mesh.")
         self._mine = owners == domain.comm.rank
-        self._points, self._cells = points[self._mine], cells[self._mine]
+        self._points, self._cells = nearest[self._mine], cells[self._mine]
         self._parts = parts_of(u.function_space)
         self._means = {p.path: CellMeans(u, p) for p in self._parts if p.element.is_quadrature}
 

@@ -45,6 +45,11 @@ class Series:
         self.times = increasing_times("times", [] if times is None else np.atleast_1d(times))
         if len(self.times) and self.times[0] < plan.start:
             raise ValueError(f"times begins at {self.times[0]:g}, before t_span does.")
+        if len(self.times) and self.times[0] > plan.end + plan.slack(plan.end):
+            comm.warn(
+                f"times begins at {self.times[0]:g}, after t_span ends, so {path} gets no frame.",
+                UserWarning,
+            )
         self.writer, self._slack = _WRITERS[path.suffix](path, u, names, comm), plan.slack
         self._last: float | None = None
         self.is_open = False

@@ -102,7 +102,7 @@ class Cells(NamedTuple):
         A key is a 64-bit hash of a set of vertices. Among 1e7 entities, two share one by a chance
         of 3e-6.
         """
-        hashes = _hashed(self.vertices)
+        hashes = hashed(self.vertices)
         if dim is None:
             return hashes.sum(axis=1)
         return np.stack([hashes[:, each].sum(axis=1) for each in entities(self.shape, dim)], axis=1)
@@ -138,7 +138,7 @@ def completed(cells: Cells, points: Array) -> tuple[Cells, Array]:
     return Cells(cells.shape, np.hstack(nodes)), points
 
 
-def _hashed(numbers: Array) -> Array:
+def hashed(numbers: Array) -> Array:
     """Return SplitMix64's mix of each number."""
     bits = (numbers + 2).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

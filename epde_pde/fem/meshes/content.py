@@ -33,6 +33,8 @@ class Content:
         The tag of each (name, dimension).
     cell_sets, node_sets
         Groups that have a name but no tag.
+    minor_sets
+        Those sets of cells that get no tag if they overlap another.
     model_dim
         The dimension of the geometry, if the file says so.
     doubts
@@ -45,6 +47,7 @@ class Content:
     names: dict[tuple[str, int], int] = field(default_factory=dict)
     cell_sets: dict[str, list[Cells]] = field(default_factory=dict)
     node_sets: dict[str, Array] = field(default_factory=dict)
+    minor_sets: set[str] = field(default_factory=set)
     model_dim: int | None = None
     doubts: list[str] = field(default_factory=list)
 
@@ -60,7 +63,11 @@ class Content:
             # Gmsh's 0 means no group, as does the largest size_t of legacy FEniCS.
             tagged = (tags != 0) if name == "gmsh:physical" else ~np.isin(tags, _UNMARKED)
             tags = tags[tagged].astype(float)
-            if not ((tags == np.round(tags)) & (np.abs(tags) < 2**31)).all():
+            if not (tags == np.round(tags)).all():
+                return
+            if not (np.abs(tags) < 2**31).all():
+                if values[0].dtype.kind in "iu":
+                    self.doubts.append(f"has values in {name!r} that are too large to be tags.")
                 return
             marks.append(Marks(cells.chosen(tagged), tags.astype(int), name))
         self.marks = marks + self.marks if name == "gmsh:physical" else self.marks + marks

@@ -18,6 +18,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.meshes.distribution import distributed_mesh, local_rows
 from epde_pde.fem.meshes.formats.choice import read_file
 from epde_pde.fem.meshes.groups import Groups, Index
+from epde_pde.fem.meshes.slips import slips
 from epde_pde.fem.meshes.survey import Survey
 
 _KINDS = ("cells", "facets", "ridges", "peaks")  # by how far their dimension lies below the mesh's
@@ -39,11 +40,11 @@ class _Members(NamedTuple):
 
     def keys(self) -> list[str | int]:
         layers, tags, names = self.known
-        unnamed = sorted({*tags} - {*names.values()})
-        named = {name for name, tag in names.items() if tag in tags}
+        present = {*tags}
+        named = {name for name, tag in names.items() if tag in present}
         return [
             *sorted(named),
-            *unnamed,
+            *sorted(present - {*names.values()}),
             *(name for name, _ in layers if name and name not in named),
         ]
 
@@ -143,7 +144,7 @@ def read_mesh(
     def read() -> tuple[Survey, Groups, list[str]]:
         content = read_file(Path(path), name)
         survey = Survey(Path(path), content)
-        doubts = content.doubts + survey.doubts()
+        doubts = content.doubts + slips(content, survey)
         if facets is not None:
             survey.adopt_facets(Path(facets), read_file(Path(facets)))
         groups = Groups(content, survey, [tags] if isinstance(tags, str) else tags)

@@ -12,8 +12,6 @@ from epde_pde.checks import Array
 from epde_pde.fem.meshes.cells import SERENDIPITY, Cells, completed
 from epde_pde.fem.meshes.content import Content
 
-_GMSH_WORDS = {2: "Surface", 3: "Volume"}
-
 
 class Survey:
     """The ``cells`` of the highest dimension, each once, and the ``points`` that they use."""
@@ -35,8 +33,8 @@ class Survey:
         spans = np.abs(points).max(axis=0) > 1e-14 * np.ptp(points, axis=0).max()
         gdim = max(cells.dim, 1 + int(np.flatnonzero(spans).max(initial=0)))
         self.points = np.ascontiguousarray(points[:, :gdim], dtype=float)
-        self._is_vertex = np.zeros(len(points), bool)
-        self._is_vertex[self.cells.vertices] = True
+        self.is_vertex = np.zeros(len(points), bool)
+        self.is_vertex[self.cells.vertices] = True
         self._check_vertices()
 
     @cached_property
@@ -54,7 +52,7 @@ class Survey:
 
     def vertices_among(self, nodes: Array) -> Array:
         """Return those ``nodes`` of the file that are vertices of the mesh."""
-        return nodes[np.append(self._is_vertex, False)[self._numbers[nodes]]]
+        return nodes[np.append(self.is_vertex, False)[self._numbers[nodes]]]
 
     def has(self, dim: int, keys: Array) -> Array:
         """Say for each key whether the mesh has that entity."""
@@ -63,29 +61,8 @@ class Survey:
 
     def outer_facets(self) -> Cells:
         """Return the facets that have a cell on one side only."""
-        return self.cells.sides(np.isin(self.cells.keys(self.cells.dim - 1), self._outer_keys))
-
-    def doubts(self) -> list[str]:
-        """Return what suggests that the cells which were meant are missing from the file."""
-        content, dim = self._content, self.cells.dim
-        is_embedded = self.points.shape[1] > dim
-        if not any(len(marks.tags) for marks in content.marks):
-            return []
-        if content.marks[0].layer:
-            if is_embedded and (self._numbers < 0).mean() > 0.25:
-                return [
-                    "seems to hold only the facets of a mesh. To join them to its cells, call "
-                    "read_mesh on the file of the cells, and give this one as facets=."
-                ]
-            return []
-        is_closed = is_embedded and not len(self._outer_keys)
-        if is_closed if content.model_dim is None else content.model_dim > dim:
-            word, kind = _GMSH_WORDS[dim + 1], "shell" if dim == 2 else "wire"
-            return [
-                f"has no cells of dimension {dim + 1}, so it is read as a {kind}. Was the Physical "
-                f"{word} forgotten? Once there is a physical group, Gmsh saves only what is in one."
-            ]
-        return []
+        keys, counts = self.facets
+        return self.cells.sides(np.isin(self.cells.keys(self.cells.dim - 1), keys[counts == 1]))
 
     def adopt_facets(self, path: Path, other: Content) -> None:
         """Take the groups of facets from the content of a second file."""
@@ -110,10 +87,6 @@ class Survey:
         given = [each.cells for each in marks] + [c for blocks in sets.values() for c in blocks]
         if not any(self.has(dim, self.renumbered(moved(cells)).keys()).any() for cells in given):
             raise ValueError(f"facets must lie on the mesh, but those of {path} lie elsewhere.")
-
-    @property
-    def _outer_keys(self) -> Array:
-        return self.facets[0][self.facets[1] == 1]
 
     def _places_of(self, points: Array) -> Array:
         """Return the number in our file of each of these points, or −1."""
@@ -164,7 +137,7 @@ class Survey:
         for nodes, fault in (
             (collapsed, "a cell that is collapsed, with two of its vertices"),
             (
-                others[self._is_vertex[others]],
+                others[self.is_vertex[others]],
                 "a hanging node, the vertex of one cell inside an edge,",
             ),
         ):

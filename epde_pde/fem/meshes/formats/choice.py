@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from epde_pde.fem.meshes.content import Content, Refusal
-from epde_pde.fem.meshes.formats import abaqus, gmsh, med, others, xdmf
+from epde_pde.fem.meshes.formats import gmsh, med, others, vtk, xdmf
+from epde_pde.fem.meshes.formats.abaqus import deck
 
 _WITH_NAMES = {".xdmf": xdmf.read, ".xmf": xdmf.read, ".med": med.read, ".rmed": med.read}
 _GMSH = (".msh", ".msh2", ".msh4", ".msh22", ".msh40", ".msh41")
@@ -17,7 +20,7 @@ _REMEDIES = {
     **dict.fromkeys((".iges", ".igs"), "an IGES file: " + _MESH_IT + " A solid needs STEP."),
     ".unv": "an I-DEAS universal file. `gmsh {name} -save -o {stem}.msh` keeps its groups.",
     ".h5": "an HDF5 file. Give the .xdmf file that belongs to it.",
-    **dict.fromkeys((".pvd", ".pvtu"), "an index of VTK files. Give a .vtu file of a whole mesh."),
+    ".pvd": "a series of VTK files. Give the .pvtu or .vtu file of one frame.",
 }
 
 
@@ -45,11 +48,18 @@ def _read(path: Path, name: str | None) -> Content:
     if name is not None:
         raise Refusal("holds a single mesh, so leave out name=. It is for XDMF and MED files.")
     with path.open("rb") as file:
-        is_fluent = file.read(200).lstrip().startswith(b"(")
-    if suffix in _GMSH and not is_fluent:
+        start = file.read(200).lstrip()
+    if suffix == ".inp" or (suffix in _GMSH and start.startswith(b"*")):  # CalculiX's
+        return deck.read(path)
+    if suffix in _GMSH and re.match(rb"\d+ +\d+ +\d+ *\r?\n", start):
+        raise Refusal("is in FreeFEM's format, not Gmsh's. Export it as .vtu or .vtk.")
+    if suffix in _GMSH and not start.startswith(b"("):  # Fluent's
         return gmsh.read(path)
-    if suffix == ".inp":
-        return abaqus.read(path)
+    if suffix in vtk.SUFFIXES:
+        if suffix in (".vtk", ".vtu") and not vtk.has_pieces(path):
+            with suppress(Exception):
+                return others.read(path, suffix[1:])
+        return vtk.read(path)
     if suffix in _REMEDIES:
         raise Refusal("is " + _REMEDIES[suffix].format(name=path.name, stem=path.stem))
     if (module := others.format_of(path)) is None:
@@ -63,7 +73,7 @@ def _read(path: Path, name: str | None) -> Content:
         raise
     except Exception as error:
         raise Refusal(
-            f"is in the {module} format, but meshio cannot read it ({type(error).__name__}: "
-            f"{error}). It may be cut short, or use more of that format than meshio knows. "
+            f"is in the {module} format, but meshio cannot read it ({error!r}). It may be cut "
+            "short, or use more of that format than meshio knows, such as curved cells. "
             "Export it as .msh, .xdmf, .inp or .med."
         ) from None

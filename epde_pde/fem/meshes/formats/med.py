@@ -46,8 +46,12 @@ def read(path: Path, name: str | None = None) -> Content:
             groups = _groups(elements, families.get("ELEME", {}))
             for group, rows in groups.items():
                 content.cell_sets.setdefault(group, []).append(cells.chosen(rows))
-            if "FAM" in elements and not families.get("ELEME") and elements["FAM"][()].any():
+            if "FAM" in elements and not groups and elements["FAM"][()].any():
                 content.add_attribute("families", [cells], [elements["FAM"][()]])
+            for label, field in file.get("CHA", {}).items():
+                values = next(iter(field.values())).get(f"MAI.{kind}/MED_NO_PROFILE_INTERNAL/CO")
+                if values is not None and len(field) == 1 and len(names) == 1:
+                    content.add_attribute(label, [cells], [values[()]])
     return content
 
 

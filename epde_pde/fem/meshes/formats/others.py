@@ -1,4 +1,4 @@
-"""All formats that meshio's public readers serve, such as MED, VTU and Medit."""
+"""All formats that meshio's public readers serve, such as VTU and Medit."""
 
 from __future__ import annotations
 
@@ -34,12 +34,15 @@ def read(path: Path, module: str) -> Content:
     import meshio
 
     try:
-        with redirect_stderr(io.StringIO()):  # it remarks on data that we do not use
+        # It remarks on data that we do not use.
+        with redirect_stderr(io.StringIO()) as remarks, np.errstate(all="ignore"):
             mesh = getattr(meshio, module).read(str(path))
     except ImportError as error:
         raise Refusal(
             f"is in the {module} format, whose reader needs `pip install {error.name}`."
         ) from None
+    if "cannot handle" in " ".join(remarks.getvalue().split()):
+        raise ValueError("it has cells of a type that meshio leaves out")
     blocks = [_cells(block) for block in mesh.cells]
     content = Content(np.asarray(mesh.points, float), blocks)
     for name, values in mesh.cell_data.items():
