@@ -17,6 +17,7 @@ from epde_pde.stepping.methods.method import Method
 _LOOSEST_RTOL = 1e-2
 # An estimate that is mere noise must lie so far within its tolerance that the step can grow.
 _HEADROOM = 30.0
+_QUIET = 1e-7  # of the tolerance; less noise cannot add up to matter, which saves two solves
 _STIFF = 0.5  # a field that follows more of a drift would gain less than a second solve costs
 _RESPONSE_RTOL = 1e-2  # an estimate needs no more digits from an iterative solver
 
@@ -130,12 +131,12 @@ class ErrorEstimator:
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )
         norm.noise = norm.slow_noise = norm.sizes(sample)
-        if len(method.controlled) == 1 and not norm.fields.differential.all():
-            # A field that is made of a derivative magnifies the noise in u, but hardly adds it up.
+        if len(method.controlled) == 1 and (norm.noise > _QUIET * norm.tolerance(sizes)).any():
+            # A stiff field, or one that is made of a derivative, hardly adds its noise up.
             kept = sample
             for _ in range(2):
                 kept = method.problem.response([kept[t.entries] for t in method.terms], 0.1)
-            norm.slow_noise = np.where(norm.fields.differential, norm.noise, norm.sizes(kept))
+            norm.slow_noise = norm.sizes(kept)
         for own, level, term in method.controlled[1:]:
             shifts = [sample[each.entries] for each in method.terms]
             own.noise = self._response(shifts, level, term) / h**level
