@@ -25,6 +25,11 @@ class Part(NamedTuple):
         """Its UFL element."""
         return self.space.ufl_element()
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its value."""
+        return _value_shape(self.space)
+
     def dofs(self, owned: int, components: frozenset[int] | None = None) -> Array:
         """Return the owned dofs that these components (by default, all) depend on."""
         block = self.element.block_size
@@ -41,10 +46,16 @@ def parts_of(V: fem.FunctionSpace) -> list[Part]:
     """Return the parts of ``V``; a space that is not mixed is its own only part."""
     parts, first = [], 0
     for space, path in _leaves(V, ()):
-        size = math.prod(space.value_shape)
+        size = math.prod(_value_shape(space))
         parts.append(Part(space, path, range(first, first + size)))
         first += size
     return parts
+
+
+def _value_shape(V: fem.FunctionSpace) -> tuple[int, ...]:
+    """DOLFINx 0.9's own is wrong for subspaces of tensors or on quadrature points."""
+    element = V.ufl_element()
+    return tuple(element.pullback.physical_value_shape(element, V.mesh.ufl_domain()))
 
 
 def _leaves(V: fem.FunctionSpace, path: tuple[int, ...]) -> Iterator[tuple[Any, tuple[int, ...]]]:

@@ -16,7 +16,7 @@ class CellMeans:
 
     def __init__(self, u: fem.Function, part: Part) -> None:
         domain, element = u.function_space.mesh, part.element
-        shape, size = tuple(part.space.value_shape), element.block_size
+        shape, size = part.shape, element.block_size
         constants = basix.ufl.element(
             "DG",
             domain.basix_cell(),

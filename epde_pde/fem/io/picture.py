@@ -97,7 +97,7 @@ def _names(u: fem.Function, parts: Sequence[Part], given: Any) -> list[str]:
 
 def _has_the_same_nodes(part: Part, target: fem.FunctionSpace) -> bool:
     own, other = part.element, target.ufl_element()
-    if own.is_quadrature or len(part.space.value_shape) > 1 or own.family_name != "P":
+    if own.is_quadrature or len(part.shape) > 1 or own.family_name != "P":
         return False
     points = own.basix_element.points, other.basix_element.points
     return (
@@ -108,7 +108,7 @@ def _has_the_same_nodes(part: Part, target: fem.FunctionSpace) -> bool:
 
 
 def _vtk_shape(part: Part) -> tuple[int, ...]:
-    shape = tuple(part.space.value_shape)
+    shape = part.shape
     if len(shape) < 2:
         return shape
     return (3, 3) if len(shape) == 2 and max(shape) <= 3 else (int(np.prod(shape)),)

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+from contextlib import nullcontext
 from xml.etree import ElementTree
 
 import launch
@@ -18,6 +19,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 from epde_pde.fem import Dt, Probes, TimeStepper
+from epde_pde.fem.backend.spaces import cell_dofs
 
 pytestmark = pytest.mark.ranks
 
@@ -184,6 +186,8 @@ def test_without_times_every_step_is_a_frame(folder):
     stepper = Rod(0.5).stepper(dt=0.25)
     with pytest.raises(ValueError, match=r"end in \.pvd"):
         stepper.record(folder / "u.xdmf")
+    with pytest.warns(UserWarning, match="no frame") if WORLD.rank == 0 else nullcontext():
+        stepper.record(folder / "late.pvd", 10)
     stepper.record(folder / "u.pvd")
     stepper.solve()
     assert list(frames(folder / "u.pvd")) == [0, 0.25, 0.5, 0.75, 1]
@@ -198,11 +202,14 @@ def test_without_times_every_step_is_a_frame(folder):
         ((2, 1, 2), None, [1, 2, 3, 4]),
     ],
 )
-def test_a_tensor_is_written_as_vtk_reads_it(shape, symmetry, written, folder):
-    u, v = unknown(square(2), element("Lagrange", "triangle", 1, shape=shape, symmetry=symmetry))
-    u.x.array[:] = np.resize(np.arange(max(written)) + 1, len(u.x.array))
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_tensor_is_written_as_vtk_reads_it(shape, symmetry, written, mixed, folder):
+    tensor = element("Lagrange", "triangle", 1, shape=shape, symmetry=symmetry)
+    u, v = unknown(square(2), mixed_element([tensor, tensor]) if mixed else tensor)
+    dofs = cell_dofs(u.function_space)
+    u.x.array[dofs] = np.resize(np.arange(max(written)) + 1, dofs.shape)
     stepper = decaying(u, v, dt=0.5)
-    stepper.record(folder / "u.pvd", 0)
+    stepper.record(folder / "u.pvd", 0, names=["other", "u"] if mixed else "u")
     stepper.solve()
     assert np.abs(frames(folder / "u.pvd")[0]["u"] - written).max() < 1e-14
 

@@ -44,3 +44,12 @@ def test_points_near_a_hollow_wall(name):
     assert Probes(u, points)() == pytest.approx(points @ [1, 2, 1], abs=1e-9)
     with pytest.raises(ValueError, match="outside the mesh"):
         Probes(u, on_a_circle(0.995, [np.pi / 16], [0.5]))
+
+
+@pytest.mark.filterwarnings("ignore:.*read as a shell")
+def test_points_beside_a_shell_are_moved_onto_it():
+    domain = read_mesh(MESHES / "awkward" / "only_surfaces_physical_4.1.msh").mesh  # a unit cube
+    u, _ = unknown(domain, initial=lambda x: x[0] + 2 * x[1] + 4 * x[2])
+    assert Probes(u, [(0.3, 0.4, 1.001), (0.001, 0.4, 0.5)])() == pytest.approx([5.1, 2.8])
+    with pytest.raises(ValueError, match="outside the mesh"):
+        Probes(u, (0.3, 0.4, 0.9))

@@ -12,6 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from measures import DATA, census, midpoints, read, rim_size, size
 from problems import WORLD, square
+from vtkmodules.vtkFiltersSources import vtkCellTypeSource
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from epde_pde.fem import read_mesh
 from epde_pde.fem.meshes.cells import lagrange_nodes
@@ -19,6 +21,12 @@ from epde_pde.fem.meshes.cells import lagrange_nodes
 ranks = pytest.mark.ranks
 POINTS = np.array([[0, 0, 0], [2, 0, 0], [0, 1, 0], [2, 1, 0], [9, 9, 0]], float)
 CELLS = [("triangle", [[0, 1, 2], [1, 3, 2]]), ("line", [[0, 2], [1, 3]])]
+PLATE = """*NODE
+1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 0, 1\n5, 1, 1\n6, 2, 1
+*ELEMENT,
+  TYPE=CPS4, ELSET=all
+1, 1, 2, 5, 4\n2, 2, 3, 6, 5
+"""
 
 
 def written(path, content):
@@ -49,7 +57,9 @@ def test_abaqus_sets_from_gmsh():
 
 @ranks
 def test_abaqus_parts_instances_node_sets_and_surfaces():
-    data, _ = read(DATA / "assembly.inp")
+    data, warned = read(DATA / "assembly.inp")
+    steel = data.cell_tags.find(data.physical_groups["Steel"].tag)
+    assert np.array_equal(steel, data.region("Steel")) and not warned
     assert census(data) == (4, {"Clamp": 1, "Copper": 2, "Steel": 2}, {"Clamp": 1, "Load": 2})
     assert midpoints(data, 2, data.region("Copper")) == [(1.5, 0.5, 0), (4.5, 1.5, 0)]
     assert midpoints(data, 1, data.boundary("Clamp")) == [(0, 0.5, 0)]
@@ -75,6 +85,61 @@ def test_abaqus_numbers_its_faces_as_its_manual_does(kind, corners, faces, tmp_p
     data = read_mesh(written(tmp_path / "one.inp", "\n".join(lines)))
     found = [midpoints(data, data.facet_tags.dim, data.boundary(name)) for name in data.boundaries]
     assert found == [[tuple(map(int, centre))] for centre in faces.split()]
+
+
+@pytest.mark.parametrize(
+    ("lines", "boundaries", "warning"),
+    [
+        ("*SURFACE, NAME=skin\nALL,", {"skin": 6}, ""),
+        ('*NSET, NSET="left, fixed"\n1, 4', {"left, fixed": 1}, ""),
+        ("*ELSET, ELSET=side\n2\n*SURFACE, NAME=a\nside, S2", {"a": 1}, ""),
+        ("*ELSET, ELSET=hot\n2\n*SOLID SECTION, ELSET=all", {}, ""),
+        ("*SURFACE, NAME=a\n1, S4\n*NSET, NSET=a\n3, 6", {"a": 1, "a (nodes)": 1}, ""),
+        ("*SURFACE, NAME=a\n1, S4\n*SURFACE, NAME=b, COMBINE=UNION\na", {"a": 1, "b": 1}, ""),
+        ("*SURFACE, NAME=a\n1, S4\nmisspelt, S2", {"a": 1}, "'misspelt', which it has not"),
+        ("*NSET, NSET=a\n1, 4, 55", {"a": 1}, "lacks nodes that 'a' lists: [55]"),
+    ],
+)
+def test_abaqus_sets_leave_the_material_whole(lines, boundaries, warning, tmp_path):
+    data, warned = read(written(tmp_path / "plate.inp", PLATE + lines))
+    assert len(data.cell_tags.find(data.physical_groups["all"].tag)) == 2
+    assert census(data)[2] == boundaries
+    assert warning in warned and bool(warned) == bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (PLATE.replace("5, 4", "4, 5"), "1 cell(s) that are twisted"),
+        (PLATE.replace("2, 2, 3, 6, 5", "2, 7, 3, 6, 5\n*NODE\n7, 1, 0"), "as at [1.0, 0.0]"),
+    ],
+)
+def test_a_slip_in_the_cells_is_warned_of(text, warning, tmp_path):
+    assert warning in read(written(tmp_path / "plate.inp", text))[1]
+
+
+@pytest.mark.parametrize(("cell_type", "pieces"), [(10, 2), (24, 3), (29, 2)])
+def test_all_pieces_of_a_vtk_file_are_joined(cell_type, pieces, tmp_path):
+    source, writer = vtkCellTypeSource(), vtkXMLUnstructuredGridWriter()
+    source.SetCellType(cell_type)
+    source.SetBlocksDimensions(4, 2, 2)
+    writer.SetInputConnection(source.GetOutputPort())
+    writer.SetNumberOfPieces(pieces)
+    writer.SetFileName(str(tmp_path / "box.vtu"))
+    writer.Write()
+    domain = read_mesh(tmp_path / "box.vtu").mesh
+    assert (size(ufl.dx(domain)), size(ufl.ds(domain))) == pytest.approx((16, 40))
+
+
+def test_an_image_of_voxels(tmp_path):
+    header = '<VTKFile type="ImageData"><ImageData WholeExtent="0 2 0 1 0 1" Spacing="1 2 3">'
+    data = (
+        '<CellData><DataArray type="Int32" Name="phase" format="ascii">4 9</DataArray></CellData>'
+    )
+    text = f'{header}<Piece Extent="0 2 0 1 0 1">{data}</Piece></ImageData></VTKFile>'
+    data, warned = read(written(tmp_path / "scan.vti", text))
+    assert midpoints(data, 3, data.region(9)) == [(1.5, 1, 1.5)] and not warned
+    assert size(ufl.dx(data.mesh)) == pytest.approx(12)
 
 
 @ranks
@@ -182,7 +247,10 @@ def test_numbering_and_unused_nodes_change_nothing(tmp_path_factory, seed, binar
         ("part.step", "ISO-10303-21;", "STEP file.*gmsh -3 part.step -o part.msh"),
         ("part.unv", "    -1", "I-DEAS.*gmsh part.unv -save"),
         ("old.msh", "$NOD\n0\n$ENDNOD\n", "format 1"),
-        ("cut.vtu", "<VTKFile", "vtu format, but meshio cannot read it"),
+        ("cut.vtu", "<VTKFile", "cut.vtu is truncated"),
+        ("cut.mesh", "Vertices", "medit format, but meshio cannot read it"),
+        ("twice.inp", "*NODE\n1, 0\n1, 1", "node 1 twice"),
+        ("face.inp", PLATE + "*SURFACE, NAME=top\n1, S7", "face S7 in 'top'"),
         ("rule.inp", "*NODE\n1, 0, 0\n*NGEN\n1, 9", r"by a rule \(\*NGEN\)"),
         ("lost.inp", "*NODE\n1, 0\n2, 1\n*ELEMENT, TYPE=T2D2\n1, 1, 3", "node that is missing"),
         ("flat.vtu", meshio.Mesh(POINTS, [("quad", [[0, 1, 2, 2]])]), r"collapsed.*\[0.0, 1.0\]"),

@@ -35,6 +35,7 @@ def read(path: Path, name: str | None = None) -> Content:
         content = Content(nodes["COO"][()].reshape(mesh.attrs["ESP"], -1).T)
         for group, rows in _groups(nodes, families.get("NOEUD", {})).items():
             content.node_sets[group] = rows
+        has_groups = any("GRO" in family for family in families.get("ELEME", {}).values())
         for kind, elements in step.get("MAI", {}).items():
             if kind not in _SHAPES:
                 raise Refusal(f"has cells of MED's type {kind}, of which DOLFINx makes no mesh.")
@@ -46,7 +47,7 @@ def read(path: Path, name: str | None = None) -> Content:
             groups = _groups(elements, families.get("ELEME", {}))
             for group, rows in groups.items():
                 content.cell_sets.setdefault(group, []).append(cells.chosen(rows))
-            if "FAM" in elements and not groups and elements["FAM"][()].any():
+            if "FAM" in elements and not has_groups and elements["FAM"][()].any():
                 content.add_attribute("families", [cells], [elements["FAM"][()]])
             for label, field in file.get("CHA", {}).items():
                 values = next(iter(field.values())).get(f"MAI.{kind}/MED_NO_PROFILE_INTERNAL/CO")
