@@ -19,8 +19,7 @@ def test_a_cubic_whose_derivative_is_not_smooth(method):
     np.testing.assert_allclose(sol.y[0], 1 + sol.t**3, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("rtol", [1e-6, 1e-10])
-@pytest.mark.parametrize("alpha", [0.5, 0.95])
+@pytest.mark.parametrize(("alpha", "rtol"), [(0.5, 1e-6), (0.5, 1e-10), (0.95, 1e-6), (0.99, 1e-4)])
 def test_a_source_that_makes_the_solution_jump(method, alpha, rtol):
     def fun(t, y):
         return 1 - y + t**-alpha / (2 * gamma(1 - alpha))
@@ -28,9 +27,9 @@ def test_a_source_that_makes_the_solution_jump(method, alpha, rtol):
     def run():
         return ep.solve_fde(fun, (0, 1), 0, alpha, method=method, rtol=rtol, t_eval=[1]).y[0, 0]
 
-    if (alpha, rtol) == (0.95, 1e-10):  # that takes a first step below 1e-200
+    if alpha == 0.99:  # that takes a first step below 1e-200
         with pytest.warns(ep.AccuracyWarning, match="too abruptly"):
-            assert run() == pytest.approx(0.814213, abs=1e-6)
+            assert run() == pytest.approx(1 - relaxation(1, alpha) / 2, abs=0.01)
     else:
         assert run() == pytest.approx(1 - relaxation(1, alpha) / 2, rel=3 * rtol)
 

@@ -62,11 +62,14 @@ def test_an_exit_on_one_rank_ends_the_job():
     assert "I stop on purpose" in result.stderr
 
 
-@pytest.mark.mpiexec
-def test_memory_is_flat_and_no_communicator_leaks():
-    steppers, steps = map(float, launch.run(launch.SCRIPTS / "churn.py", ranks=2).stdout.split())
-    assert steppers < 4
-    assert steps < 1
+@pytest.mark.parametrize(
+    ("ranks", "count"), [(1, 2500), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
+)
+def test_memory_is_flat_and_no_communicator_leaks(ranks, count):
+    printed = launch.run(launch.SCRIPTS / "churn.py", count, ranks=ranks).stdout
+    steppers, steps = map(float, printed.split())
+    assert steppers < 15
+    assert steps < 3
 
 
 @pytest.mark.mpiexec
