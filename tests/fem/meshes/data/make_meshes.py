@@ -1,6 +1,7 @@
 """Write Gmsh's meshes in this folder. It needs the gmsh package, which the tests do not."""
 
 import math
+from contextlib import chdir
 from pathlib import Path
 
 import gmsh
@@ -16,7 +17,8 @@ def write(name, dim, build, partitions=0, **options):
     if partitions:
         gmsh.model.mesh.partition(partitions)
     is_msh = Path(name).suffix not in (".inp", ".med", ".mesh", ".vtk")
-    gmsh.write(str(Path(__file__).with_name(name + ".msh" * is_msh)))
+    with chdir(Path(__file__).parent):  # some formats note the path that they are given
+        gmsh.write(name + ".msh" * is_msh)
     gmsh.finalize()
 
 
