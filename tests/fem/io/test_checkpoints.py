@@ -190,7 +190,7 @@ def test_dofs_travel_in_bounded_pieces(run, folder, monkeypatch):
         return call
 
     sizes = []
-    monkeypatch.setattr(archive, "WINDOW", 8)
+    monkeypatch.setattr(archive, "WINDOW", 4)
     monkeypatch.setattr(archive.Reader, "piece", measured(archive.Reader.piece))
     monkeypatch.setattr(archive._Draft, "put_piece", measured(archive._Draft.put_piece))
     stepper, values, exact = run()
@@ -200,7 +200,7 @@ def test_dofs_travel_in_bounded_pieces(run, folder, monkeypatch):
     stepper.load(folder / "again.h5")
     stepper.advance(0.31)
     assert values() == pytest.approx(exact(0.31), abs=1e-6)
-    assert max(sizes) == 8
+    assert max(sizes) == 4
 
 
 def test_missing_foreign_and_newer_files_are_refused(tmp_path):
