@@ -53,8 +53,8 @@ class ErrorNorm:
         depth: float = _DEPTH,
     ) -> None:
         self.rtol, self.atol, self.comm, self.fields, self._depth = rtol, atol, comm, fields, depth
-        self.noise = self.slow_noise = np.zeros(len(fields.differential))
-        self.coming = self._unresolved = self.noise
+        nothing: Array = np.zeros(len(fields.differential))
+        self.noise = self.slow_noise = self.coming = self._unresolved = nothing
 
     def start(self, values: Array) -> None:
         """Begin at ``values``. Those of a field with no time derivative are only a guess."""

@@ -69,7 +69,7 @@ def _components(expression: Any, u: Any) -> Iterator[int]:
                 if operand is u and isinstance(node, classes.Indexed):
                     yield int(places[tuple(map(int, node.ufl_operands[1]))[: places.ndim]])
                 elif operand is u:  # we cannot tell, and a history too many does no harm
-                    yield from places.ravel().tolist()
+                    yield from range(places.size)
 
 
 class _WithoutVariables(MultiFunction):

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of, standalone
 from epde_pde.fem.forms.values import compiled_expression
 from epde_pde.fem.io.cell_means import CellMeans
@@ -57,7 +58,7 @@ class Picture:
     def _copier(self, part: Part, shown: fem.Function) -> Callable[[], None]:
         u, target = self._u, shown.function_space
         if _has_the_same_nodes(part, target):
-            places = np.zeros(len(shown.x.array), int)
+            places: Array = np.zeros(len(shown.x.array), int)
             places[cell_dofs(target)] = cell_dofs(part.space)
             return lambda: np.copyto(shown.x.array, u.x.array[places])
         if part.element.is_quadrature:

@@ -87,7 +87,7 @@ class Groups:
             blocks = content.cell_sets.get(name) or [whole]
             if all(inside[c.vertices[:9]].all() and inside[c.vertices].all() for c in blocks):
                 continue
-            facets = outer.chosen(inside[outer.nodes].all(axis=1))
+            facets = outer.chosen(np.asarray(inside[outer.nodes].all(axis=1)))
             points = np.setdiff1d(survey.vertices_among(nodes), facets.nodes)
             yield name, [facets, Cells("point", points[:, None])]
 
@@ -95,7 +95,7 @@ class Groups:
         layers = [*dict.fromkeys(each.layer for each in marks)]
         numbers = {layer: number for number, layer in enumerate(layers)}
         counts = [len(each.tags) for each in marks]
-        table = np.zeros(sum(counts), ROW)
+        table: Array = np.zeros(sum(counts), ROW)
         table["key"] = np.concatenate(
             [self._survey.renumbered(each.cells).keys() for each in marks]
         )
@@ -121,7 +121,7 @@ class Groups:
         if not len(strays):
             return
         called = {tag: repr(name) for name, tag in names.items()}
-        counts = Counter(zip(strays["layer"].tolist(), strays["tag"].tolist(), strict=True))
+        counts = Counter(zip(map(int, strays["layer"]), map(int, strays["tag"]), strict=True))
         listed = [
             f"{count} of {called.get(tag) or f'the tag {tag}'}"
             + (f" in {layers[layer]!r}" if layers[layer] else "")

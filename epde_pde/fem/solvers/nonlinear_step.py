@@ -189,7 +189,7 @@ class NonlinearStep(PetscStep):
             set_owned(derivative, weight * excess, index)
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
-        self._kept, self._weights = None, point.weights.tolist()
+        self._kept, self._weights = None, list(map(float, point.weights))
         for number in sorted(self._stale_masses | self._varying):
             if number not in self._blocks:
                 self._blocks[number] = self._assembler.new_matrix()

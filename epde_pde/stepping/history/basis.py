@@ -122,7 +122,7 @@ class CompressedBasis(PlainBasis):
         result[..., :rank] = coefficients[..., kept]
         # The pass that folds also forecasts the next steps. Each result waits in the free row that
         # its step's own derivative will take.
-        forecasts = np.zeros((0, rank))
+        forecasts: Array = np.zeros((0, rank))
         if coming and not crowded and self._strips.length >= _SHORTEST_WITH_FORECAST:
             forecasts = coming(result)[: self.columns - rank, :rank]
         self._fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts)

@@ -74,7 +74,7 @@ class Strips:
 
     def weighted_magnitudes(self, count: int, weights: Array) -> Array:
         """Return the `magnitudes` that the first rows have after multiplication by ``weights``."""
-        largest = np.zeros(count)
+        largest: Array = np.zeros(count)
         for cut, strip in self._strips:
             largest = np.maximum(largest, [_magnitude(row * weights[cut]) for row in strip[:count]])
         return largest

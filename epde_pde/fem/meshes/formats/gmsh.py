@@ -147,7 +147,7 @@ class _File:
         """Yield each block's dimension, entity, kind and length, once the last one was read."""
         modern = self._version > 4
         for _ in range(stream.take(self._size, 4 if modern else 2)[0]):
-            first, second, kind = stream.take("i4", 3).tolist()
+            first, second, kind = map(int, stream.take("i4", 3))
             dim, entity = (first, second) if modern else (second, first)
             yield dim, entity, kind, stream.one(self._size)
 
@@ -156,7 +156,7 @@ class _File:
             width = 3 + dim * bool(parametric)
             if self._version > 4:
                 numbers = stream.take(self._size, count)
-                points = stream.take("f8", count * width).reshape(count, width)
+                points: Array = stream.take("f8", count * width).reshape(count, width)
             else:
                 numbers, points = stream.numbered_rows(count, width)
             yield numbers, points[:, :3]
@@ -187,12 +187,12 @@ class _File:
         found: dict[int, list[Array]] = {}
         while left > 0:
             if self._order:  # a header (type, elements, tags) precedes rows (number, tags, nodes)
-                kind, group, tags = stream[place : place + 3].tolist()
+                kind, group, tags = map(int, stream[place : place + 3])
                 width = 1 + tags + _type(kind)[1]
                 records = like_records(stream, place, 3 + group * width, (0, 1, 2))
                 rows = records[:, 3:].reshape(-1, width)[:, 1:]
             else:  # a row is (number, type, how many tags, tags, nodes)
-                kind, tags = stream[place + 1 : place + 3].tolist()
+                kind, tags = map(int, stream[place + 1 : place + 3])
                 records = like_records(stream, place, 3 + tags + _type(kind)[1], (1, 2))
                 rows = records[:, 3:]
             physical = rows[:, :1] * bool(tags)

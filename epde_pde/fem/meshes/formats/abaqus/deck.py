@@ -143,7 +143,7 @@ class _Deck:
             scope = self._instances[self._name(options["INSTANCE"])]
         if "GENERATE" in options:
             for first, last, *step in (map(int, row) for row in rows_of(body)):
-                scope.add(kind, name, np.arange(first, last + 1, *step))
+                scope.add(kind, name, np.arange(first, last + 1, step[0] if step else 1))
             return
         words = [word for row in rows_of(body) for word in row]
         if kind == NODES and "ELSET" in options:

@@ -29,7 +29,8 @@ class Part:
         self.nodes: list[tuple[Array, Array]] = list(model.nodes) if model else []
         self.elements: list[tuple[Array, Cells]] = list(model.elements) if model else []
         self.sets: dict[tuple[str, str], Array] = dict(model.sets) if model else {}
-        self.shift, self.turn = np.zeros(3), np.eye(3)
+        self.shift: Array = np.zeros(3)
+        self.turn: Array = np.eye(3)
 
     def add(self, kind: str, name: str, numbers: Array) -> None:
         """Put more members into a set."""
