@@ -10,8 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of, standalone
+from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of
 from epde_pde.fem.forms.values import compiled_expression
 from epde_pde.fem.io.cell_means import CellMeans
 
@@ -57,24 +56,26 @@ class Picture:
 
     def _copier(self, part: Part, shown: fem.Function) -> Callable[[], None]:
         u, target = self._u, shown.function_space
+
+        def copier_into(function: fem.Function) -> Callable[[], None]:
+            places = np.zeros(len(function.x.array), int)
+            places[cell_dofs(function.function_space)] = cell_dofs(part.space)
+            return lambda: np.copyto(function.x.array, u.x.array[places])
+
         if _has_the_same_nodes(part, target):
-            places: Array = np.zeros(len(shown.x.array), int)
-            places[cell_dofs(target)] = cell_dofs(part.space)
-            return lambda: np.copyto(shown.x.array, u.x.array[places])
+            return copier_into(shown)
+        fill: Callable[[], Any]
         if part.element.is_quadrature:
-            means = CellMeans(u, part)
+            fill = means = CellMeans(u, part)
             source = means.function
-        else:
-            own, places = standalone(part.space)
-            source, means = fem.Function(own), None
+        else:  # in DOLFINx 0.9, a collapsed space would lose a tensor's shape
+            source = fem.Function(fem.functionspace(target.mesh, part.element))
+            fill = copier_into(source)
         value = _in_a_vtk_shape(source)
         expression = source if value is source else compiled_expression(value, target)
 
         def copy() -> None:
-            if means:
-                means()
-            else:
-                source.x.array[:] = u.x.array[places]
+            fill()
             shown.interpolate(expression)
 
         return copy

@@ -106,7 +106,7 @@ def test_each_cell_is_written_once_and_a_moved_mesh_moves(shape, folder):
 
 
 def test_the_parts_of_a_mixed_space_are_written_and_probed(folder):
-    kinds = [("Lagrange", 2, {"shape": (2,)}), ("Lagrange", 1, {}), ("DG", 0, {}), ("RT", 1, {})]
+    kinds = [("Lagrange", 3, {"shape": (2,)}), ("Lagrange", 1, {}), ("DG", 0, {}), ("RT", 2, {})]
     parts = [element(family, "triangle", degree, **shape) for family, degree, shape in kinds]
     u, v = unknown(square(3), mixed_element(parts))
     u.name = "flow"
