@@ -40,7 +40,7 @@ class Picture:
             return fem.functionspace(domain, element)
 
         self.fields = [
-            fem.Function(space(0 if on_cells else degree, _vtk_shape(part)), name=name)
+            fem.Function(space(0 if on_cells else degree, _vtk_shape(part.shape)), name=name)
             for part, on_cells, name in zip(
                 parts, self.on_cells, _names(u, parts, names), strict=True
             )
@@ -109,20 +109,19 @@ def _has_the_same_nodes(part: Part, target: fem.FunctionSpace) -> bool:
     )
 
 
-def _vtk_shape(part: Part) -> tuple[int, ...]:
-    shape = part.shape
+def _vtk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """VTK's tensors are 3 × 3: pad a smaller one with zeros, and list the entries of any other."""
     if len(shape) < 2:
         return shape
     return (3, 3) if len(shape) == 2 and max(shape) <= 3 else (int(np.prod(shape)),)
 
 
 def _in_a_vtk_shape(field: fem.Function) -> Any:
-    """VTK's tensors are 3 × 3: pad a smaller one with zeros, and list the entries of any other."""
     shape = field.ufl_shape
     if len(shape) < 2:
         return field
     entries = {index: field[index] for index in np.ndindex(shape)}
-    if len(shape) == 2 and max(shape) <= 3:
+    if _vtk_shape(shape) == (3, 3):
         return ufl.as_matrix([[entries.get((i, j), 0) for j in range(3)] for i in range(3)])
     return ufl.as_vector(list(entries.values()))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import basix.ufl
@@ -52,22 +53,23 @@ def local_rows(
     of_cells = Cells(topology.cell_type.name, nodes).keys(dim).ravel()
     keys[... if dim == topology.dim else topology.connectivity(topology.dim, dim).array] = of_cells
 
-    def found(keys: Array) -> tuple[Array, Array]:
-        assert table is not None
-        known, order = np.ascontiguousarray(table["key"]), np.argsort(keys)
+    asked = ranks.mpi.gather(keys) if ranks.size > 1 else [keys]
+    answers = None if table is None else list(_looked_up(table, asked))
+    return answers[0] if answers and ranks.size == 1 else ranks.mpi.scatter(answers)
+
+
+def _looked_up(table: Array, asked: list[Array]) -> Iterator[tuple[Array, Array]]:
+    """Yield, for the keys of each rank, the places of those in ``table`` and their rows."""
+    known = np.ascontiguousarray(table["key"])
+    for keys in asked:
+        order = np.argsort(keys)
         starts, counts = np.empty((2, len(keys)), int)
         starts[order] = np.searchsorted(known, keys[order])
         counts[order] = np.searchsorted(known, keys[order], "right")
         counts -= starts
         entities = np.repeat(np.arange(len(keys), dtype=np.int32), counts)
-        return entities, table[
-            (starts - counts.cumsum() + counts)[entities] + np.arange(len(entities))
-        ]
-
-    if ranks.size == 1:
-        return found(keys)
-    asked = ranks.mpi.gather(keys)
-    return ranks.mpi.scatter(asked and list(map(found, asked)))
+        rows = (starts - counts.cumsum() + counts)[entities] + np.arange(len(entities))
+        yield entities, table[rows]
 
 
 def _partitioning(links: int, ranks: MpiCommunicator) -> dict[str, Any]:

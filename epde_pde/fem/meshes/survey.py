@@ -71,11 +71,10 @@ class Survey:
         sets = {n: [c for c in blocks if c.dim == dim] for n, blocks in other.cell_sets.items()}
         if not marks and not any(sets.values()):
             raise ValueError(f"facets must hold tags of dimension {dim}, but {path} has none.")
-        places = self._places_of(other.points)
+        places = np.append(self._places_of(other.points), -1)  # the last is for missing nodes
 
         def moved(cells: Cells) -> Cells:
-            nodes = np.append(places, -1)[np.clip(cells.vertices, -1, len(places))]
-            return Cells(cells.shape, nodes)
+            return Cells(cells.shape, places[np.clip(cells.vertices, -1, len(places) - 1)])
 
         self._numbers = np.append(self._numbers, -1)
         kept = [each for each in content.marks if each.cells.dim != dim]
