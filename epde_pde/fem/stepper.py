@@ -24,6 +24,7 @@ from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.lift.rules import Rule
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 
@@ -122,7 +123,7 @@ class TimeStepper:
                 t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule,
                 max_step=max_step, breakpoints=breakpoints,
             )  # fmt: skip
-            order = plan.bdf_order(order)
+            order = Scheme.checked("BDF", order, plan, True).order
             plan.warn_if_inaccurate(plan.end)
             plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
             data = MovingData(residual, t, update, bcs, comm)

@@ -10,6 +10,7 @@ import numpy as np
 from epde_pde.checks import Array, whole_number
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.integrators.integrator import Integrator
+from epde_pde.stepping.polynomials import Interpolant
 
 
 class Events:
@@ -30,30 +31,42 @@ class Events:
         self._found: list[list[tuple[float, Array]]] = [[] for _ in self._events]
 
     def check(self, integrator: Integrator) -> float | None:
-        """Note the events in the last step, and return the time of a terminal one."""
-        zeros = []
-        for n, event in enumerate(self._events):
-            before = self._values[n]
-            after = self._values[n] = self._evaluate(n, integrator.t, integrator.method.value)
-            # A zero at the end of a step counts once; one at the start counts as it is left.
-            leaving = before == 0 and not self._moved[n]
-            crossed = np.sign(after) != np.sign(before) and (before != 0 or leaving)
-            self._moved[n] |= before != 0 or after != 0
-            if crossed and np.sign(after - before) * getattr(event, "direction", 0) >= 0:
-                zeros.append((self._locate(n, integrator, before, after), n))
-        self._elapsed = integrator.elapsed
+        """Note the events in the last step, and return the time of a terminal one.
 
-        for elapsed, n in sorted(zeros):
-            t = min(self._start + elapsed, integrator.t)
-            self._found[n].append((t, integrator.interpolant()(elapsed)))
-            if len(self._found[n]) >= self._limits[n]:
-                return t
-        return None
+        A step of high order is long, so each gap between its stages is searched by itself.
+        """
+        end, nodes, values = polynomial = integrator.interpolant()
+        for node, y in zip(nodes, values, strict=True) if integrator.method.one_step else ():
+            if self._elapsed < end + node < end and node > nodes[0]:
+                t = min(self._start + end + node, integrator.t)
+                if (terminal := self._search(polynomial, end + node, t, y)) is not None:
+                    return terminal
+        return self._search(polynomial, end, integrator.t, integrator.method.value)
 
     def gathered(self) -> tuple[list[Array], list[Array]]:
         """Return ``t_events`` and ``y_events``."""
         times = [np.array([t for t, _ in found]) for found in self._found]
         return times, [np.reshape([y for _, y in found], (-1, self._size)) for found in self._found]
+
+    def _search(self, polynomial: Interpolant, until: float, t: float, y: Array) -> float | None:
+        """Go on to the elapsed time ``until``, at which the time is ``t`` and the solution ``y``."""
+        zeros = []
+        for n, event in enumerate(self._events):
+            before = self._values[n]
+            after = self._values[n] = self._evaluate(n, t, y)
+            # A zero at the end of a step counts once; one at the start counts as it is left.
+            leaving = before == 0 and not self._moved[n]
+            crossed = np.sign(after) != np.sign(before) and (before != 0 or leaving)
+            self._moved[n] |= before != 0 or after != 0
+            if crossed and np.sign(after - before) * getattr(event, "direction", 0) >= 0:
+                zeros.append((self._locate(n, polynomial, {self._elapsed: before, until: after}), n))
+        self._elapsed = until
+
+        for elapsed, n in sorted(zeros):
+            self._found[n].append((time := min(self._start + elapsed, t), polynomial(elapsed)))
+            if len(self._found[n]) >= self._limits[n]:
+                return time
+        return None
 
     def _evaluate(self, n: int, t: float, y: Array) -> float:
         value = np.asarray(self._events[n](t, y, *self._args))
@@ -62,19 +75,15 @@ class Events:
         # False must not count as a zero, or the switch could not be found within a step.
         return float(value.item()) - 0.5 * (value.dtype.kind == "b")
 
-    def _locate(self, n: int, integrator: Integrator, before: float, after: float) -> float:
+    def _locate(self, n: int, polynomial: Interpolant, ends: dict[float, float]) -> float:
         from scipy.optimize import brentq
 
-        if integrator.elapsed == self._elapsed:  # the step is lost in the rounding of the time
+        if len(ends) == 1:  # the step is lost in the rounding of the time
             return self._elapsed
-        interpolant, ends = (
-            integrator.interpolant(),
-            {self._elapsed: before, integrator.elapsed: after},
-        )
 
         def event(elapsed: float) -> float:
             if elapsed in ends:  # rounding must not lose the sign change
                 return ends[elapsed]
-            return self._evaluate(n, self._start + elapsed, interpolant(elapsed))
+            return self._evaluate(n, self._start + elapsed, polynomial(elapsed))
 
-        return brentq(event, *ends, xtol=EPS * integrator.elapsed, maxiter=3000)
+        return brentq(event, *ends, xtol=EPS * max(ends), maxiter=3000)

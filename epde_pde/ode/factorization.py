@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.ode.equation import Matrix
+from epde_pde.stepping.problem import Index
 
 Solver = Callable[[Array], Array]
 _SINGULAR = "Newton's matrix is singular; with a mass matrix the index must be 1"
@@ -25,6 +26,28 @@ def shifted(mass: Matrix, diagonal: Array, jacobian: Matrix) -> Matrix:
     if mass is None:
         return np.diag(diagonal) - jacobian
     return (mass.toarray() if sparse.issparse(mass) else mass) * diagonal - jacobian
+
+
+def coupled(
+    mass: Matrix, terms: Sequence[tuple[Index, Array]], jacobians: Sequence[Matrix]
+) -> Matrix:
+    """Return Newton's matrix for all stages at once, given each term's entries and G⁻¹."""
+    count, size = len(jacobians), jacobians[0].shape[0]
+    inverse = np.empty((count, count, size))
+    for entries, differentiation in terms:
+        inverse[..., entries] = differentiation[..., None]
+    if sparse.issparse(jacobians[0]):
+        return sparse.bmat(
+            [
+                [shifted(mass, diagonal, jacobian * (i == j)) for j, diagonal in enumerate(row)]
+                for i, (row, jacobian) in enumerate(zip(inverse, jacobians, strict=True))
+            ]
+        )
+    mass = np.eye(size) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
+    dtype, stages = np.result_type(mass, jacobians[0], float), np.arange(count)
+    blocks = np.multiply(inverse[:, None], mass[:, None], dtype=dtype)
+    blocks[stages, :, stages] -= jacobians
+    return blocks.reshape(count * size, count * size)
 
 
 def factorize(matrix: Matrix, sizes: Array) -> Solver:

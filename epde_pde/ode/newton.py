@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy import sparse
 
 from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.ode.equation import Equation, Matrix
-from epde_pde.ode.factorization import Solver, factorize, shifted
+from epde_pde.ode.factorization import Solver, coupled, factorize, shifted
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
@@ -21,6 +20,7 @@ _NOT_FINITE = "fun returned NaN or infinity"
 # Where fun has an infinite slope, like √y at 0, no cut update contracts, but a whole one gets away.
 _MOST_LEAPS = 5
 _FEW_UNKNOWNS = 6  # for so few, a new Jacobian costs no more than an iteration
+_MOST_COUPLED = 48  # up to so many unknowns in all stages, one matrix for all is the quickest
 
 
 class Newton:
@@ -44,21 +44,23 @@ class Newton:
         self._test = ConvergenceTest(norm, affordable=2 if equation.size <= _FEW_UNKNOWNS else 4)
         self._real = equation.dtype is float
         self._to_stages, self._from_stages = basis
-        if self._real and len(self._to_stages) == 3:  # the third mirrors the second
-            self._to_stages = self._to_stages[:, :2] * [1, 2]
-            self._from_stages = self._from_stages[:2]
+        self._coupled = 1 < len(basis.to_stages) <= _MOST_COUPLED / equation.size
+        if self._real:  # the second half mirrors the complex stages of the first
+            half = (len(basis.to_stages) + 1) // 2
+            self._to_stages = basis.to_stages[:, :half] * np.append(1, [2] * (half - 1))
+            self._from_stages = basis.from_stages[:half]
         self._signs = irregular(equation.size)
         self._jacobian: Matrix = None
         self._worn = True
         self._gains: list[complex] = []
-        self._solvers: list[Solver] = []
+        self._solvers: dict[int | None, Solver] = {}  # for a stage in the basis, or for all
 
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
         self._step = equation
         gains = [gain[0] for gain in equation.gains]
         if gains != self._gains:
-            self._gains, self._solvers = gains, []
+            self._gains, self._solvers = gains, {}
             count = len(self._from_stages)
             self._inverse_gains = np.empty((count, self._equation.size), equation.gains[0].dtype)
             for index, gain in zip(self._indices, equation.gains, strict=True):
@@ -106,7 +108,7 @@ class Newton:
         """Only a stiff equation can hide behind its Jacobian, and only with a real residual."""
         inertia, step = self._inertia, self._step
         stiff = self._diagonal > inertia if self._equation.mass is None else True
-        doubtful = stiff & (np.abs(self._stages(self._last_residual)) > inertia * tolerance)
+        doubtful = stiff & (np.abs(self._last_residual) > inertia * tolerance)
         if not doubtful.any():
             return True
         value = step.base + change
@@ -123,9 +125,7 @@ class Newton:
             if fresh:
                 self._renew_jacobian(step.base[-1] + change[-1])
             self._last_residual = residual = self._residual(change)
-            solved = [solver(row) for solver, row in zip(self._factors(), residual, strict=True)]
-            self._stats.solves += 1
-            update = self._stages(np.array(solved))
+            update = self._update(residual)
             self._change = change = change + update
             trusted = fresh and not self._equation.constant_jacobian
             verdict = test.judge(change, update, trusted, self)
@@ -143,11 +143,13 @@ class Newton:
         test.begin(step, damped=True)
         change, was_small, leaps = self._norm.last_values - step.base, False, 0
         for _ in range(100):
-            solver = self._factorize_coupled(step.base + change)
+            stages = step.base + change
+            jacobians = [self._differentiate(*pair) for pair in zip(step.times, stages, strict=True)]
+            solver = self._factorize_coupled(jacobians, np.abs(stages))
 
             def correction(change: Array, solver: Solver = solver) -> Array:
                 self._stats.solves += 1
-                return solver(self._stages(self._residual(change)).ravel()).reshape(change.shape)
+                return solver(self._residual(change))
 
             update = correction(change)
             if not np.isfinite(update).all():
@@ -176,18 +178,25 @@ class Newton:
         raise NewtonFailure("Newton's method did not converge in 100 iterations")
 
     def _residual(self, change: Array) -> Array:
-        """Return fun − mass · derivative, in the stage basis."""
-        derivative = self._equation.times_mass(self._inverse_gains * (self._from_stages @ change))
-        forcing = self._equation(self._step.times, self._step.base + change)
-        return self._from_stages @ forcing - derivative
+        """Return fun − mass · derivative."""
+        step = self._step
+        derivative = step.differentiation[0] @ change
+        for index, matrix in zip(self._indices[1:], step.differentiation[1:], strict=True):
+            derivative[:, index] = matrix @ change[:, index]
+        forcing = self._equation(step.times, step.base + change)
+        return forcing - self._equation.times_mass(derivative)
 
-    def _stages(self, transformed: Array) -> Array:
-        stages = self._to_stages @ transformed
+    def _update(self, residual: Array) -> Array:
+        self._stats.solves += 1
+        if self._coupled:
+            return self._solver(None)(residual)
+        solved = [self._solver(n)(row) for n, row in enumerate(self._from_stages @ residual)]
+        stages = self._to_stages @ np.array(solved)
         return stages.real if self._real else stages
 
     def _solve_first(self, right: Array) -> Array:
         """Solve with the matrix of the first stage in the basis, an implicit Euler step."""
-        return self._factors()[0](right)
+        return self._solver(0)(right)
 
     def _differentiate(self, t: float, y: Array) -> Matrix:
         norm = self._norm
@@ -198,32 +207,31 @@ class Newton:
         return jacobian
 
     def _renew_jacobian(self, y: Array) -> None:
-        self._jacobian, self._solvers = self._differentiate(self._step.times[-1], y), []
+        self._jacobian, self._solvers = self._differentiate(self._step.times[-1], y), {}
         self._absolute, self._sizes = abs(self._jacobian), np.abs(y)
         self._diagonal = self._absolute.diagonal()
 
-    def _factors(self) -> list[Solver]:
-        if not self._solvers:
-            self._solvers = [self._factorize_stage(n) for n in range(len(self._inverse_gains))]
-        return self._solvers
+    def _solver(self, row: int | None) -> Solver:
+        if row not in self._solvers:
+            sizes, count = np.maximum(self._sizes, self._norm.last), len(self._step.times)
+            self._solvers[row] = (
+                self._factorize_coupled([self._jacobian] * count, sizes[None].repeat(count, 0))
+                if row is None
+                else self._factorize_stage(row, sizes)
+            )
+        return self._solvers[row]
 
-    def _factorize_stage(self, row: int) -> Solver:
+    def _factorize_stage(self, row: int, sizes: Array) -> Solver:
         is_real = self._real and row == 0
         diagonal = self._inverse_gains[row]
         diagonal = diagonal.real if is_real else diagonal.astype(complex)
         self._stats.factorizations += 1
         matrix = shifted(self._equation.mass, diagonal, self._jacobian)
-        solver = factorize(matrix, np.maximum(self._sizes, self._norm.last))
+        solver = factorize(matrix, sizes)
         return (lambda residual: solver(residual.real)) if is_real else solver
 
-    def _factorize_coupled(self, stages: Array) -> Solver:
-        times, mass = self._step.times, self._equation.mass
-        jacobians = [self._differentiate(t, y) for t, y in zip(times, stages, strict=True)]
-        columns = [self._stages(self._inverse_gains * row[:, None]) for row in self._from_stages.T]
-        blocks = [
-            [shifted(mass, column[i], jacobian * (i == j)) for j, column in enumerate(columns)]
-            for i, jacobian in enumerate(jacobians)
-        ]
+    def _factorize_coupled(self, jacobians: Sequence[Matrix], sizes: Array) -> Solver:
+        terms = list(zip(self._indices, self._step.differentiation, strict=True))
         self._stats.factorizations += 1
-        matrix = sparse.bmat(blocks) if sparse.issparse(jacobians[0]) else np.block(blocks)
-        return factorize(matrix, np.abs(stages).ravel())
+        solver = factorize(coupled(self._equation.mass, terms, jacobians), sizes.ravel())
+        return lambda residual: solver(residual.ravel()).reshape(residual.shape)

@@ -20,10 +20,8 @@ from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
-from epde_pde.stepping.methods.bdf import BDF_STAGES
-from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.method import Setup
-from epde_pde.stepping.methods.radau import RADAU_STAGES, Radau
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Communicator, Stats, Term
@@ -69,7 +67,7 @@ def solve_fde(
     alpha
         The Caputo order or an operator, or one of those for each component.
     method : "Radau" or "BDF"
-        Radau IIA of order 5, or BDF of order 1 to 5.
+        Radau IIA of order 5, 9 or 13, or BDF of order 1 to 5.
     rtol, atol
         The accuracy wanted: atol + rtol·|y| in each component. ``rtol`` defaults to 1e-6.
         Without ``atol``, a component is followed down to 1e-3 of its usual size.
@@ -78,8 +76,8 @@ def solve_fde(
     dt, times
         A uniform step, or a grid such as `graded` makes. With neither, steps are adaptive.
     order
-        The order of BDF: 2 by default on given steps. On adaptive steps it is the highest order
-        used, by default the highest that is stable for ``alpha``.
+        On given steps it is 5 for Radau and 2 for BDF by default. On adaptive steps Radau takes the
+        one that suits ``rtol``, and BDF goes up to the highest that is stable for ``alpha``.
     mass
         A constant matrix, dense or sparse. It may be singular if the index is 1.
     dy0
@@ -118,7 +116,8 @@ def solve_fde(
         t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step,
         breakpoints=breakpoints,
     )  # fmt: skip
-    bdf_order = plan.bdf_order(order) if _is_bdf(method, order) else None
+    costly = len(initial) >= _COSTLY_FACTORIZATION
+    scheme = Scheme.checked(method, order, plan, costly)
     derivatives = inputs.initial_derivatives(dy0, list(groups), len(initial))
     atol = inputs.absolute_tolerance(atol, len(initial))
     requested = inputs.evaluation_times(t_eval, plan.start, plan.end)
@@ -145,17 +144,13 @@ def solve_fde(
         )
         for operator, index in groups.items()
     ]
-    basis = BDF_STAGES if bdf_order else RADAU_STAGES
-    setup = Setup(
-        Newton(equation, list(groups.values()), basis, norm, stats), terms, initial, norm, stats
-    )
-    stepping = bdf_for(setup, bdf_order, plan.grid) if bdf_order else Radau(setup)
+    newton = Newton(equation, list(groups.values()), scheme.basis, norm, stats)
     integrator = integrator_for(
-        stepping,
+        scheme.on(Setup(newton, terms, initial, norm, stats), plan),
         plan,
         finest=_FINEST_FRACTION,
         resolution=resolution,
-        least_growth=1.5 if len(initial) >= _COSTLY_FACTORIZATION else 1.2,
+        least_growth=1.5 if costly else 1.2,
     )
     return _run(
         integrator,
@@ -163,14 +158,6 @@ def solve_fde(
         None if events is None else Events(events, args, plan.start, initial),
         Progress(progress, plan.start),
     )
-
-
-def _is_bdf(method: str, order: int | None) -> bool:
-    if not isinstance(method, str) or method.lower() not in ("radau", "bdf"):
-        raise ValueError(f"method must be 'Radau' or 'BDF' (with order=1 to 5), not {method!r}.")
-    if method.lower() == "radau" and order not in (None, 5):
-        raise ValueError(f"Radau has order 5; for order={order!r} pass method='BDF'.")
-    return method.lower() == "bdf"
 
 
 def _resolution(plan: Plan, requested: Array | None) -> float:

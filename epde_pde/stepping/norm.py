@@ -92,6 +92,12 @@ class ErrorNorm:
         local = [max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
         return self.comm.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN
 
+    def sizes_by_row(self, rows: Array) -> Array:
+        """Return the `sizes` of each row."""
+        if self.fields.entries is None:
+            return np.abs(rows)
+        return np.array([self.sizes(row) for row in rows])
+
     def spread(self, per_field: Array) -> Array:
         """Return a vector in which each entry has the number of its field."""
         if self.fields.entries is None:

@@ -9,14 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epde_pde.checks import (
-    Array,
-    finite_array,
-    positive_number,
-    real_number,
-    time_span,
-    whole_number,
-)
+from epde_pde.checks import Array, finite_array, positive_number, real_number, time_span
 from epde_pde.errors import warn
 from epde_pde.lift.operators import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
@@ -27,8 +20,6 @@ TIGHTEST_ADAPTIVE_RTOL = 1e-13
 # From this share of the span on, steps are accurate even if nobody looks. A later time would save
 # steps, but would rely on early errors to fade, and an unstable phase magnifies them.
 LONGEST_WARM_UP = 1e-3
-# BDF-k is stable at any step for α up to π / (π − its stability angle), here rounded down.
-STABLE_UP_TO = {1: 2.0, 2: 2.0, 3: 1.91, 4: 1.68, 5: 1.40}
 
 
 class Plan:
@@ -107,25 +98,6 @@ class Plan:
     def slack(self, time: float) -> float:
         """Return the distance within which another time means the same instant as ``time``."""
         return 1e-12 * (time - self.start) + rounding(self.start, time)
-
-    def bdf_order(self, order: Any) -> int:
-        """Return the BDF order: fixed on given steps, and the highest allowed on adaptive ones."""
-        alpha = max(operator.order for operator in self.operators)
-        stable = max(k for k, limit in STABLE_UP_TO.items() if min(alpha, 2) <= limit)
-        if order is None:
-            order = 2 if self.grid else stable
-        order = whole_number("order", order, 1, 5)
-        if order > stable:
-            warn(
-                f"BDF of order={order} can be unstable for alpha = {alpha:g}; it is safe up to "
-                f"alpha = {STABLE_UP_TO[order]}. Use order={stable}, unless the problem is damped."
-            )
-        if not self.grid and self.rtol ** (-1 / order) > 2e6:
-            raise ValueError(
-                f"Adaptive BDF of order={order} reaches rtol = {2e6**-order:.0e} at best within "
-                f"the limit of 1e8 steps, not {self.rtol:g}. Raise order or rtol."
-            )
-        return order
 
     def first_result(self, fraction: float, origin: float) -> float:
         """Return this fraction of the span, or more if rounding beside ``origin`` would blur it."""

@@ -25,8 +25,9 @@ class Term(NamedTuple):
 class StepEquation(NamedTuple):
     """The equations of one implicit step, for a change δ of shape (stages, unknowns).
 
-    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[entries_i] + offsets_i),
-    where G_i has the eigenvalues gains_i in the method's stage basis. An offset of None is zero.
+    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[entries_i] + offsets_i).
+    G_i⁻¹ is differentiation_i, and G_i has the eigenvalues gains_i in the method's stage basis. An
+    offset of None is zero.
     Solving for δ keeps the derivative's digits when the step is tiny.
 
     An iteration must beat the tolerance by ``margin``. It should be ``persistent`` if a shorter
@@ -36,6 +37,7 @@ class StepEquation(NamedTuple):
     times: Array
     base: Array
     gains: list[Array]
+    differentiation: list[Array]
     offsets: list[Array | None]
     guess: Callable[[], Array]
     margin: float

@@ -27,10 +27,14 @@ def test_the_ideal_step_would_meet_the_tolerance_with_little_to_spare(digits, or
 
 
 def test_a_step_is_held_until_a_change_pays():
-    assert controller.after_acceptance({3: 0.2}, 3, least_growth=1.8) is None
-    factor, order = controller.after_acceptance({3: 0.2, 4: 1e-3}, 3, least_growth=1.8)
-    assert order == 4 and 1.8 < factor < 1e3 ** (1 / 5)
-    assert controller.after_acceptance({3: 0.99}, 3, least_growth=1.8)[0] < 1
+    assert controller.after_acceptance({3: 1.3}, 3, least_growth=1.8) is None
+    assert controller.after_acceptance({3: 1.3, 4: 3.0}, 3, least_growth=1.8) == (3.0, 4)
+    assert controller.after_acceptance({3: 0.85}, 3, least_growth=1.8) == (0.85, 3)
+
+
+def test_in_log_time_a_step_keeps_its_share_of_the_age():
+    assert controller.in_log_time(1.0, h=3.0, before=1.0, age=4.0) == pytest.approx(4, rel=0.05)
+    assert controller.in_log_time(2.0, h=1e-6, before=1.0, age=1.0) == pytest.approx(2, rel=0.05)
 
 
 @given(st.floats(0.01, 20))

@@ -6,7 +6,8 @@ import math
 from collections.abc import Mapping
 
 _SAFETY = 0.85  # nearer 1 takes longer steps, and has more of them rejected
-_MOST_GROWTH = 10.0
+MOST_GROWTH = 10.0
+MOST_AGEING = 50.0  # the factor by which one step of a one-step method may raise the age
 
 
 def quantized(factor: float) -> float:
@@ -19,17 +20,16 @@ def quantized(factor: float) -> float:
 
 def ideal_factor(error: float, order: int) -> float:
     """Return 0.85 · error^(−1 / (order + 1)), the elementary controller's change of step."""
-    return quantized(min(_SAFETY * max(error, 1e-30) ** (-1 / (order + 1)), _MOST_GROWTH))
+    return quantized(min(_SAFETY * max(error, 1e-30) ** (-1 / (order + 1)), MOST_GROWTH))
 
 
 def after_acceptance(
-    errors: Mapping[int, float], order: int, least_growth: float
+    factors: Mapping[int, float], order: int, least_growth: float
 ) -> tuple[float, int] | None:
-    """Return the next step's factor and order, given the error at each order on offer.
+    """Return the next step's factor and order, given the ideal factor at each order on offer.
 
     Return None to keep both, as a change costs a factorization.
     """
-    factors = {other: ideal_factor(error, other) for other, error in errors.items()}
     best = max(factors, key=factors.__getitem__)
     if factors[best] < least_growth and factors[order] >= 0.9:
         return None
@@ -39,6 +39,16 @@ def after_acceptance(
 def after_rejection(error: float, order: int) -> float:
     """Return the factor for the step that replaces a rejected one."""
     return min(max(ideal_factor(min(error, 1e30), order), 0.2), 0.7)
+
+
+def in_log_time(factor: float, h: float, before: float, age: float) -> float:
+    """Return the factor for a step from ``age`` that changes log(age) ``factor`` times as much.
+
+    That is, as much as the step ``h`` did from the age ``before``. Steps far shorter than their age
+    keep the plain factor. Longer ones are set by t^α, which gets smoother as it ages.
+    """
+    stride = min(factor * math.log1p(h / before), math.log(MOST_AGEING))
+    return quantized(age * math.expm1(stride) / h)
 
 
 def fitted(h: float, last_h: float, remaining: float, slack: float) -> tuple[float, bool]:

@@ -18,6 +18,7 @@ _LOOSEST_RTOL = 1e-2
 # An estimate that is mere noise must lie so far within its tolerance that the step can grow.
 _HEADROOM = 30.0
 _QUIET = 1e-7  # of the tolerance; less noise cannot add up to matter, which saves two solves
+_NOISE_DRIFT = 2.5  # the noise is sampled again once the step has changed by this factor
 _STIFF = 0.5  # a field that follows more of a drift would gain less than a second solve costs
 _RESPONSE_RTOL = 1e-2  # an estimate needs no more digits from an iterative solver
 
@@ -40,7 +41,8 @@ class ErrorEstimator:
         """Work out the tolerances of the attempt, which has size ``h`` and ends at this age."""
         method, norm = self._method, self._method.norm
         sizes = norm.sizes(method.ends[0])
-        if h != self.noise_step:
+        drift = _NOISE_DRIFT if method.one_step else 1.0  # such a method hardly holds a step
+        if not self.noise_step / drift <= h <= self.noise_step * drift:
             self._measure_noise(sizes, h)
         tolerance = norm.tolerance(sizes)
         self._tolerances = [warm_up.loosened(tolerance, method, 0, age)]
@@ -131,7 +133,8 @@ class ErrorEstimator:
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )
         norm.noise = norm.slow_noise = norm.sizes(sample)
-        if len(method.controlled) == 1 and (norm.noise > _QUIET * norm.tolerance(sizes)).any():
+        slow = len(method.controlled) == 1 and not method.one_step  # only BDF counts slowness
+        if slow and (norm.noise > _QUIET * norm.tolerance(sizes)).any():
             # A stiff field, or one that is made of a derivative, hardly adds its noise up.
             kept = sample
             for _ in range(2):

@@ -134,6 +134,7 @@ class Starter:
         error = self._estimator.movement().error
         method.accept()
         ordinary = 2 * np.maximum(before, warm_up.sizes[0]) + 100 * norm.noise
+        ordinary += norm.tolerance(before)
         return warm_up, error, (sizes[0] > ordinary) & (sizes[0] > 1.05 * sizes[-1])
 
     def _jump(self, h: float) -> list[Array] | None:

@@ -39,7 +39,9 @@ class History:
         if not self._steady:
             self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
             self._decay = self._elimination.decay.T
-            self.gains = self._elimination.gains[0]
+            self.level_gains = self._elimination.gains[0]
+            self.gains = self.level_gains[:1]
+            self.differentiation = 1 / self.gains[None]
         self._increment = self._free_increment(self._states)
         free = self._states[0] + self._increment
         if seed_weight != 1:

@@ -151,16 +151,26 @@ class AdaptiveIntegrator(Integrator):
         self._expect_sizes(
             starter, (stop if next_result == EVERY_STEP else min(next_result, stop)) - origin
         )
+        share = _WARM_UP_SHARE / self._lingering_starts(duration)
         try:
-            start = starter(
-                duration, _WARM_UP_SHARE / self._starts, self._segment.blur, plan.first_step
-            )
+            start = starter(duration, share, self._segment.blur, plan.first_step)
         except StepFailure as failure:
             raise self._failure(self._diagnosis.of_failure(failure)) from None
         self._diagnosis.check_start(start, origin, surprise=self._at_surprise)
         self._warm_up, self._h, self._last_h = start.warm_up, 2 * start.h, start.h
         self._stalls.note_step(start.h, FIRST_STEPS * start.h)
         self._advance(FIRST_STEPS * start.h, FIRST_STEPS, stop)
+
+    def _lingering_starts(self, duration: float) -> float:
+        """Count the starts so far; one at a breakpoint only by what is left of its errors."""
+        origin, count = self._segment.origin, float(self._starts)
+        doublings = math.ceil(math.log2(max(self.elapsed / duration, 1)))
+        ages = duration * 2.0 ** np.arange(doublings + 1)
+        older = np.minimum(np.searchsorted(self.plan.breakpoints, origin - ages), self._starts - 1)
+        for age, number in zip(ages, -np.diff(older, append=0), strict=True):
+            if number:
+                count -= number * (1 - WarmUp(age, 1.0, []).left_over(self.method, 0, duration))
+        return count
 
     def _expect_sizes(self, starter: Starter, age: float) -> None:
         """Tell the norm where the components of a system without ``atol`` are heading."""
@@ -182,7 +192,7 @@ class AdaptiveIntegrator(Integrator):
             return
         while True:
             longest = min(self.plan.max_step, max(self._estimator.span, self.elapsed) / 8)
-            h = max(min(self._h, longest, 10 * self._last_h), shortest)
+            h = max(min(self._h, longest, self._longest_after(self._last_h)), shortest)
             h, lands = controller.fitted(h, self._last_h, target - self._age, shortest)
             age = target if lands else self._age + h
             estimate = self._attempt(age, h, lands, stop)
@@ -195,28 +205,44 @@ class AdaptiveIntegrator(Integrator):
             if at_floor:
                 self._cross_jump(stop if lands else min(segment.origin + age, stop))
                 return
-            self._h = h * controller.after_rejection(estimate.error, method.order)
+            factor = controller.after_rejection(estimate.error, method.order)
+            self._h = h * self._aged(factor, h, self._age)
             method.change_order(self._order_after_rejection(estimate.error, rejections))
             rejections, self._culprit = rejections + 1, estimate.field
 
-        change = self._next_change(estimate.error) if method.settled else None
+        most = 1.0 if rejections else math.inf
+        change = self._next_change(estimate.error, h, most) if method.settled else None
         method.accept()
         if change:
-            factor, order = min(change[0], 1.0) if rejections else change[0], change[1]
+            factor, order = change
             self._h = max(h * factor, self._h) if factor > 1 else h * factor
             method.change_order(order)
         self._last_h = h
         self._stalls.note_step(h, age)
         self._advance(age, 1, stop, lands)
 
-    def _next_change(self, error: float) -> tuple[float, int] | None:
+    def _longest_after(self, h: float) -> float:
+        if self.method.one_step:
+            return controller.MOST_AGEING * self._age
+        return controller.MOST_GROWTH * h
+
+    def _aged(self, factor: float, h: float, age: float) -> float:
+        """Return the change from the attempt, of size ``h``, to a step that begins at ``age``."""
+        return controller.in_log_time(factor, h, self._age, age) if self.method.one_step else factor
+
+    def _next_change(self, error: float, h: float, most: float) -> tuple[float, int] | None:
         """Each other order costs a solve, so it is weighed only now and then, or with a change."""
-        method, errors = self.method, {self.method.order: error}
-        change = controller.after_acceptance(errors, method.order, self._least_growth)
-        if (change or self.steps % (method.order + 1) == 0) and (others := method.other_orders()):
-            errors |= {other: self._estimator.estimate(other).error for other in others}
-            change = controller.after_acceptance(errors, method.order, self._least_growth)
-        return change
+        method, order = self.method, self.method.order
+        factors = {order: controller.ideal_factor(error, order)}
+        if method.one_step:
+            factors[order] = self._aged(min(factors[order], most), h, self._age + h)
+        change = controller.after_acceptance(factors, order, self._least_growth)
+        if (change or self.steps % (order + 1) == 0) and (others := method.other_orders()):
+            for other in others:
+                error = self._estimator.estimate(other).error
+                factors[other] = controller.ideal_factor(error, other)
+            change = controller.after_acceptance(factors, order, self._least_growth)
+        return (min(change[0], most), change[1]) if change and not method.one_step else change
 
     def _order_after_rejection(self, error: float, earlier_rejections: int) -> int:
         """Go down an order if that is no worse, as where the solution is not smooth."""

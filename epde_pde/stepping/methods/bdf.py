@@ -35,6 +35,8 @@ def stored_vectors(lift: Lift, order: int) -> int:
 class Bdf(Method):
     """BDF up to ``order``, with its modes kept to ``cutoff``. A subclass chooses each formula."""
 
+    one_step = False
+
     def __init__(self, setup: Setup, order: int, cutoff: float) -> None:
         super().__init__(setup)
         self.highest_order, self._cutoff = order, cutoff
@@ -71,7 +73,6 @@ class Bdf(Method):
         return Interpolant(elapsed, nodes, np.array(self._recent[: len(nodes)]))
 
     def mode(self, term: int, row: int, before: float) -> Array:
-        """Return a term's mode y_row, ``before`` the end of the last step."""
         weights = lagrange_weights(self._nodes(), -before) if before else [1.0]
         return self.histories[term].mode(row, np.array(weights))
 
@@ -86,8 +87,7 @@ class Bdf(Method):
         return [*self.histories, *(history.basis for history in self.histories)]
 
     def state(self) -> State:
-        state: State = {
-            "smooth_steps": self.smooth_steps,
+        state = super().state() | {
             "steps": np.array(self.steps),
             "order": self.order,
             "last_order": self._last_order,
@@ -95,17 +95,14 @@ class Bdf(Method):
         }
         for number, history in enumerate(self.histories):
             state[f"history{number}"] = history.state()
-        for number, (norm, *_) in enumerate(self.controlled):
-            state[f"norm{number}"] = norm.state()
         return state
 
     def restore(self, state: State) -> None:
-        self.smooth_steps, self.steps = state["smooth_steps"], state["steps"].tolist()
+        self.steps = state["steps"].tolist()
         self.order, self._last_order = state["order"], state["last_order"]
         self._recent = [row.copy() for row in state["recent"]]
         self.value = self._recent[0]
-        for number, (norm, *_) in enumerate(self.controlled):
-            norm.restore(state[f"norm{number}"], self.value)
+        super().restore(state)
         for number, history in enumerate(self.histories):
             history.restore(state[f"history{number}"])
 
@@ -161,16 +158,17 @@ class Bdf(Method):
         return outputs
 
     def _solve_for(self, histories: Sequence[Array], degree: int) -> tuple[Array, list[Array]]:
-        gains = [history.gains[:1] for history in self.histories]
         times = np.array([self._step.t])
-        stages, excess = self._solve(times, histories, gains, lambda: self._predict(degree))
+        stages, excess = self._solve(
+            times, histories, self.histories, lambda: self._predict(degree)
+        )
         return stages[0], excess
 
     def _hold(self, value: Array, excess: list[Array], outputs: list[Array]) -> None:
         """Keep an attempt's results until it is accepted."""
         ends = [value]
         for _, level, term in self.controlled[1:]:
-            gains = self.histories[term].gains
+            gains = self.histories[term].level_gains
             driven = gains[level] / gains[0] * excess[term][0]
             ends.append(self.embed(outputs[term][level] + driven, term))
         self.ends, self.excess = ends, excess

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -81,6 +81,13 @@ class LocalError(NamedTuple):
     slowness: Sequence[float] = ()
 
 
+class Eliminated(Protocol):
+    """A term whose modes are eliminated from a step. `StepEquation` says what it then has."""
+
+    gains: Array
+    differentiation: Array
+
+
 class Method(ABC):
     """An implicit method on the lifted system. A step is attempted, judged and then accepted.
 
@@ -88,6 +95,8 @@ class Method(ABC):
     ----------
     order
         The error estimate falls like h^(order + 1).
+    one_step
+        Whether a step needs none before it, so that the steps may grow at any rate.
     value, ends
         u after the last accepted step; and each `controlled` quantity at the end of the attempt.
     excess
@@ -97,6 +106,7 @@ class Method(ABC):
     """
 
     order: int
+    one_step: bool
     ends: list[Array]
     excess: list[Array]
     _step: Step
@@ -123,6 +133,10 @@ class Method(ABC):
     @abstractmethod
     def interpolant(self, elapsed: float) -> Interpolant:
         """Return the solution over the last step, which ended at this elapsed time."""
+
+    @abstractmethod
+    def mode(self, term: int, row: int, before: float) -> Array:
+        """Return a term's mode y_row, ``before`` the end of the last step."""
 
     @abstractmethod
     def shift_start(self, term: int, jump: Array) -> None:
@@ -170,24 +184,28 @@ class Method(ABC):
         """Note that the next attempt has another size, and has this order if it can."""
 
     def state(self) -> State:
-        raise NotImplementedError(f"{type(self).__name__} cannot be saved.")
+        norms = {f"norm{n}": each.norm.state() for n, each in enumerate(self.controlled)}
+        return {"smooth_steps": self.smooth_steps, **norms}
 
     def restore(self, state: State) -> None:
-        raise NotImplementedError(f"{type(self).__name__} cannot be loaded.")
+        """Take up a saved `state`, once `value` is restored."""
+        self.smooth_steps = state["smooth_steps"]
+        for number, (norm, *_) in enumerate(self.controlled):
+            norm.restore(state[f"norm{number}"], self.value)
 
     def embed(self, values: Array, term: int) -> Array:
-        """Return a whole vector, with ``values`` in the entries of a term and zero elsewhere."""
-        if len(values) == len(self.value):
+        """Return whole vectors, with ``values`` in the entries of a term and zero elsewhere."""
+        if values.shape[-1] == len(self.value):
             return values
-        whole = np.zeros_like(self.value)
-        whole[self.terms[term].entries] = values
+        whole = np.zeros((*values.shape[:-1], len(self.value)), self.value.dtype)
+        whole[..., self.terms[term].entries] = values
         return whole
 
     def _solve(
         self,
         times: Array,
         histories: Sequence[Array],
-        gains: list[Array],
+        eliminated: Sequence[Eliminated],
         guess: Callable[[], Array],
     ) -> tuple[Array, list[Array]]:
         """Return the stages, and how far they lie above each term's history."""
@@ -210,7 +228,8 @@ class Method(ABC):
             StepEquation(
                 times,
                 base,
-                gains,
+                [each.gains for each in eliminated],
+                [each.differentiation for each in eliminated],
                 offsets,
                 guessed_change,
                 margin,

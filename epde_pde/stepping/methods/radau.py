@@ -1,4 +1,4 @@
-"""The three-stage Radau IIA method, of order 5."""
+"""The Radau IIA methods, of orders 5, 9 and 13."""
 
 from __future__ import annotations
 
@@ -7,140 +7,82 @@ import math
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.stepping.methods.collocation import collocation
 from epde_pde.stepping.methods.method import LocalError, Method, Setup, Step
-from epde_pde.stepping.polynomials import Interpolant
-from epde_pde.stepping.problem import StageBasis, Term
+from epde_pde.stepping.methods.stage_modes import StageModes
+from epde_pde.stepping.norm import TINY
+from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
+from epde_pde.stepping.problem import State, Vectors
 
-NODES = np.array([0.0, (4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
-_POWERS = np.arange(4)
-_TO_MONOMIALS = np.linalg.inv(NODES[:, None] ** _POWERS)
-_LARGEST_NODAL_VALUE = 0.0183  # max |Π (x − c_i)| on [0, 1]
-# On y' = iωy, a step errs by (hω)⁶ / 7200 and its cubic by e = 7.6e-4 (hω)⁴: that is 6.6 e^1.5.
-# A sixth of that is counted: the repeats are generous, and the controller aims at half its bound.
-_STEP_ERROR = 6.6 / 6
-_JUMP_ERROR = 6.0  # ∫ d over a jump errs by up to this many times h × the cubic's estimated error
-_SLOPE_ERROR = 4.5  # the cubic's slope errs by this many times its own error over the gain
-_DIFFERENCE_GAIN = 3.0  # by which the estimate magnifies noise in the stages
-
-
-def _diagonalize() -> tuple[Array, StageBasis]:
-    """Split the collocation derivative into three implicit Euler steps from the same state."""
-    derivative = (_POWERS * NODES[1:, None] ** (_POWERS - 1)) @ _TO_MONOMIALS
-    eigenvalues, vectors = np.linalg.eig(derivative[:, 1:])
-    real, upper = np.argmin(abs(eigenvalues.imag)), np.argmax(eigenvalues.imag)
-    ordered = [real, upper, 3 - real - upper]
-    vectors = vectors[:, ordered]
-    vectors = vectors * np.linalg.solve(vectors, np.ones(3))
-    return eigenvalues[ordered], StageBasis(vectors, np.linalg.inv(vectors))
-
-
-_EIGENVALUES, RADAU_STAGES = _diagonalize()
-
-
-class _StageModes:
-    """The modes of one term, and their elimination from the three stages."""
-
-    def __init__(self, term: Term, initial: Array) -> None:
-        self._lift, self.initial = term.lift, initial
-        self._y = np.zeros((term.lift.size, len(initial)), initial.dtype)
-        self._y[term.lift.seeds] = term.derivatives
-        self._h = 0.0
-
-    def prepare(self, h: float) -> Array:
-        """Return u, u', ... at the stages if the term's derivative were zero there."""
-        if h != self._h:
-            self._eliminate(h)
-        outputs = self._outputs @ self._y
-        outputs[0] += self.initial
-        return outputs
-
-    def commit(self, excess: Array) -> None:
-        """Finish the step, in which the stages came out ``excess`` above the prepared ones."""
-        increment = self._drive @ excess
-        increment += self._loss * self._y
-        if self._coupling is not None:
-            increment += self._coupling @ self._y
-        increment += self._y
-        self._y = increment
-
-    def _eliminate(self, h: float) -> None:
-        self._h, lift, z = h, self._lift, _EIGENVALUES / h
-        to_stages, from_stages = RADAU_STAGES
-        decay, outputs, gains, drive, feedback = lift.eliminate(z)
-        kept, last = (z[:, None] * decay)[:, None], to_stages[-1]
-        self.gains = gains[:, 0]
-        to_derivative = from_stages / gains[:, :1]
-        self.differentiation = (to_stages @ to_derivative).real
-        self._outputs = (to_stages @ (outputs * kept).swapaxes(0, 1)).real.copy()
-        self._drive = ((drive.T * last) @ to_derivative).real.copy()
-        self._loss = (-lift.rates * (last @ decay).real)[:, None]
-        self._coupling = None
-        if feedback is not None:
-            self.responses = ((to_stages * gains.T[:, None]) @ to_derivative).real
-            coupling = (last[:, None] * decay)[..., None] * (feedback * kept)[:, lift.ports]
-            self._coupling = coupling.sum(axis=0).real.copy()
-        # An error in d reaches u at once through the fast modes, and for good through the slow.
-        top_gain = float(lift.levels[-1](z[0].real))
-        self.lasting = 1 + _JUMP_ERROR * h * lift.kernel(lift.top, h) / top_gain
-        self.reach = self.lasting * gains[0].real[:, None]
+# Only this share of a step's own error is counted: the repeats are generous, and the controller
+# aims at half its bound.
+_COUNTED = 1 / 6
+_LEAST_RTOL_IN_DOUBLES = {5: 0.0, 9: 1e-11, 13: 1e-10}  # the stage basis loses a digit to each
 
 
 class Radau(Method):
-    """Collocation by cubics. It estimates their error between the nodes, for u and for d = D u."""
+    """Collocation by polynomials. It estimates their error between the nodes, for u and d = D u."""
 
-    order = 3
+    one_step = True
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, order: int) -> None:
         super().__init__(setup)
-        self._modes = [_StageModes(term, self.value[term.entries]) for term in self.terms]
-        # At the four nodes of the last step: each controlled quantity, and then each term's d.
+        self._rule = rule = collocation(order)
+        self.order, precise = rule.stages, self.norm.rtol < _LEAST_RTOL_IN_DOUBLES[order]
+        self._modes = [StageModes(t, self.value[t.entries], rule, precise) for t in self.terms]
+        # At the nodes of the last step: each controlled quantity, and then each term's d.
         starts = [norm.last_values for norm, *_ in self.controlled]
         starts += [0 * modes.initial for modes in self._modes]
-        self._accepted = [np.tile(start, (4, 1)) for start in starts]
-        self._last_h, self._ratio = math.inf, -1.0
-        self._slope_error = 0.0 if self.norm.fields.differential.all() else _SLOPE_ERROR
+        self._accepted = [np.tile(start, (rule.stages + 1, 1)) for start in starts]
+        self._last_h, self._before_end = math.inf, rule.nodes[1:] - 1
+        self._slope_error = 0.0 if self.norm.fields.differential.all() else rule.slope_error
 
     def attempt(self, step: Step) -> None:
-        self._step, h = step, step.h
-        if h / self._last_h != self._ratio:
-            self._set_ratio(h / self._last_h)
+        self._step, h, rule = step, step.h, self._rule
+        self._overlap = rule.overlap(h / self._last_h)
+        # The polynomial errs by e = rtol / growth, and the steps add up to repeats · e^power.
+        adding = _COUNTED * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
+        self._growth = 1 + adding ** (1 / rule.power)
         outputs = [modes.prepare(h) for modes in self._modes]
-
-        def guess() -> Array:
-            return self._predictor @ self._accepted[0] if self.smooth_steps > 1 else self.value
-
-        times, gains = step.t + h * (NODES[1:] - 1), [modes.gains for modes in self._modes]
-        values, self.excess = self._solve(times, [output[0] for output in outputs], gains, guess)
+        values, self.excess = self._solve(
+            step.t + h * self._before_end,
+            [output[0] for output in outputs],
+            self._modes,
+            self._guess,
+        )
         stages = [values]
         for _, level, term in self.controlled[1:]:
             driven = self._modes[term].responses[level] @ self.excess[term]
-            stages.append(
-                np.array([self.embed(row, term) for row in outputs[term][level] + driven])
-            )
-        self.ends = [values[2] for values in stages]
+            stages.append(self.embed(outputs[term][level] + driven, term))
+        self.ends = [values[-1] for values in stages]
         stages += [m.differentiation @ e for m, e in zip(self._modes, self.excess, strict=True)]
         self._pending = [
-            np.concatenate([old[3:], new]) for old, new in zip(self._accepted, stages, strict=True)
+            np.concatenate([old[-1:], new]) for old, new in zip(self._accepted, stages, strict=True)
         ]
 
     def local_error(self, order: int) -> LocalError:
+        _, backward, constant = self._overlap
         errors = [
-            self._backward @ new - self._constant * old[2]
+            backward @ new - constant * old[-2]
             for old, new in zip(self._accepted, self._pending, strict=True)
         ]
-        count, growth = len(self.controlled), self._growth()
+        count, growth = len(self.controlled), self._growth
         drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
             drifts[term][level] += growth * error[self.terms[term].entries]
         if self._slope_error:  # a field with no derivative of its own may be made of u's
             for drift, (_, entries, _) in zip(drifts, self.terms, strict=True):
                 drift[0] += self._slope_error * errors[0][entries]
-        return LocalError(
-            growth * errors[0], drifts, growth * _DIFFERENCE_GAIN / 4, self._noise_gain()
-        )
+        gains = growth * self._rule.noise_gain / 4, self._noise_gain()
+        between = np.maximum(np.abs(errors[0]), self.norm.spread(self._next_coefficient()))
+        return LocalError(growth * between, drifts, *gains)
 
     def interpolant(self, elapsed: float) -> Interpolant:
-        return Interpolant(elapsed, ((NODES - 1) * self._last_h).tolist(), self._accepted[0])
+        return Interpolant(elapsed, self._nodes(), self._accepted[0])
+
+    def mode(self, term: int, row: int, before: float) -> Array:
+        weights = np.array(lagrange_weights(self._nodes(), -before)[1:]) if before else None
+        return self._modes[term].mode(row, self._last_h, weights)
 
     def shift_start(self, term: int, jump: Array) -> None:
         self._modes[term].initial = self._modes[term].initial + jump
@@ -148,29 +90,48 @@ class Radau(Method):
     def parts(self) -> list[object]:
         return list(self._modes)
 
+    def state(self) -> State:
+        state = super().state() | {"last_h": self._last_h}
+        entries = [slice(None)] * len(self.controlled) + [term.entries for term in self.terms]
+        for number, (rows, index) in enumerate(zip(self._accepted, entries, strict=True)):
+            state[f"nodes{number}"] = {"values": Vectors(rows, len(rows), index)}
+        return state | {f"modes{number}": modes.state() for number, modes in enumerate(self._modes)}
+
+    def restore(self, state: State) -> None:
+        self._accepted = [state[f"nodes{n}"]["values"] for n in range(len(self._accepted))]
+        self._last_h, self.value = state["last_h"], self._accepted[0][-1]
+        for number, modes in enumerate(self._modes):
+            modes.restore(state[f"modes{number}"])
+        super().restore(state)
+
     def _commit(self) -> None:
         for modes, excess in zip(self._modes, self.excess, strict=True):
-            modes.commit(excess)
+            modes.commit(excess, keep_step=not self._step.repeats)  # adaptive steps land
         self._accepted, self._last_h = self._pending, self._step.h
 
-    def _growth(self) -> float:
-        """Return the sum of the steps' own errors and the cubic's, over the cubic's.
-
-        The cubic's is e = rtol / growth, so growth = 1 + _STEP_ERROR · repeats · √e, or about this.
-        """
-        return 1 + (_STEP_ERROR**2 * self._step.repeats**2 * self.norm.rtol) ** (1 / 3)
-
     def _noise_gain(self) -> float:
-        lasting = max(modes.lasting for modes in self._modes)
-        return _DIFFERENCE_GAIN * (lasting + self._slope_error + self._growth())
+        lasting = max([modes.lasting for modes in self._modes])
+        return self._rule.noise_gain * (lasting + self._slope_error + self._growth)
 
-    def _set_ratio(self, ratio: float) -> None:
-        """Prepare the prediction and the error estimate for this ratio to the last step."""
-        self._ratio = ratio
-        self._predictor = (1 + ratio * NODES[1:, None]) ** _POWERS @ _TO_MONOMIALS
-        # How far the new cubic misses the last step's inner stage gives the fourth derivative.
-        x = (NODES[2] - 1) / ratio if ratio else -1.0
-        nodal = x * (x - NODES[1]) * (x - NODES[2]) * (x - 1)
-        # After a sharp cut of the step, that distant stage must not dilute a jump within it.
-        self._constant = _LARGEST_NODAL_VALUE / nodal * max(1.0, -x)
-        self._backward = self._constant * x**_POWERS @ _TO_MONOMIALS
+    def _next_coefficient(self) -> Array:
+        """Return a second estimate for each field, as the first may vanish by chance."""
+        third, second, last = self.norm.sizes_by_row(self._rule.tail @ self._pending[0])
+        divisor = np.maximum(np.maximum(second, np.sqrt(third) * np.sqrt(last)), last + TINY)
+        return 1.5 * last * (last / divisor)
+
+    def _nodes(self) -> list[float]:
+        return ((self._rule.nodes - 1) * self._last_h).tolist()
+
+    def _guess(self) -> Array:
+        """Carry the last polynomial on. Its series may diverge, so stop at the smallest term."""
+        if self.smooth_steps < 2:
+            return self.value
+        norm, reach = self.norm, self._overlap.reach
+        differences = self._rule.divided @ self._accepted[0]
+        terms = (norm.sizes_by_row(differences) / norm.tolerance(norm.last)).max(axis=1)
+        terms *= reach[-1]
+        # One term may vanish by chance, as at a turning point, but not two in a row.
+        count = 3 + int((terms[1:-1] + terms[2:]).argmin())
+        if count < len(terms) and terms[count - 1] > terms[count - 2]:
+            count -= 1
+        return reach[:, :count] @ differences[:count]
