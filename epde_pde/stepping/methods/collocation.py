@@ -80,7 +80,7 @@ class Collocation:
         self.step_error = pade / (self._nodal / factorial(s + 1)) ** self.power
         self.slope_error = float(abs(slopes[1:]).max() / self._nodal / self.eigenvalues[0].real)
         _, backward, constant = self.overlap(1.0)
-        self.noise_gain = 2 * float(np.abs(backward).sum() + abs(constant))  # more if steps grow
+        self.noise_gain = float(np.abs(backward).sum() + abs(constant))
         # A unit jump between two nodes is seen by those after it.
         weights = np.linalg.inv(derivative[1:, 1:].astype(float))[-1]
         integrals, estimates = (np.cumsum(row[::-1])[::-1] for row in (weights, backward[1:]))

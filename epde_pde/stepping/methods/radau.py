@@ -17,7 +17,7 @@ from epde_pde.stepping.problem import State, Vectors
 # Only this share of a step's own error is counted: the repeats are generous, and the controller
 # aims at half its bound.
 _COUNTED = 1 / 6
-_LEAST_RTOL_IN_DOUBLES = {5: 0.0, 9: 1e-11, 13: 1e-10}  # the stage basis loses a digit to each
+_LEAST_RTOL_IN_DOUBLES = {5: 0.0, 9: 1e-10, 13: 1e-9}  # the stage basis loses up to three digits
 
 
 class Radau(Method):
@@ -28,7 +28,9 @@ class Radau(Method):
     def __init__(self, setup: Setup, order: int) -> None:
         super().__init__(setup)
         self._rule = rule = collocation(order)
-        self.order, precise = rule.stages, self.norm.rtol < _LEAST_RTOL_IN_DOUBLES[order]
+        # A velocity takes the rounding of u over the step, and so needs all digits at any rtol.
+        rtol = self.norm.rtol * (len(self.controlled) == 1)
+        self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
         self._modes = [StageModes(t, self.value[t.entries], rule, precise) for t in self.terms]
         # At the nodes of the last step: each controlled quantity, and then each term's d.
         starts = [norm.last_values for norm, *_ in self.controlled]
@@ -110,7 +112,7 @@ class Radau(Method):
         self._accepted, self._last_h = self._pending, self._step.h
 
     def _noise_gain(self) -> float:
-        lasting = max([modes.lasting for modes in self._modes])
+        lasting = max([modes.lasting * modes.roughness for modes in self._modes])
         return self._rule.noise_gain * (lasting + self._slope_error + self._growth)
 
     def _next_coefficient(self) -> Array:

@@ -36,6 +36,8 @@ class StageModes:
         The eigenvalues of G, and G⁻¹, where the stages of u are history + G d.
     responses
         For an order above 1, how the stages of u, u', ... answer those of u − history.
+    roughness
+        How much more noise in u shows in d than the first gain says.
     lasting, reach
         How much more an error in d moves u than the first gain says; and how far, for u, u', ...
     """
@@ -95,6 +97,7 @@ class StageModes:
         first = gains[:, 0].astype(complex)
         self.gains = np.concatenate([first, first[1:].conj()])
         self.differentiation = _real(to_stages @ to_derivative)
+        self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * first[0].real)
         self._outputs = _real(to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1))
         self._increment = self._increment_to(to_stages[-1], z, elimination)
         if lift.top:
