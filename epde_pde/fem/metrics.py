@@ -15,6 +15,7 @@ from ufl import dx, grad, inner
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, standalone
+from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.options import Options
 from epde_pde.stepping.problem import Stats
@@ -56,7 +57,7 @@ class DualNorm:
             self._pinned.astype(PETSc.IntType), matrix.norm(PETSc.NormType.INFINITY)
         )
         self._solver = Ksp(
-            matrix, V, Options(None, None), self._comm, Stats(), rtol=1e-10, lasting=True
+            matrix, V, Options(None, None), self._comm, Stats(), rtol=1e-10, work=Work(1, 1000)
         )
         self._solver.set_up()
 

@@ -22,20 +22,14 @@ from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
+from epde_pde.fem.trajectory import FINEST_FRACTION, Origin, Trajectory, trajectory_for
 from epde_pde.lift.lift import Lift
-from epde_pde.stepping.history.basis import BLOCK
-from epde_pde.stepping.integrators.choice import integrator_for
-from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
-from epde_pde.stepping.methods.bdf import Bdf, stored_vectors
-from epde_pde.stepping.methods.bdf_schemes import bdf_for
-from epde_pde.stepping.methods.method import Setup
+from epde_pde.stepping.integrators.integrator import EVERY_STEP
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Term, Vectors
 from epde_pde.stepping.progress import Progress
 from epde_pde.stepping.snapshot import Snapshot
-
-FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
-_LEAST_GROWTH = 1.8  # a step grows only by this factor or more, which saves factorizations
 
 
 class _View(NamedTuple):
@@ -46,16 +40,6 @@ class _View(NamedTuple):
     ghosts: Array
 
 
-class _Started(NamedTuple):
-    """What exists from the first step on. The lifts serve until ``horizon``, to this ``rtol``."""
-
-    integrator: Integrator
-    method: Bdf
-    initial: Array
-    horizon: float
-    rtol: float
-
-
 class Run:
     """Takes steps, and keeps in ``u`` the solution at ``t``, which may lie inside the last step.
 
@@ -63,15 +47,18 @@ class Run:
     and whatever else changes does so in one assignment.
     """
 
-    def __init__(self, system: System, plan: Plan, order: int, du0: Any, progress: bool) -> None:
-        self.system, self.plan, self._order = system, plan, order
+    def __init__(
+        self, system: System, plan: Plan, scheme: Scheme, du0: Any, progress: bool
+    ) -> None:
+        self.system, self.plan, self._scheme = system, plan, scheme
+        self.scheme_is_free = False  # whether a checkpoint may bring its own
         self._initial_data = InitialData(system.residual, du0, plan.start, system.comm)
         self._resolution = FINEST_FRACTION * plan.span
         self._lifts = self._new_lifts()
-        self._progress = Progress(progress and system.comm.rank == 0, plan.start)
+        self._progress = Progress(progress and system.comm.rank == 0)
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
-        self._state: _Started | None = None
+        self._state: Trajectory | None = None
         self._view: _View | None = None
         self._undo: tuple[Snapshot, Any] | None = None
         self._resumed = self._busy = self._solvers_in_doubt = False
@@ -86,7 +73,7 @@ class Run:
         with self._attending() as interrupt:
             self._open(stop)
             while self.t < stop:
-                at_a_result = self._move(stop, one_step)
+                at_a_result = self._move(stop, one_step, interrupt)
                 interrupt.deliver()
                 if one_step and at_a_result:
                     break
@@ -101,17 +88,17 @@ class Run:
         """Go on with a later ``end``."""
         with self._attending(), self.system.comm.checking():
             state = self._started()
-            self.plan = state.integrator.plan = self.plan.extended(end, state.horizon)
+            self.plan = state.integrator.plan = self.plan.extended(end, state.origin.horizon)
 
     def modes(self, term: int) -> tuple[Lift, Array, Iterator[Array]]:
         """Return a term's lift, the value from which its top modes start, and those modes now."""
         with self._attending():
-            integrator, method, initial, *_ = self._started()
-        lift, index, derivatives = method.terms[term]
-        before = max(integrator.t - self.t, 0.0) if self._inside_step else 0.0
+            trajectory = self._started()
+        lift, index, derivatives = trajectory.origin.terms[term]
+        before = max(trajectory.integrator.t - self.t, 0.0) if self._inside_step else 0.0
         rows = range(lift.rows[-1].start, lift.rows[-1].stop)
-        start = derivatives[-1] if lift.top else initial[index]
-        return lift, start, (method.mode(term, row, before) for row in rows)
+        start = derivatives[-1] if lift.top else trajectory.origin.initial[index]
+        return lift, start, (trajectory.mode(term, row, before) for row in rows)
 
     def save(self, path: Path) -> None:
         """Write a checkpoint."""
@@ -121,11 +108,13 @@ class Run:
     def load(self, path: Path) -> None:
         """Take up a checkpoint. If it is refused, nothing has changed."""
         with self._attending():
-            saved = checkpoint.load(path, self._subject(), self._check_room)
-            run, system = saved.run, self.system
-            state = self._new_state(saved.terms, run["u0"][0], saved.horizon, saved.rtol)
-            state.method.restore(run["bdf"])
-            state.integrator.restore(run["control"])
+            subject, system = (
+                self._subject(None if self.scheme_is_free else self._scheme),
+                self.system,
+            )
+            scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, self._check_room)
+            origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
+            state = trajectory_for(system, self.plan, origin, run)
             system.problem.restore(run.get("newton", {}))
             vars(system.stats).update(run["stats"])
             self._state, self._resumed = state, True
@@ -189,41 +178,51 @@ class Run:
     def _due(self, stop: float) -> float:
         return min([stop, *(series.next_after(self.t) for series in self.series)])
 
-    def _move(self, stop: float, one_step: bool) -> bool:
+    def _move(self, stop: float, one_step: bool, interrupt: HeldInterrupt) -> bool:
         """Go to the end of a step or to the next time due. Say if that is a result in a loop."""
-        integrator, due = self._started().integrator, self._due(stop)
+        due = self._due(stop)
         slack = self.plan.slack(due)
         if self.t < due - slack and not self._inside_step:
             every_step = one_step or any(series.every_step for series in self.series)
-            self._step(integrator, due, EVERY_STEP if every_step else due)
-        before, value = self.t, integrator.method.value
+            self._step(due, EVERY_STEP if every_step else due, interrupt)
+        trajectory = self._started()
+        before, integrator, value = self.t, trajectory.integrator, trajectory.value()
         if integrator.t > due + slack:
             value = integrator.interpolant()(due - self.plan.start)
             self._busy = True
             self.system.data.move_to(due)
             value[self.system.data.boundary.dofs] = self.system.data.boundary.values
         self._show(due if integrator.t >= due - slack else integrator.t, value)
+        self._progress.show(integrator.t, self.plan)
         if self.t < due and (integrator.warming_up or self.t == before):
             return False
         for series in self.series:
             series.visit(self.t)
-        self._progress.show(self.t, self.plan.end)
         if self.t < stop and self._inside_step:
             return False
         if self.autosave:
             self.autosave.after_step(self._save)
         return True
 
-    def _step(self, integrator: Integrator, stop: float, next_result: float) -> None:
-        problem = self.system.problem
+    def _step(self, stop: float, next_result: float, interrupt: HeldInterrupt) -> None:
+        """Take a step or, if none of them is looked at or saved, perhaps many."""
+        trajectory = self._started()
+
+        def look() -> None:
+            self._progress.show(trajectory.integrator.t, self.plan)
+            interrupt.deliver()
+
         if self._solvers_in_doubt:
-            problem.recover()
+            trajectory.recover()
             self._solvers_in_doubt = False
-        self._busy = True
-        self._undo = integrator.snapshot(), problem.memory()
+        self._busy, watched = True, next_result == EVERY_STEP or self.autosave is not None
+        self._undo = trajectory.integrator.snapshot(), self.system.problem.memory()
         try:
             with one_blas_thread():
-                integrator.step(stop, next_result)
+                trajectory.step(stop, next_result, watched, look)
+        except trajectory.gives_way_on as failure:
+            self._undo[0].restore()
+            self._state = trajectory.successor(failure)
         except ConvergenceError as error:
             self._roll_back()
             error.solution = self.system.u
@@ -232,6 +231,9 @@ class Run:
                 self._save(self.autosave.path)
             raise
         self._undo = None
+        if self._state is not trajectory:
+            del trajectory  # or its vectors would stay in memory
+            self._step(stop, next_result, interrupt)
 
     def _show(self, t: float, values: Array) -> None:
         u, self._busy = self.system.u, True
@@ -240,7 +242,7 @@ class Run:
         self.system.data.set_clock(t)
         self._busy = False
 
-    def _started(self, first_stop: float = math.inf) -> _Started:
+    def _started(self, first_stop: float = math.inf) -> Trajectory:
         if self._state is None:
             plan = self.plan
             if not plan.grid and 0 < first_stop - plan.start < self._resolution:
@@ -251,59 +253,41 @@ class Run:
             terms = [Term(lift, index, velocity[: lift.top, index]) for lift, index in pairs]
             horizon = plan.rule.horizon(plan.window(self._resolution))
             self._show(plan.start, initial)
-            self._state = self._new_state(terms, initial, horizon, plan.rtol)
+            origin = Origin(self._scheme, terms, initial, self._resolution, horizon, plan.rtol)
+            self._state = trajectory_for(self.system, plan, origin)
         return self._state
-
-    def _new_state(
-        self, terms: Sequence[Term], initial: Array, horizon: float, rtol: float
-    ) -> _Started:
-        system, plan = self.system, self.plan
-        system.problem.start(initial)
-        setup = Setup(system.problem, terms, initial, system.norm, system.stats)
-        method = bdf_for(setup, self._order, plan.grid)
-        integrator = integrator_for(
-            method,
-            plan,
-            finest=FINEST_FRACTION,
-            resolution=self._resolution,
-            least_growth=_LEAST_GROWTH,
-        )
-        return _Started(integrator, method, initial, horizon, rtol)
 
     def _new_lifts(self) -> list[Lift]:
         plan, window = self.plan, self.plan.window(self._resolution)
         lifts = [Lift.of(operator, plan.rule, window) for operator in plan.operators]
-        self._check_room(lifts := self.system.comm.broadcast(lifts))
+        self._check_room(lifts := self.system.comm.broadcast(lifts), self._scheme)
         return lifts
 
-    def _check_room(self, lifts: Sequence[Lift]) -> None:
+    def _check_room(self, lifts: Sequence[Lift], scheme: Scheme) -> None:
         """Refuse lifts whose history cannot fit in memory."""
-        system = self.system
-        counts = [stored_vectors(lift, self._order) + BLOCK for lift in lifts]
+        system, counts = self.system, [scheme.stored_vectors(lift) for lift in lifts]
         lengths = [len(system.values(system.u)[index]) for index in system.indices]
-        recent = self._order + 2  # the last values, and the initial one
+        recent = scheme.order + 2  # the last values, and the initial one
         entries = int(np.dot(counts, lengths)) + recent * system.owned
         check_memory(entries, sum(counts) + recent, system.comm)
 
-    def _subject(self) -> checkpoint.Subject:
+    def _subject(self, scheme: Scheme | None) -> checkpoint.Subject:
         system = self.system
         return checkpoint.Subject(
             system.u.function_space, system.residual.components, system.indices,
-            system.norm.fields.differential, self.plan, self._order, system.comm,
+            system.norm.fields.differential, self.plan, scheme, system.comm,
         )  # fmt: skip
 
     def _save(self, path: Path) -> None:
-        integrator, method, initial, horizon, rtol = self._started()
+        trajectory = self._started()
+        scheme, terms, initial, _, horizon, rtol = trajectory.origin
         assert self._view is not None
-        run = {
+        run = trajectory.state() | {
             "t": self.t,
             "u": Vectors([self._view.values], 1, slice(None)),
             "u0": Vectors([initial], 1, slice(None)),
             "stats": asdict(self.system.stats),
-            "bdf": method.state(),
-            "control": integrator.state(),
             "newton": self.system.problem.state(),
         }
-        checkpoint.save(
-            path, self._subject(), checkpoint.Contents(method.terms, horizon, rtol, run)
-        )
+        contents = checkpoint.Contents(scheme, terms, horizon, rtol, run)
+        checkpoint.save(path, self._subject(scheme), contents)

@@ -19,18 +19,20 @@ from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.options import Options
-from epde_pde.fem.run import FINEST_FRACTION, Run
+from epde_pde.fem.run import Run
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
+from epde_pde.fem.trajectory import FINEST_FRACTION
 from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.lift.rules import Rule
+from epde_pde.stepping.methods.collocation import RADAU_ORDERS
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 
 
 class TimeStepper:
-    """Solves F(u, Dt(u, α), t; v) = 0 by BDF and PETSc.
+    """Solves F(u, Dt(u, α), t; v) = 0 by BDF or Radau IIA, and PETSc.
 
     Every method is collective: call it on all ranks of the mesh.
 
@@ -48,9 +50,12 @@ class TimeStepper:
         DOLFINx's Dirichlet conditions, or those of `dirichletbc`.
     dt, times
         A uniform step, or a grid such as `graded` makes. With neither, steps are adaptive.
+    method : "BDF" or "Radau", optional
+        By default BDF, but Radau IIA on adaptive steps for an operator of an order above 1.68.
     order : int, optional
-        The order of BDF, 1 to 5: 2 by default on given steps. On adaptive steps it is the highest
-        order used, by default the highest that is stable.
+        For BDF 1 to 5: 2 by default on given steps. On adaptive steps it is the highest order used,
+        by default the highest that is stable. For Radau 5, 9 or 13: by default 5 on given steps,
+        and else the one that suits ``rtol``.
     rtol, atol : optional
         The time error wanted: atol + rtol · max |u| in each field. ``rtol`` defaults to 1e-6.
         ``atol`` is a number, or one for each part of a mixed space. Without it, a field is followed
@@ -103,6 +108,7 @@ class TimeStepper:
         bcs: Sequence[Any] = (),
         dt: float | None = None,
         times: ArrayLike | None = None,
+        method: str | None = None,
         order: int | None = None,
         rtol: float | None = None,
         atol: ArrayLike | None = None,
@@ -123,14 +129,17 @@ class TimeStepper:
                 t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule,
                 max_step=max_step, breakpoints=breakpoints,
             )  # fmt: skip
-            order = Scheme.checked("BDF", order, plan, True).order
+            options = Options(petsc_options, petsc_options_prefix)
+            if method is None and any(key.startswith("snes_") for key in options.given):
+                method = None if order in RADAU_ORDERS[1:] else "BDF"  # Radau does not use SNES
+            scheme = Scheme.for_pde(method, order, plan)
             plan.warn_if_inaccurate(plan.end)
             plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
             data = MovingData(residual, t, update, bcs, comm)
-            options = Options(petsc_options, petsc_options_prefix)
         self._system = System(residual, data, plan.rtol, atol, comm)
-        self._run = Run(self._system, plan, order, du0, progress)
-        self._system.compile(plan, order, options, jit_options)
+        self._run = Run(self._system, plan, scheme, du0, progress)
+        self._run.scheme_is_free = method is None and order is None
+        self._system.compile(plan, scheme, options, jit_options)
         data.set_clock(plan.start)
         release_forms()
 

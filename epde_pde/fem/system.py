@@ -12,16 +12,20 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import Part, owned_count, parts_of
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
+from epde_pde.fem.solvers.stage_step import StageStep
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
+from epde_pde.stepping.methods.scheme import Scheme, stable_bdf_order
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Index, Stats
+from epde_pde.stepping.problem import Index, Problem, Stats
 
 _NEWTON_LINEAR_RTOL = 1e-6
-_LASTING_STEPS = 40  # from so many steps of one size on, quick substitutions matter most
+_FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
+_WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
 
 class System:
@@ -58,11 +62,13 @@ class System:
             atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
         self.norm = ErrorNorm(rtol, atol, comm, Fields(entries, differential, names.__getitem__))
 
-    def compile(self, plan: Plan, order: int, options: Options, jit_options: Any) -> None:
-        """Compile the forms and create `problem`, for BDF of this order."""
-        linear, grid = self.residual.is_linear, plan.grid
+    def compile(self, plan: Plan, scheme: Scheme, options: Options, jit_options: Any) -> None:
+        """Compile the forms and create `problem`, which solves a step with one stage."""
+        linear, order = self.residual.is_linear, scheme.order
+        if scheme.method == "Radau":
+            order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
-        margin = 10 if grid else 30 * plan.rtol ** (-1 / order)
+        margin = 10 if plan.grid else 30 * plan.rtol ** (-1 / order)
         setup = StepSetup(
             residual=self.residual,
             indices=self.indices,
@@ -73,13 +79,35 @@ class System:
             options=options,
             jit_options=jit_options,
             linear_rtol=max(plan.rtol / margin, 1e-14) if linear else _NEWTON_LINEAR_RTOL,
-            lasting=linear and grid is not None and grid.count_per_size > _LASTING_STEPS,
+            work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
         self.problem = LinearStep(setup) if linear else NonlinearStep(setup)
+
+    def reducible(self, scheme: Scheme, plan: Plan) -> bool:
+        """Say whether a run should try its steps in a subspace."""
+        dofmap = self.u.function_space.dofmap
+        large = dofmap.index_map.size_global * dofmap.index_map_bs >= _FEWEST_REDUCED
+        fading = max(operator.order for operator in plan.operators) <= 1
+        suited = self.residual.is_linear and scheme.method == "BDF" and not plan.grid
+        return large and fading and suited
+
+    def problem_for(self, scheme: Scheme, plan: Plan) -> Problem:
+        """Return what solves the steps of this ``scheme`` on all dofs."""
+        self.problem.solver.ksp.expect(self._work(plan))
+        return self.problem if scheme.method == "BDF" else StageStep(self.problem, scheme.basis)
 
     def values(self, function: fem.Function) -> Array:
         """Return the owned entries of a function in the space of ``u``."""
         return function.x.array[: self.owned]
+
+    def _work(self, plan: Plan) -> Work:
+        grid, linear = plan.grid, self.residual.is_linear
+        if not grid:  # as in a typical run; every other solve only estimates an error
+            return Work(30, 800, 5) if linear else Work(60, 1500, 4)
+        sizes = grid.count / grid.count_per_size
+        return (
+            Work(sizes, grid.count) if linear else Work(sizes + grid.count / 8, 3 * grid.count, 6)
+        )
 
 
 def _split(part: Part, evolving: frozenset[int]) -> list[frozenset[int]]:

@@ -49,7 +49,7 @@ class Events:
         return times, [np.reshape([y for _, y in found], (-1, self._size)) for found in self._found]
 
     def _search(self, polynomial: Interpolant, until: float, t: float, y: Array) -> float | None:
-        """Go on to the elapsed time ``until``, at which the time is ``t`` and the solution ``y``."""
+        """Go on to the elapsed time ``until``, where the time is ``t`` and the solution ``y``."""
         zeros = []
         for n, event in enumerate(self._events):
             before = self._values[n]
@@ -59,7 +59,9 @@ class Events:
             crossed = np.sign(after) != np.sign(before) and (before != 0 or leaving)
             self._moved[n] |= before != 0 or after != 0
             if crossed and np.sign(after - before) * getattr(event, "direction", 0) >= 0:
-                zeros.append((self._locate(n, polynomial, {self._elapsed: before, until: after}), n))
+                zeros.append(
+                    (self._locate(n, polynomial, {self._elapsed: before, until: after}), n)
+                )
         self._elapsed = until
 
         for elapsed, n in sorted(zeros):

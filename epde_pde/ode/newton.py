@@ -144,7 +144,9 @@ class Newton:
         change, was_small, leaps = self._norm.last_values - step.base, False, 0
         for _ in range(100):
             stages = step.base + change
-            jacobians = [self._differentiate(*pair) for pair in zip(step.times, stages, strict=True)]
+            jacobians = [
+                self._differentiate(*pair) for pair in zip(step.times, stages, strict=True)
+            ]
             solver = self._factorize_coupled(jacobians, np.abs(stages))
 
             def correction(change: Array, solver: Solver = solver) -> Array:

@@ -28,6 +28,7 @@ from epde_pde.stepping.problem import Communicator, Stats, Term
 from epde_pde.stepping.progress import Progress
 
 _FINEST_FRACTION = 1e-12  # of the span: the earliest result, unless t_eval asks for another
+_LONGEST_PLAIN = 64  # shorter unknowns gain nothing from a compressed history
 _COSTLY_FACTORIZATION = 100  # from this many unknowns on, a step size is held for longer
 
 
@@ -146,7 +147,7 @@ def solve_fde(
     ]
     newton = Newton(equation, list(groups.values()), scheme.basis, norm, stats)
     integrator = integrator_for(
-        scheme.on(Setup(newton, terms, initial, norm, stats), plan),
+        scheme.on(Setup(newton, terms, initial, norm, stats, len(initial) > _LONGEST_PLAIN), plan),
         plan,
         finest=_FINEST_FRACTION,
         resolution=resolution,
@@ -156,7 +157,7 @@ def solve_fde(
         integrator,
         Recorder(plan.start, initial, requested, dense_output),
         None if events is None else Events(events, args, plan.start, initial),
-        Progress(progress, plan.start),
+        Progress(progress),
     )
 
 
@@ -188,7 +189,7 @@ def _run(
                 integrator.step(end, recorder.next_result if events is None else EVERY_STEP)
                 terminal = None if events is None else events.check(integrator)
                 recorder.record(integrator, terminal)
-                progress.show(integrator.t, end)
+                progress.show(integrator.t, integrator.plan)
                 if terminal is not None:
                     return solution(1, "A terminal event occurred.")
     except ConvergenceError as error:

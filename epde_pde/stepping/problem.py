@@ -31,7 +31,8 @@ class StepEquation(NamedTuple):
     Solving for δ keeps the derivative's digits when the step is tiny.
 
     An iteration must beat the tolerance by ``margin``. It should be ``persistent`` if a shorter
-    step is no way out. If the step is ``judged``, its error will be estimated.
+    step is no way out. If its error will be estimated, steps like it go on for the time
+    ``lasting``; else that is 0. Nobody will look at the solution for the time ``unseen``.
     """
 
     times: Array
@@ -42,7 +43,8 @@ class StepEquation(NamedTuple):
     guess: Callable[[], Array]
     margin: float
     persistent: bool
-    judged: bool
+    lasting: float
+    unseen: float
 
 
 class StageBasis(NamedTuple):

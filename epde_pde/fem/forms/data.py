@@ -38,6 +38,11 @@ class MovingData:
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
         self._state: tuple[float, int] | None = None  # the time and turn that all is up to date for
 
+    @property
+    def may_move(self) -> bool:
+        """Whether anything can change while the stepper runs."""
+        return self._t is not None or self._update is not None or self.boundary.calls_user
+
     def note_user_turn(self) -> None:
         """Note that the user's code has run."""
         self.user_turns += 1

@@ -18,6 +18,7 @@ from epde_pde.fem.io import archive, identity
 from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.modes import Modes
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, State, Term, Vectors
 
@@ -26,7 +27,7 @@ class Subject(NamedTuple):
     """The problem that a checkpoint belongs to.
 
     Each operator acts on some ``components``, which have the dofs ``indices``. ``differential``
-    says for each field whether any does.
+    says for each field whether any does. With no ``scheme``, that of the checkpoint will do.
     """
 
     space: fem.FunctionSpace
@@ -34,13 +35,14 @@ class Subject(NamedTuple):
     indices: Sequence[Index]
     differential: Array
     plan: Plan
-    order: int
+    scheme: Scheme | None
     comm: MpiCommunicator
 
 
 class Contents(NamedTuple):
     """The ``terms``, whose lifts serve until ``horizon`` to this ``rtol``, and the ``run``."""
 
+    scheme: Scheme
     terms: Sequence[Term]
     horizon: float
     rtol: float
@@ -66,17 +68,24 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
     archive.write(path, state, subject.indices, owned_count(V), comm)
 
 
-def load(path: Path, subject: Subject, check_room: Callable[[list[Lift]], None]) -> Contents:
+def load(
+    path: Path, subject: Subject, check_room: Callable[[list[Lift], Scheme], None]
+) -> Contents:
     """Read a checkpoint of any format, once ``check_room`` has let its lifts pass."""
     plan, indices = subject.plan, subject.indices
     with closing(archive.Reader(path, subject.comm, partial(_explained, path))) as file:
         _check_format(path, header := file.attributes())
         problem, saved_terms = file.attributes("problem"), file.state("terms")
+        scheme = Scheme(
+            problem.setdefault("method", "BDF"), problem["order"]
+        )  # all, up to format 2
         _check_operators(path, saved_terms, plan)
         _check_problem(path, problem, subject)
         _check_times(path, problem, file.attributes("run")["t"], plan)
         sources = _sources(path, file, problem, subject)
-        check_room(lifts := [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))])
+        check_room(
+            lifts := [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))], scheme
+        )
         run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
     if header["version"] == 1:
         run = from_format_1(run, plan.start, indices, subject.differential)
@@ -84,7 +93,7 @@ def load(path: Path, subject: Subject, check_room: Callable[[list[Lift]], None])
         Term(lift, index, saved_terms[str(number)]["du0"])
         for number, (lift, index) in enumerate(zip(lifts, indices, strict=True))
     ]
-    return Contents(terms, problem["horizon"], problem["rtol"], run)
+    return Contents(scheme, terms, problem["horizon"], problem["rtol"], run)
 
 
 def _description(subject: Subject) -> State:
@@ -95,7 +104,7 @@ def _description(subject: Subject) -> State:
         "components": str([sorted(components) for components in subject.components]),
         "start": subject.plan.start,
         "steps": "given" if subject.plan.grid else "adaptive",
-        "order": subject.order,
+        **(subject.scheme._asdict() if subject.scheme else {}),
     }
 
 
@@ -141,7 +150,8 @@ def _check_problem(path: Path, saved: State, subject: Subject) -> None:
         "components": "the operators on other components of u",
         "start": "another start of t_span, which is where memory begins",
         "steps": "another kind of steps (dt or times, or neither)",
-        "order": "another order of BDF",
+        "method": "another method",
+        "order": "another order of the method",
     }
     for key, ours in _description(subject).items():
         if saved[key] != ours:

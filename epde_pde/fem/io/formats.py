@@ -13,12 +13,13 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index, State
 
-FORMAT, VERSION = "epde_pde checkpoint", 2
+FORMAT, VERSION = "epde_pde checkpoint", 3
 
 # The entries of each group. N stands for a number, and an entry with ? belongs to some runs only.
+# A run has the groups of one method.
 LAYOUT = {
     "": "format version dofs",
-    "problem": "element cells components start steps order rtol horizon ranks layout",
+    "problem": "element cells components start steps method order rtol horizon ranks layout",
     "terms/N": "operator powers du0",
     "terms/N/levelN": "rates gains",
     "run": "t u u0",
@@ -27,6 +28,10 @@ LAYOUT = {
     "run/bdf": "smooth_steps steps order last_order recent equal_steps?",
     "run/bdf/historyN": "initial coefficients vectors compressed columns",
     "run/bdf/normN": "last peak initial area duration noise slow_noise unresolved",
+    "run/radau": "smooth_steps last_h",
+    "run/radau/modesN": "initial now earlier excess",
+    "run/radau/nodesN": "values",
+    "run/radau/normN": "last peak initial area duration noise slow_noise unresolved",
     "run/control": "t elapsed steps origin? age? starts? at_surprise? h? last_h? span? "
     "noise_step? resolution?",
     "run/control/warm_up": "duration? share? sizes?",
@@ -38,16 +43,16 @@ LAYOUT = {
 def check_layout(paths: Iterable[str]) -> None:
     """Refuse to write entries that differ from `LAYOUT`, which no release could be sure to read."""
     found = {re.sub(r"\d+/", "N/", path) for path in paths}
-    listed = [
-        f"{group}/{key}".lstrip("/") for group, keys in LAYOUT.items() for key in keys.split()
-    ]
+    other = "run/radau" if "run/bdf/order" in found else "run/bdf"
+    groups = {group: keys for group, keys in LAYOUT.items() if not group.startswith(other)}
+    listed = [f"{group}/{key}".lstrip("/") for group in groups for key in groups[group].split()]
     allowed, needed = {each.rstrip("?") for each in listed}, {e for e in listed if e[-1] != "?"}
     if stray := (found - allowed) | (needed - found):
         raise AssertionError(f"Format {VERSION} disagrees about {sorted(stray)}.")
 
 
 def from_format_1(run: State, start: float, indices: Sequence[Index], differential: Array) -> State:
-    """Return the group ``run`` of format 1 as format 2 has it."""
+    """Return the group ``run`` of format 1 as later formats have it."""
     old, control = run["bdf"], run["control"]
     taken, elapsed, ring = old["taken"], control["elapsed"], old["track0"]["ring"]
     bdf = {key: old[key] for key in ("steps", "order", "last_order")}

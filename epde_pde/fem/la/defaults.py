@@ -1,56 +1,115 @@
-"""Which PETSc solver suits a matrix, unless the user says otherwise."""
+"""Which PETSc solver suits a matrix and the work ahead, unless the user says otherwise."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 DIRECT = ("lu", "cholesky")
-_MOST_DIRECT_DOFS = {1: np.inf, 2: 400_000, 3: 30_000}  # by the dimension of the mesh
-# MUMPS factorizes a large matrix faster than PETSc's own Cholesky, but substitutes more slowly.
-_MOST_DOFS_TO_REFACTORIZE = 100_000
+_MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
+_LEAST_SAVING = 3e5  # microseconds; for less, exact factors are preferred
 
 
-def default_options(
-    V: fem.FunctionSpace, given: dict[str, Any], *, definite: bool, lasting: bool
-) -> dict[str, Any]:
-    """Return the options that go under the ``given`` ones, for a matrix on ``V``.
+class Work(NamedTuple):
+    """What a run will ask of its matrix. An iterative solve must gain about so many ``digits``."""
 
-    ``lasting`` says that one factorization will serve many steps.
-    """
-    size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-    small = size <= _MOST_DIRECT_DOFS[V.mesh.topology.dim]
-    wants_direct = given.get("ksp_type") == "preonly" or "pc_factor_mat_solver_type" in given
-    direct = small or wants_direct or not _suits_multigrid(V)
-    factorization = "cholesky" if definite else "lu"
-    if given.get("pc_factor_mat_solver_type", "mumps") not in ("mumps", "petsc"):
-        factorization = "lu"
-    preconditioner = given.get("pc_type", factorization if direct else "gamg")
-    defaults = {
-        "pc_type": preconditioner,
-        "ksp_type": "preonly" if preconditioner in DIRECT else "cg" if definite else "gmres",
-        # These three are absolute, or misled by a good guess.
-        "ksp_atol": 1e-300,
-        "ksp_divtol": 1e300,
-        "pc_factor_zeropivot": 1e-300,
-    }
-    if preconditioner in DIRECT:
-        native = definite and (lasting or size <= _MOST_DOFS_TO_REFACTORIZE)
-        package = "petsc" if native and V.mesh.comm.size == 1 else _pivoting_package()
-        if package == "superlu_dist":
-            defaults["pc_type"] = "lu"
-        defaults["pc_factor_mat_solver_type"] = package
-        if given.get("pc_factor_mat_solver_type", package) == "petsc":
-            defaults["pc_factor_mat_ordering_type"] = "nd"
-    return defaults
+    factorizations: float
+    solves: float
+    digits: float = 8.0
 
 
-def _suits_multigrid(V: fem.FunctionSpace) -> bool:
-    element = V.ufl_element()
-    return not element.is_mixed and element.family_name == "P"
+class Defaults:
+    """Chooses the options that go under the ``given`` ones, for a matrix on ``V``."""
+
+    def __init__(self, V: fem.FunctionSpace, given: dict[str, Any], work: Work) -> None:
+        self._given, self.work, self._element = given, work, V.ufl_element()
+        self._size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
+        # What to try, in turn, where multigrid is chosen. The last is never given up.
+        self._ladder = ["gamg", "bjacobi", "direct" if self._factors_fit else "gamg"]
+        if given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
+            del self._ladder[1:]
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Whether another solver can replace an iterative one that stalls."""
+        return len(self._ladder) > 1
+
+    def give_way(self) -> None:
+        """Go on to that one."""
+        self._ladder = self._ladder[1:]
+
+    def options(self, definite: bool) -> dict[str, Any]:
+        """Return the options for a matrix that is symmetric and ``definite``, or not."""
+        given, costs = self._given, self._microseconds(definite)
+        named = given.get("pc_factor_mat_solver_type")
+        multigrid = costs.pop("gamg") + _LEAST_SAVING
+        iterative = self._dim > 1 and (not self._factors_fit or multigrid < min(costs.values()))
+        iterative &= not self._element.is_mixed and self._element.family_name == "P"
+        preconditioner = self._ladder[0]
+        if (
+            not iterative
+            or named
+            or given.get("ksp_type") == "preonly"
+            or preconditioner == "direct"
+        ):
+            preconditioner = "cholesky" if definite and named in (None, "mumps", "petsc") else "lu"
+        preconditioner = given.get("pc_type", preconditioner)
+        krylov = "cg" if definite and preconditioner != "bjacobi" else "gmres"
+        defaults = {
+            "pc_type": preconditioner,
+            "ksp_type": "preonly" if preconditioner in DIRECT else krylov,
+            "ksp_max_it": 10_000,
+            # These three are absolute, or misled by a good guess.
+            "ksp_atol": 1e-300,
+            "ksp_divtol": 1e300,
+            "pc_factor_zeropivot": 1e-300,
+            "sub_pc_factor_zeropivot": 1e-300,
+        }
+        if preconditioner in DIRECT:
+            native = costs.get("petsc", float("inf")) <= costs["mumps"]
+            package = "petsc" if native else _pivoting_package()
+            if package == "superlu_dist":
+                defaults["pc_type"] = "lu"
+            defaults["pc_factor_mat_solver_type"] = package
+            if (named or package) == "petsc":
+                defaults["pc_factor_mat_ordering_type"] = "nd"
+        return defaults
+
+    @property
+    def _factors_fit(self) -> bool:
+        return self._size <= _MOST_DIRECT_DOFS.get(self._dim, self._size)
+
+    def _microseconds(self, definite: bool) -> dict[str, float]:
+        """Return each solver's time for the work, from fits to P1 diffusion on one machine.
+
+        A row holds the time of the first set-up, of each further one, and of a solve.
+        """
+        n, (factorizations, solves, digits), element = float(self._size), self.work, self._element
+        if self._dim == 3:
+            times = {
+                "petsc": (0.011 * n**2, 0.004 * n**2, 0.0045 * n**1.5),
+                "mumps": (8.5e-4 * n**2 + 6 * n, 8e-4 * n**2, 0.0045 * n**1.5 + 200),
+            }
+        else:
+            fill = n ** ((self._dim + 1) / 2)
+            times = {
+                "petsc": (0.04 * fill, 0.013 * fill, 0.1 * n),
+                "mumps": (8.5 * n, 2.6 * n, 0.28 * n + 200),
+            }
+        if self._ranks > 1 or not definite:  # PETSc's own factors are serial, and do not pivot
+            del times["petsc"]
+        # Multigrid slows down with each way in which a matrix differs from that of those fits.
+        handicap = 1.3 * max(element.embedded_superdegree, 1) ** 1.5 * (1 if definite else 2)
+        handicap *= (5 if element.block_size > 1 else 1) * (5 if element.discontinuous else 1)
+        share = n / self._ranks**0.5  # it gains more from ranks than factors do
+        times["gamg"] = (2 * self._dim * share, 2 * share, 0.12 * digits * handicap * share)
+        return {
+            name: first + (factorizations - 1) * further + solves * solve
+            for name, (first, further, solve) in times.items()
+        }
 
 
 def _pivoting_package() -> str:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+from weakref import proxy
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.la.defaults import DIRECT, default_options
+from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
 
@@ -20,6 +24,11 @@ _OUT_OF_ROOM, _OUT_OF_MEMORY, _SINGULAR = (
     (-6, -10),
 )
 _FIRST_ROOM, _MOST_ROOM = 100, 30_000
+_WINDOW, _LEAST_PROGRESS = (
+    60,
+    10.0,
+)  # a solver has stalled if so many iterations gain less than this
+_DIAGONAL_DRIFT = 1.5  # beyond this change of an entry, multigrid's interpolation is made anew
 
 
 class SingularMatrix(StepFailure):
@@ -35,7 +44,8 @@ class SingularMatrix(StepFailure):
 class Ksp:
     """Solves with ``matrix`` to ``rtol``. Call `set_up` whenever that has new values.
 
-    ``lasting`` says that one factorization will serve many steps.
+    A default solver suits the ``work`` ahead. If it is iterative and stalls, another takes over.
+    ``shell`` is the preconditioner if the options ask for a Python one.
     """
 
     def __init__(
@@ -47,17 +57,37 @@ class Ksp:
         stats: Stats,
         *,
         rtol: float,
-        lasting: bool,
+        work: Work,
+        shell: Any = None,
     ) -> None:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
-        self._rtol, self._lasting, self._space = rtol, lasting, V
+        self._rtol, self._space, self._shell = rtol, V, shell
+        self._chooser = Defaults(V, options.given, work)
         self._work = [comm.own(matrix.createVecRight()) for _ in range(2)]
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
         self._room = int(options.given.pop("mat_mumps_icntl_14", _FIRST_ROOM))
         self._defaults: set[str] = set()
         self._broken = False  # whether an exception or a failure has cut a set-up short
+        self._diagonal: Array | None = None  # from which multigrid was made
+        self._residual = 0.0  # at the start of a window of iterations
+        this = proxy(self)  # PETSc must not keep us alive
+        self.petsc.setMonitor(lambda *state: this._watch(*state))
         self._configure(definite=False)
+
+    def companion(self, matrix: PETSc.Mat, shell: Any) -> Ksp:
+        """Return a solver for another ``matrix``: LU if this one is direct, else by ``shell``."""
+        iterative = {"ksp_type": "fgmres", "pc_type": "python", "ksp_gmres_restart": 60}
+        options = Options({"pc_type": "lu"} if self.direct else iterative, None)
+        return Ksp(
+            matrix, self._space, options, self._comm, self._stats, rtol=self._own_rtol,
+            work=self._chooser.work, shell=None if self.direct else shell,
+        )  # fmt: skip
+
+    def expect(self, work: Work) -> None:
+        """Let the next `set_up` choose for this ``work``."""
+        if work != self._chooser.work:
+            self._chooser.work, self._broken = work, True
 
     @property
     def iterative(self) -> bool:
@@ -72,17 +102,21 @@ class Ksp:
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
         failed = self._broken or self.petsc.getConvergedReason() < 0
-        if (definite := self._looks_definite()) != self._definite or failed:
+        if (definite := self._looks_definite()) != self._definite or failed or self._outdated():
             self._configure(definite)  # MUMPS cannot refactorize after a failure
         while True:
             self._stats.factorizations += 1
             self._fresh = self._broken = True
+            if self._diagonal is None and self.iterative:
+                self._diagonal = self._magnitudes_of_diagonal()
             self.petsc.setOperators(self.matrix)  # or the work would wait for the next solve
             with self._options.applied():
                 self.petsc.setUp()
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):
                 self._broken = False
                 return
+            if self._steps_down():
+                continue
             if (code := self._mumps_error()) not in _OUT_OF_ROOM or self._room >= _MOST_ROOM:
                 raise self._set_up_failure(code)
             self._room = max(4 * self._room, _FIRST_ROOM)
@@ -90,6 +124,21 @@ class Ksp:
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> None:
         """Solve, from the guess in ``solution`` if `iterative`, or raise `StepFailure`."""
+        while True:
+            try:
+                return self._solve(right, solution, rtol)
+            except StepFailure:
+                if not right.norm() < np.inf or not self.gives_way():
+                    raise
+                solution.zeroEntries()
+
+    def gives_way(self) -> bool:
+        """Replace a default iterative solver that has failed, and say whether there was another."""
+        if replaced := self._steps_down():
+            self.set_up()
+        return replaced
+
+    def _solve(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None) -> None:
         ksp, iterative = self.petsc, self.iterative
         ksp.setInitialGuessNonzero(iterative)
         ksp.setTolerances(rtol=rtol or self._own_rtol)
@@ -109,6 +158,8 @@ class Ksp:
             raise StepFailure("the solution holds NaN or infinity")
         if self._fresh and not iterative:
             self._check_direct_solve(right, solution)
+        if self._replaceable and not self._definite:
+            self._check_iteration(right, solution, rtol or self._own_rtol)
         self._fresh = False
 
     def count(self, solves: int, iterations: int) -> None:
@@ -120,6 +171,42 @@ class Ksp:
         """Say why the last solve failed."""
         reason = reason_name(PETSc.KSP.ConvergedReason, self.petsc.getConvergedReason())
         return f"PETSc's linear solver did not converge ({reason})"
+
+    @property
+    def _replaceable(self) -> bool:
+        return self.iterative and self._chooser.has_stand_in
+
+    def _steps_down(self) -> bool:
+        if replaceable := self._replaceable:
+            self._chooser.give_way()
+            self._configure(self._definite)
+        return replaceable
+
+    def _watch(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        """End an iteration that has stalled, if another solver can take over."""
+        if iteration % _WINDOW == 0:
+            if iteration and residual > self._residual / _LEAST_PROGRESS and self._replaceable:
+                ksp.setTolerances(max_it=iteration)
+            self._residual = residual
+
+    def _outdated(self) -> bool:
+        """Say whether the step has changed too much for the interpolation that GAMG keeps."""
+        chosen = "pc_gamg_reuse_interpolation" in self._options.given
+        if chosen or self._diagonal is None or self.petsc.getPC().getType() != "gamg":
+            return False
+        old, new = self._diagonal, self._magnitudes_of_diagonal()
+        return self._comm.any((np.maximum(old, new) > _DIAGONAL_DRIFT * np.minimum(old, new)).any())
+
+    def _magnitudes_of_diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._work[0])
+        return np.abs(self._work[0].array_r)
+
+    def _check_iteration(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
+        """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
+        self.matrix.mult(solution, residual := self._work[0])
+        residual.axpy(-1.0, right)
+        if residual.norm() > 1e4 * max(rtol, 1e-9) * right.norm() + _UNDERFLOW:
+            raise StepFailure("PETSc's linear solver did not converge (its residual is large)")
 
     def _mumps_error(self) -> int | None:
         pc = self.petsc.getPC()
@@ -172,10 +259,7 @@ class Ksp:
 
     def _configure(self, definite: bool) -> None:
         self._definite, self._fresh, self._broken = definite, True, True
-        options = self._options
-        defaults = default_options(
-            self._space, options.given, definite=definite, lasting=self._lasting
-        )
+        options, defaults, self._diagonal = self._options, self._chooser.options(definite), None
         defaults |= {"ksp_rtol": self._rtol, "mat_mumps_icntl_14": self._room}
         others = {
             key: value for key, value in options.defaults.items() if key not in self._defaults
@@ -183,5 +267,7 @@ class Ksp:
         options.defaults, self._defaults = others | defaults, set(defaults)
         self.petsc.getPC().setType("none")  # drops the factors of the earlier choice
         options.configure(self.petsc)
+        if self._shell:
+            self.petsc.getPC().setPythonContext(self._shell)
         self.petsc.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
         self._own_rtol, self._broken = self.petsc.getTolerances()[0], False

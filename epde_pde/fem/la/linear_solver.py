@@ -40,7 +40,7 @@ class LinearSolver:
         has_inertia: Callable[[Array], bool],
     ) -> None:
         self.ksp, self.matrix, self.free = ksp, ksp.matrix, FreeModes(V, comm)
-        self._norm, self._comm, self._has_inertia = norm, comm, has_inertia
+        self._norm, self.comm, self._has_inertia = norm, comm, has_inertia
         self._mixed = len(norm.fields.differential) > 1
         self.may_be_scaled = self._mixed and ksp.direct
         self.rows: float | Array = 1.0
@@ -49,10 +49,11 @@ class LinearSolver:
         self._magnitudes: PETSc.Mat | None = None
         self._searched = self._measured = False
         self.held: Array = np.zeros(0, int)
+        self.revision = 0  # how often the matrix has changed
 
     def changed(self, fixed: Array, rescale: bool = True) -> None:
         """Factorize the matrix as just assembled. Dirichlet conditions hold the dofs ``fixed``."""
-        self._measured = False
+        self._measured, self.revision = False, self.revision + 1
         if self.may_be_scaled:
             if rescale:
                 factors = matrices.balance(self._absolute(), self._norm)
@@ -84,9 +85,10 @@ class LinearSolver:
         self._right.array_w[:] = self.rows * right if scaled else right
         self._right.array_w[self.held] = 0
         if self.ksp.iterative:
-            self._solution.array_w[:] = 0 if guess is None else guess
+            self._solution.array_w[:] = 0 if guess is None else guess / self.columns
             self._solution.array_w[self.held] = 0
         self.ksp.solve(self._right, self._solution, rtol)
+        self._solution.array_w[self.held] = 0  # multigrid leaves a trace there
         return self.columns * self._solution.array_r
 
     def times(self, values: Array, absolute: bool = False) -> Array:
@@ -96,7 +98,7 @@ class LinearSolver:
 
     def check_solvable(self, residual: Array, values: Array) -> None:
         """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
-        norm, total = self._norm, self._comm.sum
+        norm, total = self._norm, self.comm.sum
         sizes = norm.sizes(values)
         terms = self.times(norm.spread(np.maximum(sizes, norm.last)), absolute=True)
         for vector, pinned, weights in self.free.modes:
@@ -119,7 +121,7 @@ class LinearSolver:
 
     def _absolute(self) -> PETSc.Mat:
         if self._magnitudes is None:
-            self._magnitudes = self._comm.own(self.matrix.duplicate())
+            self._magnitudes = self.comm.own(self.matrix.duplicate())
         if not self._measured:
             matrices.copy_magnitudes(self.matrix, self._magnitudes)
             self._measured = True
@@ -139,7 +141,7 @@ class LinearSolver:
             shifted = self._set_up_or_shift()
             if not self.ksp.direct:
                 return
-            vector = self.solve(irregular(self._right.getLocalSize(), self._comm.rank) / self.rows)
+            vector = self.solve(irregular(self._right.getLocalSize(), self.comm.rank) / self.rows)
             if not self._is_null(vector):
                 if shifted:
                     break
@@ -159,20 +161,20 @@ class LinearSolver:
             return False
         terms = matrices.times(self._absolute(), 1.0)
         terms[self.held] = 1
-        if self._comm.any((terms == 0).any()):
+        if self.comm.any((terms == 0).any()):
             raise SingularMatrix("some dofs have no equation")
-        self._right.array_w[:] = 1e-15 * terms * np.abs(irregular(len(terms), self._comm.rank))
+        self._right.array_w[:] = 1e-15 * terms * np.abs(irregular(len(terms), self.comm.rank))
         self.matrix.setDiagonal(self._right, PETSc.InsertMode.ADD_VALUES)
         self.ksp.set_up()
         return True
 
     def _is_null(self, vector: Array) -> bool:
         scaled = vector / self.columns
-        if self._has_inertia(vector) or self._comm.any(scaled[self.held].any()):
+        if self._has_inertia(vector) or self.comm.any(scaled[self.held].any()):
             return False
         largest, absolute = self._largest(scaled), self._absolute()
         allowed = _NULL * largest * matrices.times(absolute, 1.0)
-        if self._comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any()):
+        if self.comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any()):
             return False
         # A term may be small only by the scale of its field, so it must cancel among its likes too.
         # That cannot be asked of a field that holds mere rounding.
@@ -188,4 +190,4 @@ class LinearSolver:
         return False
 
     def _largest(self, values: Array) -> float:
-        return float(self._comm.maximum(np.array([np.abs(values).max(initial=0.0)]))[0])
+        return float(self.comm.maximum(np.array([np.abs(values).max(initial=0.0)]))[0])

@@ -11,11 +11,11 @@ from epde_pde.stepping.norm import ErrorNorm
 _SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a rough balance
 
 
-def times(matrix: PETSc.Mat, values: Array | float) -> Array:
+def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) -> Array:
     """Return the product of a square matrix with the owned ``values`` of a vector."""
     given, result = matrix.createVecs()
     given.array_w[:] = values
-    matrix.mult(given, result)
+    (matrix.multTranspose if transposed else matrix.mult)(given, result)
     product = result.array_r.copy()
     given.destroy()
     result.destroy()

@@ -49,14 +49,12 @@ class NonlinearStep(PetscStep):
         self._kept: _Point | None = None
         self._assembled = self._data_move = False
         self._test = ConvergenceTest(self._norm, _AFFORDABLE_ITERATIONS)
-        self._snes = Snes(self, self._solver, self._test, setup.options, self._comm)
+        self._snes = Snes(self, self.solver, self._test, setup.options, self._comm)
 
     def solve(self, equation: StepEquation) -> Array:
-        self._data.move_to(float(equation.times[0]))
-        self._equation = equation
-        self._step_weights = np.array([1.0, *(1 / gain[0] for gain in equation.gains)])
-        with self._borrowing_u():
-            self._review_kept_jacobian()
+        self.pose(equation)
+        with self.borrowing_u():
+            self._review_kept_jacobian(_GAIN_DRIFT)
             if self._snes.is_newton:
                 guess = equation.guess()[0]
                 if self._kept:
@@ -70,7 +68,6 @@ class NonlinearStep(PetscStep):
             return self._run(self._norm.last_values - equation.base[0], damped=True)
 
     def residual(self, change: Array) -> Array:
-        """Return F at this δ, in an array that the next call reuses."""
         self._change = change
         self._set_unknowns(change)
         self._stats.residuals += 1
@@ -78,13 +75,19 @@ class NonlinearStep(PetscStep):
         return self._last_residual
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
-        """Take the Jacobian at this δ, or raise `StepFailure`."""
         self._set_unknowns(change)
         fields = np.array([each.x.array[: self._owned] for each in self._unknowns])
-        self._assemble(_Point(self._step_weights, fields), rescale)
+        self._assemble(_Point(np.array(self._step_weights), fields), rescale)
+
+    def has_jacobian(self) -> bool:
+        self._review_kept_jacobian(drift=0.0)
+        return self._kept is not None
+
+    def drop_jacobian(self) -> None:
+        self._kept = None
 
     def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
-        solver, residual = self._solver, self._last_residual.copy()
+        solver, residual = self.solver, self._last_residual.copy()
         doubtful = np.abs(residual) > self._inertia_diagonal * self._norm.spread(tolerance)
         doubtful[solver.held] = False
         if not self._comm.any(doubtful.any()):
@@ -98,13 +101,13 @@ class NonlinearStep(PetscStep):
         )
 
     def linearize(self, values: Array) -> None:
-        with self._borrowing_u():
+        with self.borrowing_u():
             self.renew_jacobian(values - self._equation.base[0], rescale=True)
         self._kept = None
 
     def reread(self) -> Array:
         residuals = []
-        with self._borrowing_u():
+        with self.borrowing_u():
             for _ in range(2):
                 self._data.note_user_turn()
                 self._data.move_to(float(self._equation.times[0]))
@@ -131,7 +134,7 @@ class NonlinearStep(PetscStep):
         self.recall(_Point(**state) if len(state.get("weights", ())) else None)
 
     @contextmanager
-    def _borrowing_u(self) -> Iterator[None]:
+    def borrowing_u(self) -> Iterator[None]:
         """The user sees only accepted steps."""
         values = self._unknowns[0].x.array
         before = values.copy()
@@ -140,12 +143,12 @@ class NonlinearStep(PetscStep):
         finally:
             values[:] = before
 
-    def _review_kept_jacobian(self) -> None:
+    def _review_kept_jacobian(self, drift: float) -> None:
         changed = self._changes.changed(self._data.user_turns)
         self._stale_masses |= {number for number in self._masses if changed[number]}
         self._data_move = any(changed) and self._assembled
         if self._data_move or (
-            self._kept and np.abs(self._step_weights / self._kept.weights - 1).max() > _GAIN_DRIFT
+            self._kept and np.abs(self._step_weights / self._kept.weights - 1).max() > drift
         ):
             self._kept = None
         if self._kept and not self._assembled:
@@ -154,7 +157,7 @@ class NonlinearStep(PetscStep):
             self._assemble(self._kept, rescale=True)
 
     def _run(self, guess: Array, damped: bool) -> Array:
-        guess, solver = self._with_boundary_values(guess), self._solver
+        guess, solver = self._with_boundary_values(guess), self.solver
         if fresh := damped or not self._kept:
             self.renew_jacobian(guess, rescale=True)
         try:
@@ -181,26 +184,22 @@ class NonlinearStep(PetscStep):
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
         set_owned(u, self._equation.base[0] + change)
-        terms = zip(
-            derivatives, self._indices, self._equation.offsets, self._step_weights[1:], strict=True
-        )
-        for derivative, index, offset, weight in terms:
-            excess = change[index] if offset is None else change[index] + offset[0]
-            set_owned(derivative, weight * excess, index)
+        for field, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
+            set_owned(field, values, index)
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
-        self._kept, self._weights = None, list(map(float, point.weights))
+        self._kept, self.weights = None, list(map(float, point.weights))
         for number in sorted(self._stale_masses | self._varying):
-            if number not in self._blocks:
-                self._blocks[number] = self._assembler.new_matrix()
-            self._assembler.block(self._blocks[number], number)
+            if number not in self.blocks:
+                self.blocks[number] = self._assembler.new_matrix()
+            self._assembler.block(self.blocks[number], number)
         self._stale_masses = set()
         self._inertia_diagonal = np.zeros(self._owned)
-        for number, block in self._blocks.items():
+        for number, block in self.blocks.items():
             diagonal = block.getDiagonal()
             self._inertia_diagonal += point.weights[number] * np.abs(diagonal.array_r)
             diagonal.destroy()
-        self._assembler.matrix(self._solver.matrix, point.weights)
+        self._assembler.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
-        self._solver.changed(self._data.boundary.dofs, rescale)
+        self.solver.changed(self._data.boundary.dofs, rescale)
         self._kept, self._assembled = point, True

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la import matrices
+from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
 from epde_pde.fem.la.options import Options
@@ -42,7 +44,7 @@ class StepSetup:
     options: Options
     jit_options: Any
     linear_rtol: float
-    lasting: bool  # whether one factorization will serve many steps
+    work: Work
 
 
 class PetscStep(ABC):
@@ -57,22 +59,39 @@ class PetscStep(ABC):
 
     def __init__(self, setup: StepSetup, vector_form: ufl.Form) -> None:
         self._indices, self._data, self._norm = setup.indices, setup.data, setup.norm
-        self._comm, self._stats = setup.comm, setup.stats
+        self.setup, self._comm, self._stats = setup, setup.comm, setup.stats
         V = setup.residual.u.function_space
         self._owned = owned_count(V)
         self._assembler = Assembler(setup.residual, vector_form, setup.comm, setup.jit_options)
         ksp = Ksp(
             self._assembler.new_matrix(), V, setup.options, setup.comm, setup.stats,
-            rtol=setup.linear_rtol, lasting=setup.lasting,
+            rtol=setup.linear_rtol, work=setup.work,
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
-        self._solver = LinearSolver(ksp, V, self._norm, self._comm, lambda z: this._has_inertia(z))
-        self._blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
-        self._weights: Sequence[float] = []  # of the blocks, in the solver's matrix
+        self.solver = LinearSolver(ksp, V, self._norm, self._comm, lambda z: this._has_inertia(z))
+        self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
+        self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
+        self.matrix_revision = 0  # how often a linear problem's blocks have changed
 
     @abstractmethod
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
+
+    @abstractmethod
+    def residual(self, change: Array) -> Array:
+        """Return F at this δ, in an array that the next call may reuse."""
+
+    @abstractmethod
+    def renew_jacobian(self, change: Array, rescale: bool) -> None:
+        """Take the Jacobian at this δ, or raise `StepFailure`."""
+
+    @abstractmethod
+    def has_jacobian(self) -> bool:
+        """Say whether the solver holds a Jacobian that still serves, for just these gains."""
+
+    @abstractmethod
+    def drop_jacobian(self) -> None:
+        """Note that the solver's Jacobian serves no longer."""
 
     @abstractmethod
     def reread(self) -> Array:
@@ -82,9 +101,23 @@ class PetscStep(ABC):
     def recover(self) -> None:
         """Trust nothing that an exception may have left half done."""
 
+    def pose(self, equation: StepEquation) -> None:
+        """Take up an ``equation``, with the data of its time."""
+        self._data.move_to(float(equation.times[0]))
+        self._equation = equation
+        self._step_weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
+
+    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
+        """Say whether the equations at ``change`` answer a ``nudge`` as the Jacobian says."""
+        return True
+
+    def borrowing_u(self) -> AbstractContextManager[None]:
+        """Return a context in which `residual` may alter the user's ``u``."""
+        return nullcontext()
+
     def start(self, initial: Array) -> None:
         """Note the ``initial`` values, which settle whatever the equations leave free."""
-        self._solver.free.initial = initial
+        self.solver.free.initial = initial
 
     def linearize(self, values: Array) -> None:  # noqa: B027  (a linear A is the same everywhere)
         """Take A at ``values`` in place of the solution."""
@@ -111,33 +144,43 @@ class PetscStep(ABC):
 
     def rounding(self, magnitudes: Array) -> Array:
         """Random signs stand in for absolute values, so that plain products will do."""
-        (before, after), boundary = self._signs, self._data.boundary
-        values = before * magnitudes
-        values[self._solver.held] = 0
-        stiffness = self._solver.times(values) - self._inertia([values] * len(self._indices))
+        before, boundary = self._signs[0], self._data.boundary
         # A boundary value is rounded like u itself, and its derivative takes that over the gain.
         values = before * np.abs(self._change)
         values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
-        inertia = self._inertia([values] * len(self._indices))
+        return self.rounding_beside(magnitudes, self._inertia([values] * len(self._indices)))
+
+    def rounding_beside(self, magnitudes: Array, inertia: Array | float) -> Array:
+        """Return what the rounding of ∂F/∂u · u, and of terms like ``inertia``, leaves in δ."""
+        before, after = self._signs
+        values = before * magnitudes
+        values[self.solver.held] = 0
+        stiffness = self.solver.times(values) - self._inertia([values] * len(self._indices))
         return self._solved(EPS * after * (np.abs(stiffness) + np.abs(inertia)), rtol=1e-1)
+
+    def _derivatives(self, change: Array) -> Iterator[tuple[Index, Array]]:
+        """Yield the dofs of each operator, and its values there at this δ."""
+        terms = zip(self._indices, self._equation.offsets, self._step_weights[1:], strict=True)
+        for index, offset, weight in terms:
+            yield index, weight * (change[index] if offset is None else change[index] + offset[0])
 
     def _solved(self, right: Array, rtol: float) -> Array:
         self._stats.solves += 1
-        return self._solver.free.removed_from(self._solver.solve(right, rtol=rtol))
+        return self.solver.free.removed_from(self.solver.solve(right, rtol=rtol))
 
     def _inertia(self, changes: Sequence[Array]) -> Array:
         """Return Σ ∂F/∂d_i changes_i / g_i."""
         total = np.zeros(self._owned)
         for number, change in enumerate(changes, 1):
-            if number in self._blocks:
-                total += self._weights[number] * matrices.times(self._blocks[number], change)
+            if number in self.blocks:
+                total += self.weights[number] * matrices.times(self.blocks[number], change)
         return total
 
     def _has_inertia(self, vector: Array) -> bool:
-        columns = self._solver.columns
+        columns = self.solver.columns
         shuffled = irregular(self._owned, self._comm.rank) * columns
         shuffled *= self._norm.sizes(vector / columns).max()
-        for block in (block for number, block in self._blocks.items() if number):
+        for block in (block for number, block in self.blocks.items() if number):
             its, usual = (self._norm.sizes(matrices.times(block, x)) for x in (vector, shuffled))
             if (its > 1e-8 * usual).any():
                 return True

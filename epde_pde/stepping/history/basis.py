@@ -47,11 +47,19 @@ class PlainBasis:
         """
         return coefficients
 
-    def state(self, index: Index) -> State:
-        return {}
+    def state(self, coefficients: Array, index: Index) -> State:
+        """Return these ``coefficients`` with their vectors, in a form that any basis takes up."""
+        used = np.flatnonzero(coefficients.any(axis=(0, 1)))
+        return {
+            "coefficients": np.pad(coefficients[..., used], ((0, 0), (0, 0), (0, BLOCK))),
+            "vectors": Vectors(np.eye(self.columns)[used], len(used), index),
+            "compressed": len(used),
+            "columns": len(used) + BLOCK,
+        }
 
-    def restore(self, state: State) -> None:
-        pass
+    def restore(self, state: State) -> Array:
+        """Take up a `state`, and return its coefficients in this basis."""
+        return state["coefficients"][..., : len(state["vectors"])] @ state["vectors"]
 
 
 class CompressedBasis(PlainBasis):
@@ -129,14 +137,19 @@ class CompressedBasis(PlainBasis):
         self._used, self._compressed, self.full = rank, rank, False
         return result
 
-    def state(self, index: Index) -> State:
-        vectors = Vectors(self._vectors.rows(self._used), self._used, index)
-        return {"vectors": vectors, "compressed": self._compressed, "columns": self.columns}
+    def state(self, coefficients: Array, index: Index) -> State:
+        return {
+            "coefficients": coefficients,
+            "vectors": Vectors(self._vectors.rows(self._used), self._used, index),
+            "compressed": self._compressed,
+            "columns": self.columns,
+        }
 
-    def restore(self, state: State) -> None:
-        vectors, self.columns = state["vectors"], state["columns"]
+    def restore(self, state: State) -> Array:
+        vectors, self.columns = state["vectors"], max(state["columns"], self.columns)
         self._used, self._compressed, self._fold = len(vectors), state["compressed"], None
         self._refill(vectors)
+        return state["coefficients"]
 
     @property
     def _vectors(self) -> Strips:

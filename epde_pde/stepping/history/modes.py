@@ -57,8 +57,7 @@ class History:
 
         ``predictor`` holds the weights of the last values of y.
         """
-        increments = self._states[1 : len(predictor)]
-        predicted = np.tensordot(np.cumsum(predictor)[:-1] - 1, increments, axes=1)
+        predicted = _combined(np.cumsum(predictor)[:-1] - 1, self._states)
         driven = weights @ self._elimination.drive[0] / self.gains[0]
         return self.basis.expand(weights @ (self._increment - predicted)) + driven[:, None] * excess
 
@@ -81,16 +80,13 @@ class History:
 
     def state(self) -> State:
         initial = Vectors([self.initial], 1, self.index)
-        return {"coefficients": self._states, "initial": initial, **self.basis.state(self.index)}
+        return {"initial": initial, **self.basis.state(self._states, self.index)}
 
     def restore(self, state: State) -> None:
-        self._states, self.initial = state["coefficients"], state["initial"][0]
-        self.basis.restore(state)
+        self._states, self.initial = self.basis.restore(state), state["initial"][0]
 
     def _free_increment(self, states: Array) -> Array:
-        y, increments = states[0], states[1 : len(self._carry) + 1]
-        carried = self._carry @ increments.reshape(len(self._carry), y.size)
-        return self._decay * (carried.reshape(y.shape) - self._rates * y)
+        return self._decay * (_combined(self._carry, states) - self._rates * states[0])
 
     def _coming_outputs(self, states: Array) -> Array:
         """Return what these modes will add to u in the next steps, if those are like the last."""
@@ -99,6 +95,12 @@ class History:
             states = _pushed(states, self._free_increment(states))
             outputs.append(self._elimination.outputs[0] @ states[0])
         return np.concatenate(outputs)
+
+
+def _combined(weights: Array, states: Array) -> Array:
+    """Return the sum of the last increments, with these weights."""
+    increments = states[1 : len(weights) + 1].reshape(len(weights), states[0].size)
+    return (weights @ increments).reshape(states[0].shape)
 
 
 def _pushed(states: Array, increment: Array) -> Array:

@@ -121,8 +121,9 @@ class AdaptiveIntegrator(Integrator):
         origin, _, limits = self._segment
         repeats = _REPEATS * min(self.steps, (origin - self.plan.start + age) / h)
         duty = min(max(age / h / (self.method.smooth_steps + 1), _LEAST_DUTY), 1.0)
-        span = self._estimator.span
-        return Step(origin + age, h, limits, repeats + _EXTRA_REPEATS, persistent, span, duty)
+        repeats, span = repeats + _EXTRA_REPEATS, self._estimator.span
+        unseen = max(self._warm_up.duration - age, 0.0)
+        return Step(origin + age, h, limits, repeats, persistent, span, duty, unseen)
 
     def _advance(self, age: float, steps: int, stop: float, lands: bool = False) -> None:
         origin, start = self._segment.origin, self.plan.start
@@ -146,7 +147,7 @@ class AdaptiveIntegrator(Integrator):
         self._check_result(
             min(origin + duration, stop) if self.steps else math.inf, self._resolution / 10
         )
-        self._starts += 1
+        self._starts, self._warm_up = self._starts + 1, WarmUp(duration, 1.0, [])
         starter = Starter(self.method, self._estimator, self._step_to, self.snapshot)
         self._expect_sizes(
             starter, (stop if next_result == EVERY_STEP else min(next_result, stop)) - origin

@@ -20,7 +20,7 @@ class Integrator(ABC):
     def __init__(self, method: Method, plan: Plan) -> None:
         self.method, self.plan = method, plan
         self.t, self.elapsed, self.steps = plan.start, 0.0, 0
-        self._warned: frozenset[str] = frozenset()
+        self.warned: frozenset[str] = frozenset()
 
     @abstractmethod
     def step(self, stop: float, next_result: float) -> None:
@@ -70,6 +70,6 @@ class Integrator(ABC):
         self.method.stats.steps = self.steps
 
     def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned |= {topic}
+        if topic not in self.warned:
+            self.warned |= {topic}
             self.method.norm.comm.warn(message)

@@ -32,7 +32,7 @@ class GridIntegrator(Integrator):
                 "ones.",
                 self.t,
             ) from None
-        checked = not self.method.problem.is_linear and "root" not in self._warned
+        checked = not self.method.problem.is_linear and "root" not in self.warned
         if checked and self._roots.in_doubt(
             h, struggled=self.method.stats.jacobians > jacobians + 1
         ):

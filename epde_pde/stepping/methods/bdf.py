@@ -23,7 +23,7 @@ from epde_pde.stepping.polynomials import (
 from epde_pde.stepping.problem import StageBasis, State, Term, Vectors
 
 BDF_STAGES = StageBasis(np.ones((1, 1)), np.ones((1, 1)))
-_LONGEST_PLAIN = 64  # shorter unknowns of an ODE gain nothing from compression
+_LONGEST_STACKED = 1024  # longer vectors are not copied into one array to be combined
 _DIFFERENCE_GAIN = 5.0  # by which ∇^(k+1) / (k + 1) magnifies noise, for k up to 5
 
 
@@ -43,7 +43,7 @@ class Bdf(Method):
         self.order = self._last_order = 1
         self.steps: list[float] = []  # the latest first, like the values
         self._recent = [self.value]
-        self.histories = [self._new_history(term) for term in self.terms]
+        self.histories = [self._new_history(term, setup.compressed) for term in self.terms]
 
     def restart(self) -> None:
         super().restart()
@@ -116,7 +116,7 @@ class Bdf(Method):
     def _noise_gain(self) -> float:
         return _DIFFERENCE_GAIN * max(self._slowness)
 
-    def _new_history(self, term: Term) -> History:
+    def _new_history(self, term: Term, compressed: bool) -> History:
         initial, norm = self.value[term.entries], self.norm
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
@@ -126,7 +126,7 @@ class Bdf(Method):
                 return None
             return norm.spread((norm.peak > TINY) / (norm.peak + TINY))[term.entries]
 
-        if norm.fields.entries is not None or len(initial) > _LONGEST_PLAIN:
+        if compressed:
             budget = stored_vectors(term.lift, self.highest_order)
             cutoff = self._cutoff / 10**term.lift.top  # what u' loses goes on adding up in u
             basis = CompressedBasis(
@@ -182,7 +182,7 @@ class Bdf(Method):
 
     def _predict(self, degree: int) -> Array:
         weights = extrapolation(self._ratios(degree))
-        if len(self.value) <= _LONGEST_PLAIN:
+        if len(self.value) <= _LONGEST_STACKED:
             return weights @ self._recent[: degree + 1]
         prediction = weights[0] * self._recent[0]
         for weight, value in zip(weights[1:], self._recent[1:], strict=False):

@@ -20,13 +20,14 @@ _GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so
 
 
 class Setup(NamedTuple):
-    """What a method works on."""
+    """What a method works on. Short vectors need no ``compressed`` history."""
 
     problem: Problem
     terms: Sequence[Term]
     initial: Array
     norm: ErrorNorm
     stats: Stats
+    compressed: bool
 
 
 class Step(NamedTuple):
@@ -34,7 +35,8 @@ class Step(NamedTuple):
 
     Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. The
     steps around it have a mean error of ``duty`` times the largest. It is ``persistent`` if a
-    shorter step is no way out when Newton's method fails.
+    shorter step is no way out when Newton's method fails. A warm-up hides the solution for the time
+    ``unseen`` after it.
     """
 
     t: float
@@ -44,6 +46,7 @@ class Step(NamedTuple):
     persistent: bool = True
     span: float = 0.0
     duty: float = 1.0
+    unseen: float = 0.0
 
 
 class Controlled(NamedTuple):
@@ -112,7 +115,7 @@ class Method(ABC):
     _step: Step
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.terms, self.value, self.norm, self.stats = setup
+        self.problem, self.terms, self.value, self.norm, self.stats, _ = setup
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
         self.norm.start(self.value)
         for number, term in enumerate(self.terms):
@@ -234,7 +237,8 @@ class Method(ABC):
                 guessed_change,
                 margin,
                 step.persistent,
-                bool(step.repeats),
+                step.repeats * step.h,
+                step.unseen,
             )
         )
         excess = [

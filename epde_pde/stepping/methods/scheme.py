@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from epde_pde.checks import whole_number
 from epde_pde.errors import warn
-from epde_pde.stepping.methods.bdf import BDF_STAGES
+from epde_pde.lift.lift import Lift
+from epde_pde.stepping.history.basis import BLOCK
+from epde_pde.stepping.methods.bdf import BDF_STAGES, stored_vectors
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.collocation import RADAU_ORDERS, collocation
 from epde_pde.stepping.methods.method import Method, Setup
@@ -45,10 +47,24 @@ class Scheme(NamedTuple):
             )
         return cls("Radau", int(order))
 
+    @classmethod
+    def for_pde(cls, method: Any, order: Any, plan: Plan) -> Scheme:
+        """Without a ``method`` that is BDF, unless only its low orders are stable."""
+        if method is None:
+            wave = order is None and not plan.grid and stable_bdf_order(plan) <= 3
+            method = "Radau" if wave or order in RADAU_ORDERS[1:] else "BDF"
+        return cls.checked(method, order, plan, costly=True)
+
     @property
     def basis(self) -> StageBasis:
         """The basis in which its stages decouple."""
         return BDF_STAGES if self.method == "BDF" else collocation(self.order).basis
+
+    def stored_vectors(self, lift: Lift) -> int:
+        """Return how many vectors a term's history is expected to take."""
+        if self.method == "BDF":
+            return stored_vectors(lift, self.order) + BLOCK
+        return 3 * lift.size + 6 * self.order  # the old modes, the new ones and their difference
 
     def on(self, setup: Setup, plan: Plan) -> Method:
         """Return the method, at the start of a run."""

@@ -81,7 +81,7 @@ class StageModes:
         return value if coupling is None else value + coupling[row] @ self._earlier
 
     def state(self) -> State:
-        rows = {"initial": [self.initial], "now": self._y}
+        rows: State = {"initial": [self.initial], "now": self._y}
         rows |= {"earlier": self._earlier, "excess": self._excess}
         return {name: Vectors(each, len(each), self._entries) for name, each in rows.items()}
 
