@@ -12,9 +12,10 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.memory import check_memory
-from epde_pde.fem.la.subspace import MOST_VECTORS, Full, SampledNorm, Subspace
+from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
-from epde_pde.fem.solvers.reduced_step import Premature, ReducedStep, Unsuited
+from epde_pde.fem.solvers.projection import Projection, Unsuited
+from epde_pde.fem.solvers.reduced_step import Premature, ReducedStep
 from epde_pde.fem.system import System
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.methods.method import Setup
@@ -24,8 +25,10 @@ from epde_pde.stepping.problem import Index, State, Term, Vectors
 
 FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
 _LEAST_GROWTH = 1.8  # a step grows only by this factor or more, which saves factorizations
-_LEAST_GROWTH_REDUCED = 1.4  # in a subspace a change of step costs little
+_LEAST_GROWTH_REDUCED = 1.2  # in a subspace a change of step costs little
 _MOST_TRIES = 6
+# With moving data each step passes over all vectors, so they are narrowed before their room is full.
+_LEAST_FILL, _FILL_GROWTH = 0.35, 2.5
 _LONGEST_STRIDE = 500  # times max_step; an interrupt undoes a whole stride
 # A full subspace drops what is below this share of the tolerance, and must keep at most this share.
 _NEGLIGIBLE, _MOST_KEPT = 1e-4, 0.7
@@ -55,7 +58,9 @@ class Trajectory:
         )
         self._begin(setup, plan)
 
-    def step(self, stop: float, next_result: float, watched: bool, look: Callable[[], None]) -> None:
+    def step(
+        self, stop: float, next_result: float, watched: bool, look: Callable[[], None]
+    ) -> None:
         """Take a step, or many if they are not ``watched``; then call ``look`` between them."""
         self.integrator.step(stop, next_result)
 
@@ -102,22 +107,29 @@ class ReducedTrajectory(Trajectory):
 
     gives_way_on = Full, Unsuited, ConvergenceError
 
-    def __init__(self, system: System, plan: Plan, origin: Origin, subspace: Subspace) -> None:
-        self.origin, self._system, self._subspace = origin, system, subspace
-        assert isinstance(system.problem, LinearStep)
+    def __init__(self, system: System, plan: Plan, origin: Origin, projection: Projection) -> None:
+        self.origin, self._system, self._subspace = origin, system, projection.subspace
+        subspace, self._most_fill = projection.subspace, _FILL_GROWTH * projection.subspace.fill
         self._terms, self._has_moved = [], False
         for number, term in enumerate(origin.terms, len(system.norm.noise)):
             places = subspace.places(number)
             entries = slice(None) if isinstance(term.entries, slice) else places
             self._terms.append(Term(term.lift, entries, np.zeros((0, len(places)))))
-        norm, initial = SampledNorm(system.norm, subspace), subspace.project(origin.initial)
-        self._problem = ReducedStep(system.problem, subspace, self._terms, initial, norm, plan.span)
-        setup = Setup(self._problem, self._terms, initial, norm, system.stats, compressed=False)
+        initial = subspace.project(origin.initial)
+        self._problem = ReducedStep(projection, self._terms, initial, plan.span)
+        setup = Setup(
+            self._problem, self._terms, initial, projection.norm, system.stats, compressed=False
+        )
         self._begin(setup, plan, _LEAST_GROWTH_REDUCED)
 
-    def step(self, stop: float, next_result: float, watched: bool, look: Callable[[], None]) -> None:
+    def step(
+        self, stop: float, next_result: float, watched: bool, look: Callable[[], None]
+    ) -> None:
         """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
         integrator, until = self.integrator, -math.inf
+        crowded = self._has_moved and self._subspace.fill > max(self._most_fill, _LEAST_FILL)
+        if crowded and self._system.data.may_move:
+            raise Full
         if not watched and not self._system.data.may_move:
             until = min(stop, integrator.t + _LONGEST_STRIDE * integrator.plan.max_step)
         self._problem.unseen_until = until
@@ -144,7 +156,7 @@ class ReducedTrajectory(Trajectory):
 
     def recover(self) -> None:
         super().recover()
-        self._problem.forget()
+        self._problem.projection.forget_data()
 
     def value(self) -> Array:
         """Boundary values that have only been rounded on their way are made exact again."""
@@ -190,8 +202,8 @@ class ReducedTrajectory(Trajectory):
         method, length = self.integrator.method, self._subspace.length
         norm, rows = method.norm, [*self.integrator.interpolant().values, *self._memory()]
         negligible = norm.spread(_NEGLIGIBLE * norm.tolerance(norm.last))
-        subspace, transfer = self._subspace.narrowed(np.array(rows), negligible)
-        if subspace.fill > _MOST_KEPT:
+        projection, transfer = self._problem.projection.narrowed(np.array(rows), negligible)
+        if projection.subspace.fill > _MOST_KEPT:
             return None
 
         def moved(vectors: Vectors) -> Array:
@@ -199,7 +211,7 @@ class ReducedTrajectory(Trajectory):
             matrix = transfer[np.ix_(places, places)]
             return np.reshape(list(vectors.rows), (-1, len(places))) @ matrix.T
 
-        narrow = ReducedTrajectory(self._system, self.integrator.plan, self.origin, subspace)
+        narrow = ReducedTrajectory(self._system, self.integrator.plan, self.origin, projection)
         Trajectory.restore(narrow, _mapped(Trajectory.state(self), moved))
         return narrow
 
@@ -233,7 +245,9 @@ def trajectory_for(
             sets = [*(system.norm.fields.entries or ()), *system.indices, system.data.boundary.dofs]
             subspace = Subspace(sets, system.owned, 64 if system.data.may_move else 8, system.comm)
             subspace.absorb(origin.initial)
-            return _restored(ReducedTrajectory(system, plan, origin, subspace), state)
+            assert isinstance(system.problem, LinearStep)
+            projection = Projection(system.problem, subspace)
+            return _restored(ReducedTrajectory(system, plan, origin, projection), state)
     return _restored(Trajectory(system, plan, origin), state)
 
 

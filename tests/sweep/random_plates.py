@@ -23,7 +23,10 @@ def inverted(transform, tau):
     cot = 1 / np.tan(0.6407 * angles)
     nodes = 28 / tau * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
     slopes = 28 / tau * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
-    return sum(np.exp(z * tau) * s * transform(z) for z, s in zip(nodes, slopes, strict=True)).imag / 14
+    return (
+        sum(np.exp(z * tau) * s * transform(z) for z, s in zip(nodes, slopes, strict=True)).imag
+        / 14
+    )
 
 
 def random_patch(rng):
@@ -120,7 +123,9 @@ class Plate:
         for i, v in enumerate(ufl.split(ufl.TestFunction(self.V))):
             kappa = ufl.conditional(x[0] + x[1] < 1.1, kappas[i, 0], kappas[i, 1])
             density += kappa * inner(grad(parts[i]), grad(v)) + inner(flow, grad(parts[i])) * v
-            density += sum(reactions[i, j] * p * scales[i] / scales[j] for j, p in enumerate(parts)) * v
+            density += (
+                sum(reactions[i, j] * p * scales[i] / scales[j] for j, p in enumerate(parts)) * v
+            )
         return density * dx
 
 
@@ -136,5 +141,7 @@ def solve_random_plate(seed, kind="plate", **options):
             tolerance = plate.rtol * (1e-3 * unit + np.abs(wanted[dofs]).max())
             error = max(error, np.abs(found - wanted)[dofs].max() / tolerance)
     label = f"plate {seed}: rtol {plate.rtol:.0e}, {plate.operators}, {len(times)} results"
-    label += f", {'moving' if plate.moves else 'still'}, {stepper.stats.factorizations} factorizations"
+    label += (
+        f", {'moving' if plate.moves else 'still'}, {stepper.stats.factorizations} factorizations"
+    )
     return Outcome(error, stepper.stats.steps, stepper.stats.rejected, label)

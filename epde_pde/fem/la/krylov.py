@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
@@ -63,7 +64,7 @@ class Ksp:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
         self._rtol, self._space, self._shell = rtol, V, shell
         self._chooser = Defaults(V, options.given, work)
-        self._work = [comm.own(matrix.createVecRight()) for _ in range(2)]
+        self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
         self._room = int(options.given.pop("mat_mumps_icntl_14", _FIRST_ROOM))
@@ -198,12 +199,12 @@ class Ksp:
         return self._comm.any((np.maximum(old, new) > _DIAGONAL_DRIFT * np.minimum(old, new)).any())
 
     def _magnitudes_of_diagonal(self) -> Array:
-        self.matrix.getDiagonal(self._work[0])
-        return np.abs(self._work[0].array_r)
+        self.matrix.getDiagonal(self._work)
+        return np.abs(self._work.array_r)
 
     def _check_iteration(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
         """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
-        self.matrix.mult(solution, residual := self._work[0])
+        self.matrix.mult(solution, residual := self._work)
         residual.axpy(-1.0, right)
         if residual.norm() > 1e4 * max(rtol, 1e-9) * right.norm() + _UNDERFLOW:
             raise StepFailure("PETSc's linear solver did not converge (its residual is large)")
@@ -232,7 +233,7 @@ class Ksp:
 
     def _check_direct_solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """PETSc takes ``preonly`` on trust, even with a preconditioner that is not exact."""
-        residual, largest = self._work[0], PETSc.NormType.INFINITY
+        residual, largest = self._work, PETSc.NormType.INFINITY
         self.matrix.mult(solution, residual)
         residual.axpy(-1.0, right)
         norm = self.matrix.norm(largest)
@@ -245,17 +246,7 @@ class Ksp:
 
     def _looks_definite(self) -> bool:
         """Say whether the matrix is symmetric, with a positive diagonal, on a single field."""
-        probe, image = self._work
-        self.matrix.getDiagonal(probe)
-        if self._space.ufl_element().is_mixed or self._comm.any((probe.array_r <= 0).any()):
-            return False
-        # Scaled by the diagonal, so that a large penalty cannot hide a lack of symmetry.
-        roots = np.sqrt(probe.array_r)
-        probe.array_w[:] = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(roots)) / roots
-        self.matrix.mult(probe, image)
-        image.scale(-1.0)
-        self.matrix.multTransposeAdd(probe, image, image)
-        return not self._comm.any((np.abs(image.array_r) > 1e-13 * roots).any())
+        return not self._space.ufl_element().is_mixed and matrices.is_symmetric(self.matrix)
 
     def _configure(self, definite: bool) -> None:
         self._definite, self._fresh, self._broken = definite, True, True

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,13 +15,29 @@ _SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a 
 
 def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) -> Array:
     """Return the product of a square matrix with the owned ``values`` of a vector."""
-    given, result = matrix.createVecs()
-    given.array_w[:] = values
+    size = matrix.getSizes()[0]
+    arrays = (
+        np.require(values if np.ndim(values) else np.full(size[0], values), float, "CW"),
+        np.empty(size[0]),
+    )
+    given, result = (PETSc.Vec().createWithArray(each, size, comm=matrix.comm) for each in arrays)
     (matrix.multTranspose if transposed else matrix.mult)(given, result)
-    product = result.array_r.copy()
     given.destroy()
     result.destroy()
-    return product
+    return arrays[1]
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Say whether the matrix has a positive diagonal and, by one random probe, is symmetric."""
+    diagonal, comm = matrix.getDiagonal(), matrix.comm.tompi4py()
+    roots = np.sqrt(np.maximum(diagonal.array_r, 0.0))
+    diagonal.destroy()
+    if not comm.allreduce(bool(roots.all()), MPI.LAND):
+        return False
+    # Scaled by the diagonal, so that a large penalty cannot hide a lack of symmetry.
+    probe = np.random.default_rng(comm.rank).uniform(-1, 1, len(roots)) / roots
+    skew = times(matrix, probe) - times(matrix, probe, transposed=True)
+    return comm.allreduce(not (np.abs(skew) > 1e-13 * roots).any(), MPI.LAND)
 
 
 def scale(matrix: PETSc.Mat, rows: Array | float, columns: Array | float) -> None:

@@ -45,7 +45,7 @@ class _Group:
         return slice(self.first, self.first + len(self._sampled[1]))
 
     def project(self, values: Array) -> Array:
-        return self._comm.sum((self.vectors @ values.T).T) / self.total
+        return self._comm.sum(self.vectors @ values) / self.total
 
     def largest(self, coordinates: Array) -> float:
         if not (samples := self._sampled[1]).size:
@@ -133,11 +133,11 @@ class Subspace:
         return max(len(group.vectors) / group.room for group in self._groups)
 
     def project(self, values: Array) -> Array:
-        """Return the coordinates of the nearest member of the span, for each row of ``values``."""
-        coordinates = np.zeros((*values.shape[:-1], self.length))
+        """Return the coordinates of the nearest member of the span."""
+        coordinates = np.zeros(self.length)
         for group in self._groups:
             if len(group.vectors):
-                coordinates[..., group.slots] = group.project(values.take(group.dofs, axis=-1))
+                coordinates[group.slots] = group.project(values.take(group.dofs))
         return coordinates
 
     def weights(self) -> Array:
@@ -157,7 +157,7 @@ class Subspace:
         """Make the span hold ``values``, and return their coordinates; or raise `Full`."""
         coordinates = np.zeros(self.length)
         for group in self._groups:
-            own = group.absorb(values[group.dofs])
+            own = group.absorb(values.take(group.dofs))
             coordinates[group.slots] = own
         return coordinates
 

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
-from epde_pde.fem.la.subspace import Subspace
+from epde_pde.fem.la.subspace import SampledNorm, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.ode.factorization import Solver, factorize
 from epde_pde.stepping.convergence import irregular
-from epde_pde.stepping.norm import ErrorNorm
 
 _BUCKETS = 16  # a sketch adds the entries of each field, with random signs, into so many sums
+
+
+class Unsuited(Exception):
+    """The problem cannot go on in a subspace."""
 
 
 class Projection:
     """Keeps Vᵀ B V for each block B of ``full``, as the vectors V of ``subspace`` grow in number.
 
-    The last of the subspace's sets must be the dofs that Dirichlet conditions hold.
+    The subspace's sets are the fields, the dofs of each operator, and those of Dirichlet conditions.
 
     Attributes
     ----------
@@ -29,67 +34,72 @@ class Projection:
         Whether each coordinate belongs to the Dirichlet dofs.
     sizes
         The rough size of each field, so that units choose no pivot.
+    grown
+        How many vectors `grow` has added.
     """
 
-    def __init__(self, full: LinearStep, subspace: Subspace, norm: ErrorNorm) -> None:
-        self._full, self._subspace, self._norm = full, subspace, norm
+    def __init__(self, full: LinearStep, subspace: Subspace) -> None:
         setup, length = full.setup, subspace.length
-        fields, count = len(norm.noise), len(setup.indices) + 1
+        self.full, self.subspace, self.norm = full, subspace, SampledNorm(setup.norm, subspace)
+        fields, count = len(self.norm.noise), len(setup.indices) + 1
         self.fixed = np.zeros(length, bool)
         self.fixed[subspace.places(fields + len(setup.indices))] = True
-        self.blocks, self.sizes = np.zeros((count, length, length)), np.zeros(fields)
+        self.blocks, self.sizes, self.grown = np.zeros((count, length, length)), np.zeros(fields), 0
         self._sketches = np.zeros((count, length, fields * _BUCKETS))
         self._signs = irregular(subspace.owned, setup.comm.rank)
         self._signs[setup.data.boundary.dofs] = 0
         buckets = np.random.default_rng(setup.comm.rank).integers(_BUCKETS, size=subspace.owned)
         self._buckets = buckets + _BUCKETS * setup.norm.spread(np.arange(fields))
-        self.forget()
+        self._done: Array = np.zeros(length, bool)
+        self._revision: int | None = None  # of the blocks
+        self.forget_data()
 
-    def forget(self) -> None:
-        """Project everything anew when it is next needed."""
-        self._done: Array = np.zeros(self._subspace.length, bool)
+    def forget_data(self) -> None:
+        """Project the load and the boundary values anew at the next `read`."""
         self._load = self._values = np.full(1, np.nan)
         self._factors: tuple[list[float], Solver] | None = None
 
-    @property
-    def started(self) -> bool:
-        """Whether anything is projected yet."""
-        return bool(self._done.any())
+    def narrowed(self, rows: Array, negligible: Array) -> tuple[Projection, Array]:
+        """Return the projection on `Subspace.narrowed`, and the matrix to its coordinates."""
+        narrow = copy.copy(self)
+        narrow.subspace, transfer = self.subspace.narrowed(rows, negligible)
+        narrow.norm = SampledNorm(self.full.setup.norm, narrow.subspace)
+        narrow.blocks, narrow._sketches = (
+            transfer @ self.blocks @ transfer.T,
+            transfer @ self._sketches,
+        )
+        narrow._done = narrow.subspace.used & ~transfer[:, ~self._done].any(axis=1)
+        narrow.forget_data()
+        return narrow, transfer
 
-    def take_data(self) -> bool:
-        """Take up the load and the boundary values that ``full`` has read. Say if they are new."""
-        full, subspace, boundary = self._full, self._subspace, self._full.setup.data.boundary
+    def read(self, now: float) -> bool:
+        """Take up the data of the time ``now``, and say whether they are new."""
+        full, subspace, boundary = self.full, self.subspace, self.full.setup.data.boundary
+        full.read(now)
+        if self._revision is None:
+            self._symmetric = {n: matrices.is_symmetric(b) for n, b in full.blocks.items()}
+            self._revision = full.matrix_revision
+        if full.matrix_revision != self._revision:
+            raise Unsuited
         new_load = full.load is not self._load and not np.array_equal(full.load, self._load)
         moved = [new_load, not np.array_equal(boundary.values, self._values)]
         new_load, new_values = full.setup.comm.maximum(np.array(moved))
-        self._load, self._values = full.load, boundary.values
         if new_load:
             self._own_load, self._load_sketch = subspace.project(full.load), self._sums(full.load)
         if new_values:
             whole = np.zeros(subspace.owned)
             whole[boundary.dofs] = boundary.values
             self.boundary = subspace.absorb(whole)
-        self.catch_up()
+        self._load, self._values = full.load, boundary.values
+        if new_load or new_values:
+            self._catch_up()
         return bool(new_load or new_values)
 
-    def catch_up(self) -> bool:
-        """Project on the vectors that are new, and say whether there were any."""
-        subspace, blocks = self._subspace, self._full.blocks
-        new = np.flatnonzero(subspace.used & ~self._done)
-        for place in new:
-            vector = subspace.expand(1.0 * (np.arange(subspace.length) == place))
-            images = [matrices.times(block, vector) for block in blocks.values()]
-            self._sketches[list(blocks), place] = [self._sums(image) for image in images]
-            images += [matrices.times(block, vector, transposed=True) for block in blocks.values()]
-            columns, rows = np.split(subspace.project(np.array(images)), 2)
-            weights = subspace.weights()
-            self.blocks[list(blocks), place] = rows * weights / weights[place]
-            self.blocks[list(blocks), :, place] = columns
-            product = self._full.setup.comm.sum(np.array([vector @ self._load]))[0]
-            self._own_load[place] = product / weights[place]
-            self._done[place], self._factors = True, None
-        self._free = np.flatnonzero(self._done & ~self.fixed)
-        return bool(len(new))
+    def grow(self, vector: Array) -> bool:
+        """Make the subspace hold ``vector``, and say whether it has grown; or raise `Full`."""
+        self.subspace.absorb(vector)
+        self.grown += 1
+        return self._catch_up()
 
     def residual(self, fields: Array) -> Array:
         """Return the projection of F, given the coordinates of u, d₁, d₂, ..."""
@@ -97,7 +107,7 @@ class Projection:
 
     def true_residual(self, fields: Array) -> Array:
         """Return F on all dofs."""
-        return self._full.residual_of([self._subspace.expand(field) for field in fields])
+        return self.full.residual_of([self.subspace.expand(field) for field in fields])
 
     def sketch(self, fields: Array) -> Array:
         """Return a rough size of F in each field's equations, at no cost in long vectors."""
@@ -110,13 +120,33 @@ class Projection:
         if len(free):
             if not self._factors or self._factors[0] != weights:
                 matrix = np.tensordot(weights, self.blocks[:, free[:, None], free], 1)
-                sizes = self._norm.spread(np.maximum(self.sizes, self._norm.peak))[free]
+                sizes = self.norm.spread(np.maximum(self.sizes, self.norm.peak))[free]
                 self._factors = weights, factorize(matrix, sizes)
             solution[free] = self._factors[1](right[free])
         if not np.isfinite(solution).all():
             raise StepFailure("the solution holds NaN or infinity")
         return solution
 
+    def _catch_up(self) -> bool:
+        """Project on the vectors that are new, and say whether there were any."""
+        subspace, blocks, weights = self.subspace, self.full.blocks, self.subspace.weights()
+        for place in (new := np.flatnonzero(subspace.used & ~self._done)):
+            vector = subspace.expand(1.0 * (np.arange(subspace.length) == place))
+            for number, block in blocks.items():
+                column = row = subspace.project(image := matrices.times(block, vector))
+                if not self._symmetric[number]:
+                    row = subspace.project(matrices.times(block, vector, transposed=True))
+                self.blocks[number, place] = row * weights / weights[place]
+                self.blocks[number, :, place], self._sketches[number, place] = (
+                    column,
+                    self._sums(image),
+                )
+            product = self.full.setup.comm.sum(np.array([vector @ self._load]))[0]
+            self._own_load[place] = product / weights[place]
+            self._done[place], self._factors = True, None
+        self._free = np.flatnonzero(self._done & ~self.fixed)
+        return bool(len(new))
+
     def _sums(self, values: Array) -> Array:
         local = np.bincount(self._buckets, self._signs * values, self._sketches.shape[-1])
-        return self._full.setup.comm.sum(local)
+        return self.full.setup.comm.sum(local)

@@ -10,27 +10,22 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.la.subspace import Subspace
-from epde_pde.fem.solvers.linear_step import LinearStep
-from epde_pde.fem.solvers.projection import Projection
-from epde_pde.lift.lift import Lift
+from epde_pde.fem.solvers.gauge import Gauge
+from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.norm import TINY, ErrorNorm
+from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.problem import StepEquation, Term
 
 _MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise to the step control
 _FORESIGHT = 3.0  # and by which a growing one beats that, so that it need not grow at each step
-_LONGEST_UNCHECKED = 40  # attempts in a row that rely on the sketch of the residual
+_LONGEST_UNCHECKED = {False: 40, True: 4}  # attempts that rely on a sketch, by whether data move
 _MOST_GROWTH = 60  # vectors for one equation; more would show that the projection does not suit it
-# P is the matrix of a step this many times shorter than the time that it serves. It is kept while
-# its weights are within this ratio of that step's: more would trade factorizations for vectors.
-_SHORTER, _RANGE = 20.0, 6.0
+_MANY = 40  # vectors; data that move in a few fixed shapes need fewer
+_SHORTER, _SHORTER_IN_TRIALS = 15.0, 60.0  # P's step is this many times shorter than its horizon
 # Steps that last for less than this share of the time until anybody looks are not checked. Trial
 # steps for these shares of that time are, which takes a fifth of the vectors.
-_EARLY, _REHEARSED = 0.2, (1.0, 0.1, 0.02)
-# An iterative solver beats the tolerance by so much, as its errors would take vectors of their own.
-_SOLVER_MARGIN = 100.0
+_EARLY, _REHEARSED = 0.2, (1.0, 0.1, 0.01, 0.003)
 
 
 class _Posed(NamedTuple):
@@ -39,10 +34,6 @@ class _Posed(NamedTuple):
     weights: list[float]
     base: Array
     offsets: Sequence[Array | None]
-
-
-class Unsuited(Exception):
-    """The problem cannot go on in a subspace."""
 
 
 class Premature(Exception):
@@ -65,41 +56,28 @@ class ReducedStep:
     is_linear = True
 
     def __init__(
-        self,
-        full: LinearStep,
-        subspace: Subspace,
-        terms: Sequence[Term],
-        initial: Array,
-        norm: ErrorNorm,
-        span: float,
+        self, projection: Projection, terms: Sequence[Term], initial: Array, span: float
     ) -> None:
-        self._full, self._subspace, self._norm, self._span = full, subspace, norm, span
-        self._projection, self._initial = Projection(full, subspace, norm), initial
-        self._lifts: list[Lift] = [term.lift for term in terms]
-        self._entries = [term.entries for term in terms]
-        self._signs, self.unseen_until = irregular(subspace.length), -math.inf
-        self._noise, self._noise_revision = 0 * norm.noise, -1
-        self.forget()
-
-    def forget(self) -> None:
-        """Trust nothing that an exception may have left half done."""
-        self._projection.forget()
+        self.projection, self._full, self._norm = projection, projection.full, projection.norm
+        self._gauge = Gauge(projection.full, [term.lift for term in terms], span)
+        self._entries, self._initial = [term.entries for term in terms], initial
+        self._signs, self.unseen_until = irregular(len(initial)), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
-        self._unchecked, self._rehearsed = 0, 0.0
+        self._reliance = 1.0  # on that sketch, since then; at 1 it has to end
+        self._rehearsed = 0.0  # the lead for which trial steps were taken with the present data
         self._trusting = False  # whether the last step went unchecked for being early
 
     def solve(self, equation: StepEquation) -> Array:
-        now, matrices = float(equation.times[0]), self._full.matrix_revision
-        self._full.read(now)
-        if matrices and self._full.matrix_revision != matrices and self._projection.started:
-            raise Unsuited
-        self._equation, lasting = equation, equation.lasting
+        now, lasting = float(equation.times[0]), equation.lasting
+        lead = max(self.unseen_until - now, equation.unseen)
+        self._equation = equation
         self._weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
         posed = _Posed(self._weights, equation.base[0], equation.offsets)
-        lead, self._unchecked = max(self.unseen_until - now, equation.unseen), self._unchecked + 1
         try:
-            if self._projection.take_data():
-                self._checked, self._rehearsed = None, 0.0
+            self._data_move = self.projection.read(now)
+            self._reliance += 1 / _LONGEST_UNCHECKED[self._data_move]
+            if self._data_move:
+                self._rehearsed = 0.0
             if lasting < _EARLY * lead:
                 self._rehearse(lead)
                 self._change, self._trusting = self._galerkin(posed)[0], True
@@ -110,16 +88,16 @@ class ReducedStep:
         return self._change[None]
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        blocks, right = self._projection.blocks, np.zeros(self._subspace.length)
+        blocks, right = self.projection.blocks, np.zeros(len(self._initial))
         for number, shift in enumerate(shifts, 1):
             right += self._weights[number] * (blocks[number] @ self._whole(shift, number))
-        return self._projection.solve(self._weights, right)
+        return self.projection.solve(self._weights, right)
 
     def rounding(self, magnitudes: Array) -> Array:
-        change, blocks = np.abs(self._change), np.abs(self._projection.blocks)
+        change, blocks = np.abs(self._change), np.abs(self.projection.blocks)
         terms = blocks[0] @ (np.abs(self._equation.base[0]) + change)
         terms += np.dot(self._weights[1:], blocks[1:] @ change)
-        return self._projection.solve(self._weights, EPS * self._signs * terms)
+        return self.projection.solve(self._weights, EPS * self._signs * terms)
 
     def reread(self) -> Array:
         changes = []
@@ -133,7 +111,7 @@ class ReducedStep:
 
     def _galerkin(self, posed: _Posed) -> tuple[Array, Array]:
         """Return δ, and the fields u, d₁, d₂, ... that it gives."""
-        projection, (weights, base, offsets) = self._projection, posed
+        projection, (weights, base, offsets) = self.projection, posed
         fields = np.zeros((len(weights), len(base)))
         change = (projection.boundary - base) * projection.fixed
         terms = list(zip(fields[1:], weights[1:], self._entries, offsets, strict=True))
@@ -150,15 +128,14 @@ class ReducedStep:
         """Make long steps from u₀ accurate, which covers all far shorter ones."""
         if not self._rehearsed / 2 < lead < 2 * self._rehearsed:
             for share in _REHEARSED:
-                weights = self._weights_of(share * lead / 3)
-                posed = _Posed(weights, self._initial, [None] * len(self._lifts))
+                weights = self._gauge.weights_of(share * lead / 3)
+                posed = _Posed(weights, self._initial, [None] * len(self._entries))
                 self._accurate(posed, share * lead, lead, eagerness=_FORESIGHT)
             self._rehearsed = lead
 
     def _checked_step(self, posed: _Posed, lasting: float, lead: float) -> Array:
         trusted, self._trusting = self._trusting, False
-        if trusted or self._unchecked > _LONGEST_UNCHECKED:
-            self._checked = None
+        self._reliance += trusted
         change, shortfall = self._accurate(posed, lasting, lead)
         if trusted and shortfall > _MARGIN:  # so the steps before this one were no better
             self._accurate(posed, lasting, lead, eagerness=_FORESIGHT**4)
@@ -169,82 +146,50 @@ class ReducedStep:
         self, posed: _Posed, lasting: float, lead: float, eagerness: float = 1.0
     ) -> tuple[Array, float]:
         """Return δ once enough vectors are added, and how far it fell short without them."""
-        horizon, share = min(max(lead, lasting / 3), self._span), lasting / (lasting + lead)
-        shortfall = 0.0
+        gauge, projection, shortfall = self._gauge, self.projection, 0.0
+        horizon, share = max(lead, lasting / 3), lasting / (lasting + lead)
         for count in range(_MOST_GROWTH):
             change, fields = self._galerkin(posed)
             sizes = self._norm.sizes(fields[0])
             tolerance = self._norm.tolerance(sizes) / _MARGIN
             allowed = tolerance / share / max(eagerness, _FORESIGHT * (count > 0))
-            expected = self._expected_error(sketch := self._projection.sketch(fields))
-            if (expected * self._understatement(horizon) <= allowed + self._noise).all():
+            expected = self._expected_error(sketch := projection.sketch(fields))
+            if self._reliance < 1 and gauge.excess(expected, allowed, horizon) <= 1:
                 return change, shortfall
-            if self._checked and not count and eagerness == 1:  # or the next step would check again
-                allowed /= _FORESIGHT
-            if not self._full.weights or self._understatement(horizon) > 1e3:
-                self._factorize(horizon)
-            residual = self._projection.true_residual(fields)
+            if self._reliance < 1 and not count and eagerness == 1:
+                allowed /= _FORESIGHT  # or the next step would check again
+            residual = projection.true_residual(fields)
             rtol = float((tolerance / (np.minimum(expected, sizes + self._norm.last) + TINY)).min())
+            if not gauge.serves(horizon):
+                self._adapt_gauge(horizon, trial=eagerness > 1)
             for _ in range(2):
-                correction = self._correction(residual, sizes, rtol / _SOLVER_MARGIN)
-                error = self._full.setup.norm.sizes(correction)
-                self._checked, self._unchecked = (error, sketch), 0
-                excess = (error * self._understatement(horizon) / (allowed + self._noise)).max()
-                if excess <= 1:
+                correction, error = gauge.correction(
+                    residual, np.maximum(sizes, self._norm.peak), rtol
+                )
+                self._checked, self._reliance = (error, sketch), 0.0
+                if (excess := gauge.excess(error, allowed, horizon)) <= 1:
                     return change, shortfall
-                if not self._factorize(horizon):
+                if not self._adapt_gauge(horizon, trial=eagerness > 1):
                     break
-            shortfall = shortfall or float(excess)
-            self._projection.sizes = np.maximum(sizes, error)
-            self._subspace.absorb(correction)
-            if not self._projection.catch_up():
+            shortfall, projection.sizes = shortfall or excess, np.maximum(sizes, error)
+            if not projection.grow(correction):
                 break
         raise Unsuited
 
+    def _adapt_gauge(self, horizon: float, trial: bool) -> bool:
+        """Data that keep calling for new vectors get them best from the step's own matrix."""
+        if self._data_move and not trial and self.projection.grown > _MANY:
+            return self._gauge.follow(self._weights)
+        return self._gauge.serve(horizon, _SHORTER_IN_TRIALS if trial else _SHORTER)
+
     def _expected_error(self, sketch: Array) -> Array:
-        """While the data are still, P⁻¹ r grows and shrinks with a sketch of r."""
+        """For a while, P⁻¹ r grows and shrinks with a sketch of r."""
         if self._checked is None:
-            return np.full(len(sketch), np.inf)
+            return np.full(len(sketch), 1e290)
         error, earlier = self._checked
-        return (error + TINY) * min(((sketch + TINY) / (earlier + TINY)).max(), 1e200)
-
-    def _correction(self, residual: Array, sizes: Array, rtol: float) -> Array:
-        full, solver = self._full, self._full.solver
-        if self._noise_revision != solver.revision:
-            sizes = np.maximum(sizes, self._norm.peak)
-            self._noise = 10 * full.setup.norm.sizes(
-                full.rounding_beside(full.setup.norm.spread(sizes), 0.0)
-            )
-            self._noise_revision = solver.revision
-        full.setup.stats.solves += 1
-        return solver.solve(residual, rtol=min(max(rtol, 1e-13), 1e-2))
-
-    def _understatement(self, horizon: float) -> float:
-        """Return how much P⁻¹ r may fall short, if P belongs to a step shorter than ``horizon``."""
-        if not self._full.weights:
-            return 1.0
-        return max(np.divide(self._full.weights, self._weights_of(horizon)))
-
-    def _factorize(self, horizon: float) -> bool:
-        """Make P suit this ``horizon``, and later ones if any will come. Say if it has changed."""
-        ideal = np.array(self._weights_of(horizon / _SHORTER))
-
-        def suits(weights: Sequence[float], within: float) -> bool:
-            return bool(len(weights) and np.abs(np.log(weights / ideal)).max() <= math.log(within))
-
-        if suits(self._full.weights, _RANGE):
-            return False
-        while horizon < self._span and suits(self._weights_of(2 * horizon / _SHORTER), _RANGE / 2):
-            horizon *= 2
-        self._full.factorize(self._weights_of(min(horizon, self._span) / _SHORTER))
-        if self._full.solver.free.modes or self._full.has_constraints():
-            raise Unsuited
-        return True
-
-    def _weights_of(self, h: float) -> list[float]:
-        return [1.0, *(1 / float(lift.levels[0](1 / h)) for lift in self._lifts)]
+        return (error + TINY) * min(((sketch + TINY) / (earlier + TINY)).max(), 1e100)
 
     def _whole(self, values: Array, number: int) -> Array:
-        whole = np.zeros(self._subspace.length)
+        whole = np.zeros(len(self._initial))
         whole[self._entries[number - 1]] = values
         return whole
