@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from epde_pde.checks import real_number
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
@@ -29,6 +30,8 @@ from epde_pde.stepping.methods.collocation import RADAU_ORDERS
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
+
+_COSTLY_DOFS = 30_000  # beyond, the factors for each pair of Radau's stages weigh most
 
 
 class TimeStepper:
@@ -132,7 +135,7 @@ class TimeStepper:
             options = Options(petsc_options, petsc_options_prefix)
             if method is None and any(key.startswith("snes_") for key in options.given):
                 method = None if order in RADAU_ORDERS[1:] else "BDF"  # Radau does not use SNES
-            scheme = Scheme.for_pde(method, order, plan)
+            scheme = Scheme.for_pde(method, order, plan, dof_count(u.function_space) > _COSTLY_DOFS)
             plan.warn_if_inaccurate(plan.end)
             plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
             data = MovingData(residual, t, update, bcs, comm)

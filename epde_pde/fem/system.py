@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import Part, owned_count, parts_of
+from epde_pde.fem.backend.spaces import Part, dof_count, owned_count, parts_of
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la.defaults import Work
@@ -85,8 +85,7 @@ class System:
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
-        dofmap = self.u.function_space.dofmap
-        large = dofmap.index_map.size_global * dofmap.index_map_bs >= _FEWEST_REDUCED
+        large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
         fading = max(operator.order for operator in plan.operators) <= 1
         suited = self.residual.is_linear and scheme.method == "BDF" and not plan.grid
         return large and fading and suited

@@ -46,7 +46,14 @@ def fields():
     return TimeStepper(F, u, (0, 1), du0=0, rtol=1e-7), Probes(u, [0.3]), exact
 
 
-RUNS = [uniform, adaptive, wave, fields]
+def swing():
+    """A wave that is hardly damped. Before format 3, its default method was BDF."""
+    u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
+    stepper = TimeStepper((Dt(u, 1.8) + u) * v * dx, u, (0, 1), du0=0)
+    return stepper, Probes(u, [0.3]), lambda t: relaxation([t], 1.8)
+
+
+RUNS = [uniform, adaptive, wave, fields, swing]
 
 
 def path_of(run, version):

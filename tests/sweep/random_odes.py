@@ -6,7 +6,7 @@ from manufactured import SMALLEST, Outcome, RandomOperator, Signal, random_times
 import epde_pde as ep
 
 
-def solve_random_system(seed, method, units=None):
+def solve_random_system(seed, method, units=None, order=None):
     """Solve D x = D X − A (x − X) − c (x³ − X³) for a random X, in random ``units``."""
     rng = np.random.default_rng(seed)
     n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
@@ -45,6 +45,7 @@ def solve_random_system(seed, method, units=None):
         dy0=units * [signal.slope for signal in signals] / T if highest > 1 else None,
         mass=np.diag(1.0 * ~prescribed) if prescribed.any() else None,
         method=method,
+        order=order,
         rtol=rtol,
         atol=floor * rtol * units if floor else None,
         t_eval=T * times,

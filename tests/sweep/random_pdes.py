@@ -52,7 +52,7 @@ def gradient_at(amplitudes, x):
     return amplitudes @ np.array([0 * x - 1, 0 * x + 1, 4 - 8 * x])
 
 
-def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
+def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, **options):
     """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     domain, rtol = mesh.create_unit_interval(comm, 4), 10 ** rng.uniform(-10, -3)
@@ -62,7 +62,6 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
     if kind == "coupled":
         operators.append(operators[0] if rng.random() < 0.5 else RandomOperator(rng))
     highest = max(operator.order for operator in operators)
-    rtol = max(rtol, 1e-7) if highest > 1.68 else rtol  # BDF3 takes 1e5 steps to 1e-10
     fields = [RandomField(rng, operator, domain) for operator in operators]
 
     def constant(value):
@@ -122,7 +121,7 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF):
     stepper = TimeStepper(
         F, w, (0, T), bcs=bcs, rtol=rtol, du0=velocity,
         atol=floor * rtol * units[: len(spaces)] if floor else None,
-        update=lambda now: [field.move_to(now / T) for field in fields],
+        update=lambda now: [field.move_to(now / T) for field in fields], **options,
     )  # fmt: skip
 
     def exact(number, tau, x):

@@ -129,7 +129,7 @@ class Plate:
         return density * dx
 
 
-def solve_random_plate(seed, kind="plate", **options):
+def solve_random_plate(seed, **options):
     """Compare at the end alone, or at several times."""
     plate = Plate(seed, MPI.COMM_SELF)
     exact, times = plate.solution(), random_times(plate.rng)[:: plate.rng.choice([2, 6])][-4:]

@@ -13,14 +13,20 @@ from manufactured import Outcome
 from random_odes import solve_random_system
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
+COUNTS |= {"by Radau": 150, "plate": 100}
 
 
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
     from random_pdes import KINDS, solve_random_pde  # MPI must start in the workers only
+    from random_plates import solve_random_plate
 
     try:
         with warnings.catch_warnings(action="error"):
+            if kind == "plate":
+                return solve_random_plate(seed)
+            if kind == "by Radau":
+                return solve_random_pde(seed // 3, KINDS[seed % 3], method="Radau")
             return (solve_random_pde if kind in KINDS else solve_random_system)(seed, kind)
     except Exception as error:
         return Outcome(np.inf, 1, 0, f"{kind} {seed}: {error!r}")

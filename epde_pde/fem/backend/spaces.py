@@ -66,6 +66,11 @@ def _leaves(V: fem.FunctionSpace, path: tuple[int, ...]) -> Iterator[tuple[Any, 
         yield V, path
 
 
+def dof_count(V: fem.FunctionSpace) -> int:
+    """Return the number of dofs on all ranks."""
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
 def owned_count(V: fem.FunctionSpace) -> int:
     """Return how many entries of a function's array this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

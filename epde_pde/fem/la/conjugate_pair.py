@@ -65,7 +65,11 @@ class ConjugatePair:
         given[:] = real.rows * right
         given[real.held] = 0
         self._solution.zeroEntries()
-        self._ksp.solve(self._right, self._solution)
+        try:
+            self._ksp.solve(self._right, self._solution)
+        except PETSc.Error as error:  # an interrupt in the preconditioner leaves vectors locked
+            self._ksp = None
+            raise (error.__cause__ or error) from None
         return real.columns * self._solution.array_r.view(complex)
 
 

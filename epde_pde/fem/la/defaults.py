@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 from dolfinx import fem
 from petsc4py import PETSc
 
+from epde_pde.fem.backend.spaces import dof_count
+
 DIRECT = ("lu", "cholesky")
 _MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
+_FIRST_PATIENCE = 120  # iterations, after which a default solver must show progress
 _LEAST_SAVING = 3e5  # microseconds; for less, exact factors are preferred
 
 
@@ -25,8 +28,9 @@ class Defaults:
 
     def __init__(self, V: fem.FunctionSpace, given: dict[str, Any], work: Work) -> None:
         self._given, self.work, self._element = given, work, V.ufl_element()
-        self._size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        self._size = dof_count(V)
         self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
+        self.patience, self._rung, self._set_ups, self._ban = _FIRST_PATIENCE, 0, 0, 1
         # What to try, in turn, where multigrid is chosen. The last is never given up.
         self._ladder = ["gamg", "bjacobi", "direct" if self._factors_fit else "gamg"]
         if given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
@@ -35,11 +39,18 @@ class Defaults:
     @property
     def has_stand_in(self) -> bool:
         """Whether another solver can replace an iterative one that stalls."""
-        return len(self._ladder) > 1
+        return self._rung + 1 < len(self._ladder)
 
     def give_way(self) -> None:
         """Go on to that one."""
-        self._ladder = self._ladder[1:]
+        self._rung, self.patience, self._set_ups = self._rung + 1, _FIRST_PATIENCE, 0
+
+    def forgives(self) -> bool:
+        """Note a new matrix. Say whether multigrid gets another chance, as it does ever more rarely."""
+        self._set_ups += 1
+        if forgiven := self._rung > 0 and self._set_ups >= self._ban:
+            self._rung, self._ban, self.patience = 0, 4 * self._ban, _FIRST_PATIENCE
+        return forgiven
 
     def options(self, definite: bool) -> dict[str, Any]:
         """Return the options for a matrix that is symmetric and ``definite``, or not."""
@@ -48,7 +59,7 @@ class Defaults:
         multigrid = costs.pop("gamg") + _LEAST_SAVING
         iterative = self._dim > 1 and (not self._factors_fit or multigrid < min(costs.values()))
         iterative &= not self._element.is_mixed and self._element.family_name == "P"
-        preconditioner = self._ladder[0]
+        preconditioner = self._ladder[self._rung]
         if (
             not iterative
             or named
@@ -61,7 +72,7 @@ class Defaults:
         defaults = {
             "pc_type": preconditioner,
             "ksp_type": "preonly" if preconditioner in DIRECT else krylov,
-            "ksp_max_it": 10_000,
+            "ksp_max_it": self.patience if self.has_stand_in else 10_000,
             # These three are absolute, or misled by a good guess.
             "ksp_atol": 1e-300,
             "ksp_divtol": 1e300,

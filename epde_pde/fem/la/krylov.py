@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from typing import Any
-from weakref import proxy
 
 import numpy as np
 from dolfinx import fem
@@ -25,10 +24,7 @@ _OUT_OF_ROOM, _OUT_OF_MEMORY, _SINGULAR = (
     (-6, -10),
 )
 _FIRST_ROOM, _MOST_ROOM = 100, 30_000
-_WINDOW, _LEAST_PROGRESS = (
-    60,
-    10.0,
-)  # a solver has stalled if so many iterations gain less than this
+_LEAST_PROGRESS = 10.0  # a solver has stalled if the second half of its iterations gains less
 _DIAGONAL_DRIFT = 1.5  # beyond this change of an entry, multigrid's interpolation is made anew
 
 
@@ -67,13 +63,11 @@ class Ksp:
         self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
+        self.petsc.setConvergenceHistory(10_000, reset=True)
         self._room = int(options.given.pop("mat_mumps_icntl_14", _FIRST_ROOM))
         self._defaults: set[str] = set()
         self._broken = False  # whether an exception or a failure has cut a set-up short
         self._diagonal: Array | None = None  # from which multigrid was made
-        self._residual = 0.0  # at the start of a window of iterations
-        this = proxy(self)  # PETSc must not keep us alive
-        self.petsc.setMonitor(lambda *state: this._watch(*state))
         self._configure(definite=False)
 
     def companion(self, matrix: PETSc.Mat, shell: Any) -> Ksp:
@@ -102,9 +96,12 @@ class Ksp:
 
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
-        failed = self._broken or self.petsc.getConvergedReason() < 0
+        failed = self._chooser.forgives() or self._broken or self.petsc.getConvergedReason() < 0
         if (definite := self._looks_definite()) != self._definite or failed or self._outdated():
             self._configure(definite)  # MUMPS cannot refactorize after a failure
+        self._factorize()
+
+    def _factorize(self) -> None:
         while True:
             self._stats.factorizations += 1
             self._fresh = self._broken = True
@@ -121,7 +118,7 @@ class Ksp:
             if (code := self._mumps_error()) not in _OUT_OF_ROOM or self._room >= _MOST_ROOM:
                 raise self._set_up_failure(code)
             self._room = max(4 * self._room, _FIRST_ROOM)
-            self._configure(definite)
+            self._configure(self._definite)
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> None:
         """Solve, from the guess in ``solution`` if `iterative`, or raise `StepFailure`."""
@@ -129,15 +126,23 @@ class Ksp:
             try:
                 return self._solve(right, solution, rtol)
             except StepFailure:
-                if not right.norm() < np.inf or not self.gives_way():
+                if not right.norm() < np.inf or not self.tries_again():
                     raise
                 solution.zeroEntries()
 
-    def gives_way(self) -> bool:
-        """Replace a default iterative solver that has failed, and say whether there was another."""
-        if replaced := self._steps_down():
-            self.set_up()
-        return replaced
+    def tries_again(self) -> bool:
+        """After a default iterative solver has failed, give it more time or replace it, if we can."""
+        if not self._replaceable:
+            return False
+        ksp, residuals = self.petsc, self.petsc.getConvergenceHistory()
+        cut_short = ksp.getIterationNumber() >= ksp.max_it and len(residuals) > 1
+        if cut_short and residuals[-1] < residuals[len(residuals) // 2] / _LEAST_PROGRESS:
+            self._chooser.patience *= 4
+            ksp.setTolerances(max_it=self._chooser.patience)
+            self._options.defaults["ksp_max_it"] = self._chooser.patience
+        elif self._steps_down():
+            self._factorize()
+        return True
 
     def _solve(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None) -> None:
         ksp, iterative = self.petsc, self.iterative
@@ -182,13 +187,6 @@ class Ksp:
             self._chooser.give_way()
             self._configure(self._definite)
         return replaceable
-
-    def _watch(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
-        """End an iteration that has stalled, if another solver can take over."""
-        if iteration % _WINDOW == 0:
-            if iteration and residual > self._residual / _LEAST_PROGRESS and self._replaceable:
-                ksp.setTolerances(max_it=iteration)
-            self._residual = residual
 
     def _outdated(self) -> bool:
         """Say whether the step has changed too much for the interpolation that GAMG keeps."""

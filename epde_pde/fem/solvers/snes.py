@@ -92,7 +92,7 @@ class Snes:
         failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
         if not self._cause and solver.ksp.petsc.getConvergedReason() < 0:
             self._cause = solver.ksp.failure()
-            if solver.ksp.gives_way():
+            if solver.ksp.tries_again():
                 return self.solve(equation, guess, fresh=False, damped=damped)
         raise StepFailure(f"{failure}: {self._cause}") if self._cause else NewtonFailure(failure)
 

@@ -48,12 +48,12 @@ class Scheme(NamedTuple):
         return cls("Radau", int(order))
 
     @classmethod
-    def for_pde(cls, method: Any, order: Any, plan: Plan) -> Scheme:
+    def for_pde(cls, method: Any, order: Any, plan: Plan, costly: bool) -> Scheme:
         """Without a ``method`` that is BDF, unless only its low orders are stable."""
         if method is None:
             wave = order is None and not plan.grid and stable_bdf_order(plan) <= 3
             method = "Radau" if wave or order in RADAU_ORDERS[1:] else "BDF"
-        return cls.checked(method, order, plan, costly=True)
+        return cls.checked(method, order, plan, costly)
 
     @property
     def basis(self) -> StageBasis:
