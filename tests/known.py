@@ -17,6 +17,16 @@ def inverse_laplace(transform, t):
         return float(mpmath.invertlaplace(transform, t, method="talbot"))
 
 
+def inverted(transform, t):
+    """Invert the Laplace transform of a real vector on Weideman's contour, to about 1e-13."""
+    angles = np.pi * (np.arange(16) + 0.5) / 16
+    cot = 1 / np.tan(0.6407 * angles)
+    nodes = 32 / t * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
+    slopes = 32 / t * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
+    terms = (np.exp(z * t) * slope * transform(z) for z, slope in zip(nodes, slopes, strict=True))
+    return sum(terms).imag / 16
+
+
 def relaxation_with_symbol(symbol, t, rate=1.0):
     """Solve A(d/dt) y = −rate y with y(0) = 1 and zero initial derivatives."""
     return inverse_laplace(lambda z: symbol(z) / (z * (symbol(z) + rate)), t)

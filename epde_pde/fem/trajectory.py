@@ -27,7 +27,7 @@ FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one 
 _LEAST_GROWTH = 1.8  # a step grows only by this factor or more, which saves factorizations
 _LEAST_GROWTH_REDUCED = 1.2  # in a subspace a change of step costs little
 _MOST_TRIES = 6
-# With moving data each step passes over all vectors, so they are narrowed before their room is full.
+# With moving data each step passes over all vectors, so they are narrowed while there is room.
 _LEAST_FILL, _FILL_GROWTH = 0.35, 2.5
 _LONGEST_STRIDE = 500  # times max_step; an interrupt undoes a whole stride
 # A full subspace drops what is below this share of the tolerance, and must keep at most this share.

@@ -11,7 +11,7 @@ SCRIPTS = Path(__file__).with_name("scripts")
 ENVIRONMENT = {
     **{key: value for key, value in os.environ.items() if not key.startswith("PYTEST_")},
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-    "PYTHONPATH": os.pathsep.join([str(ROOT), str(Path(__file__).parent)]),
+    "PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests", Path(__file__).parent])),
     "MPLBACKEND": "Agg",
     "OMP_NUM_THREADS": "1",
     # Open MPI refuses root, and more ranks than cores, unless told otherwise.

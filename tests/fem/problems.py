@@ -5,6 +5,9 @@ from mpi4py import MPI
 import numpy as np
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
+from known import inverted
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from ufl import TestFunction, dx, grad, inner
 
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc, models
@@ -75,22 +78,26 @@ class Rod:
     def stepper(self, end=1.0, **options):
         return TimeStepper(self.F, self.u, (0, end), bcs=self.bcs, **options)
 
+    def matrices(self):
+        """Return the mass and the stiffness, whose first and last rows are not to be used."""
+        h, shape = self.x[1], (len(self.x),) * 2
+        stencils = np.array([1, 4, 1]) * h / 6, np.array([-1, 2, -1]) / h
+        return [
+            sparse.diags(list(each), [-1, 0, 1], shape=shape, format="csr") for each in stencils
+        ]
+
     def exact(self, t, source=lambda z: 0, right_end=lambda z: 0):
-        """Invert the Laplace transform of the semi-discrete system, on Weideman's contour."""
-        n, h = len(self.x), self.x[1]
-        beside = np.eye(n, k=1) + np.eye(n, k=-1)
-        mass, stiffness = h * (4 * np.eye(n) + beside) / 6, (2 * np.eye(n) - beside) / h
-        angles = np.pi * (np.arange(16) + 0.5) / 16
-        cot = 1 / np.tan(0.6407 * angles)
-        nodes = 32 / t * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
-        slopes = 32 / t * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
-        total = 0
-        for z, slope in zip(nodes, slopes, strict=True):
-            matrix = z**self.alpha * mass + stiffness
-            right = mass @ (z ** (self.alpha - 1) * self.u0 + source(z))
-            matrix[[0, -1]], right[[0, -1]] = np.eye(n)[[0, -1]], (0, right_end(z))
-            total = total + np.exp(z * t) * slope * np.linalg.solve(matrix, right)
-        return total.imag / 16
+        """Invert the Laplace transform of the semi-discrete system."""
+        mass, stiffness = self.matrices()
+
+        def transform(z):
+            matrix, values = z**self.alpha * mass + stiffness, np.zeros(len(self.x), complex)
+            values[-1] = right_end(z)
+            right = mass @ (z ** (self.alpha - 1) * self.u0 + source(z)) - matrix @ values
+            values[1:-1] = spsolve(matrix[1:-1, 1:-1], right[1:-1])
+            return values
+
+        return inverted(transform, t)
 
 
 def spinodal(alpha, cells=8, comm=WORLD, domain=None):

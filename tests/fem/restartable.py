@@ -48,6 +48,11 @@ def discontinuous():
     return u, TimeStepper(F, u, (0, 1), dt=0.05)
 
 
+def by_radau():
+    u, model = spinodal(0.7, 3)
+    return u, TimeStepper(model.residual, u, (0, 0.5), method="Radau", rtol=1e-2)
+
+
 def edge_elements():
     u, v = unknown(square(3), ("N1curl", 1), lambda x: (x[1], step_data(x)))
     return u, TimeStepper(
@@ -61,7 +66,7 @@ def more_ranks_than_cells():
     return u, TimeStepper(diffusion(u, v, 0.5) + u**3 * v * dx, u, (0, 1), rtol=1e-3)
 
 
-PORTABLE = [uniform, wave, from_file, phase_field, discontinuous, more_ranks_than_cells]
+PORTABLE = [uniform, wave, from_file, phase_field, discontinuous, by_radau, more_ranks_than_cells]
 
 
 def samples(u):

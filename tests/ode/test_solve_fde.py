@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import epde_pde as ep
+from epde_pde.stepping.progress import Progress
 
 WAYS = [
     {"method": "Radau"},
@@ -194,6 +195,15 @@ def test_memory_does_not_grow_with_the_steps(method):
 def test_the_progress_bar(capsys):
     ep.solve_fde(decay, (0, 1), 1, 0.5, progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("steps", [{}, {"method": "BDF"}, {"times": ep.graded((0, 1), 50, 6)}])
+def test_the_progress_bar_keeps_pace_with_the_steps(steps, monkeypatch):
+    shares = []
+    monkeypatch.setattr(Progress, "show", lambda bar, *where: shares.append(bar.share(*where)))
+    ep.solve_fde(decay, (0, 1), 1, 0.5, **steps)
+    assert shares == sorted(shares)
+    assert shares == pytest.approx(np.linspace(0, 1, len(shares)), abs=0.3)
 
 
 def test_the_base_package_needs_no_dolfinx_and_says_how_to_get_it():

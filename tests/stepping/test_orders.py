@@ -54,6 +54,16 @@ def test_radau_has_order_five():
     assert observed_order(errors) == pytest.approx(5, abs=0.3)
 
 
+@pytest.mark.parametrize(("order", "dt"), [(9, 2.0), (13, 10 / 3)])
+def test_radau_has_its_higher_orders(order, dt):
+    runs = [
+        ep.solve_fde(lambda t, y: 1j * y, (0, 40), 1 + 0j, 1.0, order=order, dt=h, rtol=1e-13)
+        for h in (dt, dt / 2)
+    ]
+    errors = [abs(sol.y[0, -1] - np.exp(40j)) for sol in runs]
+    assert observed_order(errors) == pytest.approx(order, abs=0.3)
+
+
 @pytest.mark.parametrize(
     "times",
     [

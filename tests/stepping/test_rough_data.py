@@ -54,6 +54,7 @@ def test_held_samples(method):
     exact = np.diff(samples, prepend=0) @ (1 - relaxation(40 - edges, 0.7))
     assert sol.y[0, 0] == pytest.approx(exact, rel=3e-6)
     assert sol.stats.rejected < sol.stats.steps / 5
+    assert method == "BDF" or sol.stats.steps + sol.stats.rejected < 20 * len(samples)
 
 
 def test_fresh_noise_is_refused(method):

@@ -77,6 +77,18 @@ def test_diethelm_ford_freed(method, tol, a):
     assert_within_tolerance(sol, exact, tol, times=np.where(t == 1, 5, 3))
 
 
+@pytest.mark.parametrize("order", [None, 5, 9, 13])
+def test_twelve_digits_of_the_brusselator(order):
+    """The values are those of Brugnano and others' spectral method."""
+
+    def fun(t, y):
+        return [1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]]
+
+    sol = ep.solve_fde(fun, (0, 5), [1.2, 2.8], 0.7, rtol=1e-12, order=order, t_eval=[5])
+    assert sol.y[:, 0] == pytest.approx([0.890463206346306, 3.326603532693989], rel=1e-12, abs=0)
+    assert order or sol.stats.steps < 120
+
+
 @pytest.mark.parametrize(("order", "tol"), [(1, 1e-3), (2, 1e-5), (3, 1e-7), (4, 1e-8)])
 def test_lower_bdf_orders_keep_the_promise(order, tol):
     times = np.logspace(-3, 1, 9)

@@ -10,23 +10,12 @@ import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
+from known import inverted
 from manufactured import Outcome, RandomOperator, random_times
 from scipy.sparse.linalg import spsolve
 from ufl import dx, grad, inner
 
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
-
-
-def inverted(transform, tau):
-    """Return the inverse Laplace transform at ``tau``, on Weideman's contour."""
-    angles = np.pi * (np.arange(14) + 0.5) / 14
-    cot = 1 / np.tan(0.6407 * angles)
-    nodes = 28 / tau * (0.5017 * angles * cot - 0.6122 + 0.2645j * angles)
-    slopes = 28 / tau * (0.5017 * (cot - 0.6407 * angles * (1 + cot**2)) + 0.2645j)
-    return (
-        sum(np.exp(z * tau) * s * transform(z) for z, s in zip(nodes, slopes, strict=True)).imag
-        / 14
-    )
 
 
 def random_patch(rng):

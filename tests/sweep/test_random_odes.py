@@ -3,15 +3,23 @@
 import pytest
 from random_odes import solve_random_system
 
-pytestmark = pytest.mark.parametrize("method", ["Radau", "BDF"])
+each_method = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
 
+@each_method
 def test_random_systems_meet_the_tolerance(method):
     outcomes = [solve_random_system(seed, method) for seed in range(30, 45)]
     assert max(outcomes).error < 3, max(outcomes)
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
 
 
+@pytest.mark.parametrize("order", [5, 9, 13])
+def test_each_order_of_radau_meets_the_tolerance(order):
+    outcomes = [solve_random_system(seed, "Radau", order=order) for seed in (1, 2, 3, 4, 159)]
+    assert max(outcomes).error < 3, max(outcomes)
+
+
+@each_method
 @pytest.mark.parametrize("seed", [11, 14])
 def test_the_unit_of_a_component_changes_nothing(seed, method):
     plain, *scaled = (solve_random_system(seed, method, (1, 2.0**p)) for p in (0, -40, 40))

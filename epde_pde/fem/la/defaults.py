@@ -46,7 +46,7 @@ class Defaults:
         self._rung, self.patience, self._set_ups = self._rung + 1, _FIRST_PATIENCE, 0
 
     def forgives(self) -> bool:
-        """Note a new matrix. Say whether multigrid gets another chance, as it does ever more rarely."""
+        """Note a new matrix. Say whether multigrid gets one of its ever rarer new chances."""
         self._set_ups += 1
         if forgiven := self._rung > 0 and self._set_ups >= self._ban:
             self._rung, self._ban, self.patience = 0, 4 * self._ban, _FIRST_PATIENCE

@@ -131,7 +131,7 @@ class Ksp:
                 solution.zeroEntries()
 
     def tries_again(self) -> bool:
-        """After a default iterative solver has failed, give it more time or replace it, if we can."""
+        """Give a default iterative solver that has failed more time, or replace it, if we can."""
         if not self._replaceable:
             return False
         ksp, residuals = self.petsc, self.petsc.getConvergenceHistory()
@@ -164,9 +164,18 @@ class Ksp:
             raise StepFailure("the solution holds NaN or infinity")
         if self._fresh and not iterative:
             self._check_direct_solve(right, solution)
-        if self._replaceable and not self._definite:
-            self._check_iteration(right, solution, rtol or self._own_rtol)
+        if self.has_feigned(right, solution, rtol):
+            raise StepFailure(self.failure())
         self._fresh = False
+
+    def has_feigned(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> bool:
+        """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
+        if self._definite or not self._replaceable:
+            return False
+        self.matrix.mult(solution, residual := self._work)
+        residual.axpy(-1.0, right)
+        allowed = 1e4 * max(rtol or self._own_rtol, 1e-9) * right.norm() + _UNDERFLOW
+        return residual.norm() > allowed
 
     def count(self, solves: int, iterations: int) -> None:
         """Add to the counters."""
@@ -199,13 +208,6 @@ class Ksp:
     def _magnitudes_of_diagonal(self) -> Array:
         self.matrix.getDiagonal(self._work)
         return np.abs(self._work.array_r)
-
-    def _check_iteration(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
-        """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
-        self.matrix.mult(solution, residual := self._work)
-        residual.axpy(-1.0, right)
-        if residual.norm() > 1e4 * max(rtol, 1e-9) * right.norm() + _UNDERFLOW:
-            raise StepFailure("PETSc's linear solver did not converge (its residual is large)")
 
     def _mumps_error(self) -> int | None:
         pc = self.petsc.getPC()

@@ -17,7 +17,7 @@ def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) ->
     """Return the product of a square matrix with the owned ``values`` of a vector."""
     size = matrix.getSizes()[0]
     arrays = (
-        np.require(values if np.ndim(values) else np.full(size[0], values), float, "CW"),
+        np.require(values if np.ndim(values) else np.full(size[0], values), float, ["C", "W"]),
         np.empty(size[0]),
     )
     given, result = (PETSc.Vec().createWithArray(each, size, comm=matrix.comm) for each in arrays)

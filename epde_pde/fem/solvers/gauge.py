@@ -52,7 +52,7 @@ class Gauge:
         return self._understatement(horizon) <= _MOST_UNDERSTATEMENT
 
     def serve(self, horizon: float, shorter: float) -> bool:
-        """Suit P to steps so many times ``shorter`` than ``horizon``. Say whether it has changed."""
+        """Suit P to steps so many times ``shorter`` than ``horizon``. Say if it has changed."""
         horizon = min(horizon, self._span)
         ideal = self.weights_of(horizon / shorter)
         if _near(self._full.weights, ideal, _RANGE) and self.serves(horizon):

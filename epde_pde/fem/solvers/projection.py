@@ -24,7 +24,7 @@ class Unsuited(Exception):
 class Projection:
     """Keeps Vᵀ B V for each block B of ``full``, as the vectors V of ``subspace`` grow in number.
 
-    The subspace's sets are the fields, the dofs of each operator, and those of Dirichlet conditions.
+    The subspace's sets are the fields, the dofs of each operator, and the Dirichlet dofs.
 
     Attributes
     ----------

@@ -55,7 +55,9 @@ class Snes:
     def rebuild(self) -> None:
         """Make PETSc's objects anew. An exception in a callback leaves their vectors locked."""
         worn, self._parts = self._parts, []
-        self._unknown = self._own(self._solver.matrix.createVecRight())
+        self._unknown, self._right = (
+            self._own(self._solver.matrix.createVecRight()) for _ in range(2)
+        )
         self._full = self._new_snes("none")
         self._damped = self._new_snes("bt")
         for part in reversed(worn):
@@ -82,6 +84,10 @@ class Snes:
             if damped and self.is_newton and reason == _REASONS[Verdict.DONE]:
                 return self._uncut  # a cut that is nothing to u may be all of its velocity
             return solver.columns * self._unknown.array_r
+        if not self._cause and (solver.ksp.petsc.getConvergedReason() < 0 or self._feigned(snes)):
+            self._cause = solver.ksp.failure()
+            if solver.ksp.tries_again():
+                return self.solve(equation, guess, fresh=False, damped=damped)
         # At the level of rounding no line search can make the residual fall.
         if reason == _Reason.DIVERGED_LINE_SEARCH and self.is_newton and self._fresh:
             change = self._iterate
@@ -90,11 +96,11 @@ class Snes:
             if test.negligible(update) and self._holds(change + update, update):
                 return change + update
         failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
-        if not self._cause and solver.ksp.petsc.getConvergedReason() < 0:
-            self._cause = solver.ksp.failure()
-            if solver.ksp.tries_again():
-                return self.solve(equation, guess, fresh=False, damped=damped)
         raise StepFailure(f"{failure}: {self._cause}") if self._cause else NewtonFailure(failure)
+
+    def _feigned(self, snes: PETSc.SNES) -> bool:
+        update = snes.getSolutionUpdate()
+        return self.is_newton and self._solver.ksp.has_feigned(self._right, update)
 
     def _holds(self, change: Array, update: Array) -> bool:
         self._equations.residual(change)
@@ -143,7 +149,7 @@ class Snes:
         before, self._iterate = self._iterate if iteration else latest, latest
         if not residual < math.inf:
             self._cause = self._cause or "the form gave NaN or infinity"
-        if self._cause:
+        if self._cause or (iteration and self._feigned(snes)):
             return _Reason.DIVERGED_DTOL
         rtol, atol = (float(self._options.given.get(f"snes_{kind}tol", 0)) for kind in "ra")
         if (rtol or atol) and solver.may_be_scaled:  # the user's tolerances are on F itself
@@ -153,10 +159,12 @@ class Snes:
             self._enough = max(rtol * residual, atol)
         if residual <= self._enough:
             return _Reason.CONVERGED_FNORM_ABS
-        if iteration == 0:
-            return _Reason.ITERATING
-        update = -solver.columns * snes.getSolutionUpdate().array_r
-        self._uncut = before + update
-        verdict = self._test.judge(self._iterate[None], update[None], self._fresh, self._equations)
-        self._stale = verdict is Verdict.STALE
-        return _REASONS.get(verdict, _Reason.ITERATING)
+        if iteration:
+            update = -solver.columns * snes.getSolutionUpdate().array_r
+            self._uncut = before + update
+            verdict = self._test.judge(latest[None], update[None], self._fresh, self._equations)
+            self._stale = verdict is Verdict.STALE
+            if verdict in _REASONS:
+                return _REASONS[verdict]
+        snes.getFunction()[0].copy(self._right)
+        return _Reason.ITERATING

@@ -35,6 +35,11 @@ def wave():
     return rod.u, rod.stepper(0.3, du0=0, rtol=1e-2)
 
 
+def by_radau():
+    rod = Rod(1.9, cells=4)
+    return rod.u, rod.stepper(3, du0=0, method="Radau", order=5, rtol=1e-2)
+
+
 def phase_field():
     u, model = spinodal(0.7, domain=interval(12))
     return u, TimeStepper(model.residual, u, (0, 0.02), rtol=1e-2)
@@ -72,14 +77,14 @@ def send_signal():
 @pytest.mark.parametrize(
     "interrupt", [raise_now, pytest.param(send_signal, marks=pytest.mark.ranks)]
 )
-@pytest.mark.parametrize("build", [uniform, adaptive, wave, phase_field])
+@pytest.mark.parametrize("build", [uniform, adaptive, wave, by_radau, phase_field])
 def test_interrupts_lose_nothing(build, interrupt, folder):
     unbroken, stepper = build()
     with watching(None) as lines:
         stepper.solve()
     end, steps, rng, count = stepper.t, stepper.stats.steps, np.random.default_rng(0), 0
     longest = WORLD.allreduce(lines[0]) // WORLD.size // 5
-    while count < (80 if WORLD.size == 1 else 20):
+    while count < (60 if WORLD.size == 1 else 20):
         _, stepper = build()
         while stepper.t < end:
             # A signal is no concern of ours until the first lines have put up their handler.

@@ -63,12 +63,12 @@ def test_an_exit_on_one_rank_ends_the_job():
 
 
 @pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 2500), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
+    ("ranks", "count"), [(1, 1000), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
 )
 def test_memory_is_flat_and_no_communicator_leaks(ranks, count):
     printed = launch.run(launch.SCRIPTS / "churn.py", count, ranks=ranks).stdout
     steppers, steps = map(float, printed.split())
-    assert steppers < 15
+    assert steppers < (4.5 if ranks == 1 else 15)
     assert steps < 3
 
 

@@ -31,7 +31,7 @@ def finished(build, checkpoint=None):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("build", [*PORTABLE[:5], edge_elements])
+@pytest.mark.parametrize("build", [*PORTABLE[:6], edge_elements])
 def test_a_resumed_run_equals_the_unbroken_one(build, folder):
     u, stepper = build()
     stepper.advance(0.3)
@@ -119,6 +119,7 @@ def heat(alpha=0.5, domain=None, kind=("Lagrange", 1), t_span=(0, 1), **options)
             "another mesh",
         ),
         (lambda: {"order": 3}, "another order"),
+        (lambda: {"method": "Radau"}, "another method: BDF"),
         (lambda: {"dt": None}, "another kind of steps"),
         (lambda: {"rtol": 1e-12}, "rtol = 1e-09"),
         (lambda: {"t_span": (0.5, 1)}, "another start"),

@@ -1,0 +1,54 @@
+"""The choice of a solver, and what happens when it does badly."""
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from problems import WORLD, boundary_dofs, diffusion, largest, step_data, unknown
+from ufl import dx, grad, inner
+
+import epde_pde as ep
+from epde_pde.fem import Dt, TimeStepper, dirichletbc
+from epde_pde.fem.la import defaults
+from epde_pde.fem.la.defaults import Defaults, Work
+
+
+def cube(cells):
+    return unknown(mesh.create_unit_cube(WORLD, *[cells] * 3), initial=step_data)
+
+
+@pytest.fixture
+def multigrid_at_any_size(monkeypatch):
+    monkeypatch.setattr(defaults, "_LEAST_SAVING", -np.inf)
+
+
+def test_the_work_ahead_decides_between_factors_and_multigrid():
+    V = cube(24)[0].function_space
+    chosen = [Defaults(V, {}, work).options(True) for work in (Work(1, 1000), Work(100, 100))]
+    assert [options["pc_type"] for options in chosen] == ["cholesky", "gamg"]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("diffusivity", "cubic"), [(1e-3, 0), (1e-3, 1), (1e-6, 0)])
+def test_a_solver_that_stalls_gives_way(diffusivity, cubic, multigrid_at_any_size):
+    results = []
+    for options in (None, {"pc_type": "lu"}):
+        u, v = cube(10)
+        F = (Dt(u, 0.5) + 3 * u.dx(0) + u.dx(1) + (u**3 if cubic else 0)) * v * dx
+        F += diffusivity * inner(grad(u), grad(v)) * dx
+        bcs = [dirichletbc(0.0, boundary_dofs(u.function_space), u.function_space)]
+        stepper = TimeStepper(F, u, (0, 1), bcs=bcs, dt=0.25, petsc_options=options)
+        results.append(stepper.solve().x.array)
+        assert stepper.stats.linear_iterations < 3000
+    assert largest(results[0] - results[1]) < 1e-6
+
+
+def test_multigrid_is_built_anew_as_the_steps_grow():
+    counts = []
+    for options in ({}, {"pc_gamg_reuse_interpolation": True}):
+        u, v = unknown(mesh.create_unit_square(WORLD, 80, 80), initial=step_data)
+        options |= {"pc_type": "gamg"}
+        times = ep.graded((0, 1), 12, 8)
+        stepper = TimeStepper(diffusion(u, v, 0.9), u, (0, 1), times=times, petsc_options=options)
+        stepper.solve()
+        counts.append(stepper.stats.linear_iterations)
+    assert counts[0] < counts[1] / 1.5
