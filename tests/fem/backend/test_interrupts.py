@@ -93,6 +93,7 @@ def test_interrupts_lose_nothing(build, interrupt, folder):
                     stepper.solve()
                 except KeyboardInterrupt:
                     count += 1
+            count = max(WORLD.allgather(count))  # a signal in the last lines stays on its rank
             if rng.random() < 0.2:
                 stepper.save(folder / "run.h5")
                 _, stepper = build()
