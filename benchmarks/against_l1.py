@@ -49,26 +49,23 @@ def time_to_error(quick, curves):
         time = seconds(lambda: results.append(solve()), repeats)
         return time, np.abs(results[0] - exact).max() / np.abs(exact).max()
 
-    def ours(steps):
-        return measured(lambda: heat.stepper(dt=1 / steps, order=4).solve().x.array, 3)
+    def ours(rtol):
+        return measured(lambda: heat.stepper(rtol=rtol).solve().x.array, 3)
 
     def theirs(steps, grading):
         return measured(lambda: l1(heat, ep.graded((0, 1), steps, grading)))
 
     grading = min((1.5, 2, 2.5, 3, 3.5, 4, 5), key=lambda r: theirs(30 if quick else 300, r)[1])
-    found = {}
-    for name, run, steps in (
-        ("epde_pde, BDF4", ours, 10),
-        ("L1", lambda n: theirs(n, grading), 20),
-    ):
-        points = curves.setdefault("2D subdiffusion", {})[name] = [run(steps)]
-        order = 4 if run is ours else 2 - ALPHA
-        while (error := points[-1][1]) > target:
-            steps = math.ceil(steps * min(1.02 * (error / target) ** (1 / order), 3))
-            points.append(run(steps))
-        found[name] = points[-1][0], steps
-    (fast, few), (slow, many) = found.values()
+    adaptive, steps = [ours(rtol) for rtol in (1e-3, 1e-4, 1e-5, None)], 20
+    graded = [theirs(steps, grading)]
+    while (error := graded[-1][1]) > target:
+        steps = math.ceil(steps * min(1.02 * (error / target) ** (1 / (2 - ALPHA)), 3))
+        graded.append(theirs(steps, grading))
+    curves["2D subdiffusion"] = {"epde_pde": adaptive, "L1": graded}
+    (fast, error), (slow, _) = adaptive[-1], graded[-1]
     yield (
-        f"time to a relative error {target:g} against L1 (grading {grading}), {heat.dofs:,} dofs",
-        f"{slow / fast:.0f} times faster ({fast:.2f} s, {few} steps; {slow:.1f} s, {many:,} steps)",
+        f"the default run against L1 at an error of {target:g} (grading {grading}), "
+        f"{heat.dofs:,} dofs",
+        f"{slow / fast:.0f} times faster ({fast:.2f} s, error {error:.0e}; "
+        f"{slow:.1f} s, {steps:,} steps)",
     )

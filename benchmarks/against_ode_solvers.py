@@ -1,9 +1,10 @@
 """solve_fde against pycaputo and SciPy, and the size of its θ-rule."""
 
 import math
+from functools import partial
 
 import numpy as np
-from harness import seconds
+from harness import brusselator, seconds
 from scipy.integrate import solve_ivp
 
 import epde_pde as ep
@@ -33,54 +34,53 @@ def trapezoid(steps):
     return last.y.item()
 
 
-def radau(steps):
-    times = ep.graded((0, 1), steps, 3)
-    return ep.solve_fde(lambda t, y: -(y**3), (0, 1), 1.0, CASE.alpha, times=times, rtol=1e-8).y[
-        0, -1
-    ]
+def adaptive(rtol):
+    return ep.solve_fde(lambda t, y: -(y**3), (0, 1), 1.0, CASE.alpha, rtol=rtol).y[0, -1]
 
 
 def against_pycaputo(quick, curves):
-    target, found = 1e-5 if quick else 2e-9, []
-    for name, solve, order, repeats in (
-        ("solve_fde, Radau", radau, 5, 9),
-        ("pycaputo", trapezoid, 2, 2),
-    ):
-        steps, error, points = (
-            8,
-            target,
-            curves.setdefault("Case V, α = 0.3", {}).setdefault(name, []),
-        )
-        while error >= target:
-            steps = math.ceil(steps * min(1.02 * (error / target) ** (1 / order), 3))
-            error = abs(solve(steps) - CASE.exact(1.0))
-            points.append((seconds(lambda solve=solve, steps=steps: solve(steps), repeats), error))
-        found.append((points[-1][0], steps))
-    (fast, few), (slow, many) = found
+    """Each refines until it meets the error: we by decades of ``rtol``, and pycaputo by steps."""
+    target, lines = 1e-5 if quick else 2e-9, curves.setdefault("Case V, α = 0.3", {})
+
+    def refined(name, solve, setting, finer, repeats):
+        points = lines[name] = []
+        while True:
+            error = abs(solve(setting) - CASE.exact(1.0))
+            points.append((seconds(partial(solve, setting), repeats), error))
+            if error < target:
+                return setting
+            setting = finer(setting, error)
+
+    def more_steps(steps, error):
+        return math.ceil(steps * min(1.02 * (error / target) ** 0.5, 3))
+
+    rtol = refined("solve_fde", adaptive, 1e-2, lambda rtol, _: rtol / 10, 9)
+    steps = refined("pycaputo", trapezoid, 8, more_steps, 1)
+    turns = [
+        (seconds(lambda: adaptive(rtol), 9), seconds(lambda: trapezoid(steps))) for _ in range(3)
+    ]
+    fast, slow = np.min(turns, axis=0)
     yield (
-        f"`solve_fde` against pycaputo, Case V, error {target:g}",
+        f"adaptive `solve_fde` against pycaputo, Case V, error {target:g}",
         f"{slow / fast:.0f} times faster "
-        f"({1e3 * fast:.0f} ms, {few} steps; {slow:.1f} s, {many:,} steps)",
+        f"({1e3 * fast:.0f} ms at `rtol` = {rtol:.0e}; {slow:.1f} s, {steps:,} steps)",
     )
 
 
 def against_scipy(quick):
-    def brusselator(t, y):
-        return np.array([1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]])
-
     problem, tolerances = (
         (brusselator, (0, 2 if quick else 50), [1.2, 2.8]),
         {"rtol": 1e-8, "atol": 1e-8},
     )
     runs = [
-        lambda: ep.solve_fde(*problem, 0.8, **tolerances).stats.steps,
+        lambda: ep.solve_fde(*problem, 0.8, order=5, **tolerances).stats.steps,
         lambda: len(solve_ivp(*problem, "Radau", **tolerances).t) - 1,
     ]
     ours, theirs = np.min([[seconds(run) for run in runs] for _ in range(5)], axis=0) / [
         run() for run in runs
     ]
     yield (
-        "a `solve_fde` step over a step of SciPy's Radau, Brusselator",
+        "a `solve_fde` step of order 5 over a step of SciPy's Radau, Brusselator",
         f"{ours / theirs:.2f} ({1e6 * ours:.0f} and {1e6 * theirs:.0f} µs)",
     )
 

@@ -1,4 +1,4 @@
-"""Timing, and the heat equation that most benchmarks solve."""
+"""Timing, and the equations that several benchmarks solve."""
 
 import time
 
@@ -37,10 +37,15 @@ def side_by_side(runs, turns):
     return np.mean(times, axis=0)
 
 
-class Heat:
-    """D^α u = Δu on the unit square or cube, P1, with zero boundary values and rough data."""
+def brusselator(t, y):
+    return np.array([1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]])
 
-    def __init__(self, cells, dim=2):
+
+class Heat:
+    """D^α u = κ Δu on the unit square or cube, P1, with zero boundary values and rough data."""
+
+    def __init__(self, cells, dim=2, diffusivity=1.0):
+        self.diffusivity = diffusivity
         make = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
         domain = make(MPI.COMM_WORLD, *[cells] * dim)
         self.V = fem.functionspace(domain, ("Lagrange", 1))
@@ -52,13 +57,15 @@ class Heat:
         self.initial = fem.Function(self.V)
         self.initial.interpolate(lambda x: 1.0 * (np.abs(x[:dim] - 0.4).max(axis=0) < 0.22))
 
-    def stepper(self, alpha=0.5, **options):
+    def stepper(self, alpha=0.5, source=None, **options):
         u, v = self.initial.copy(), ufl.TestFunction(self.V)
-        F = (Dt(u, alpha) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        F = (Dt(u, alpha) * v + self.diffusivity * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        if source is not None:
+            F -= source * v * ufl.dx
         return TimeStepper(F, u, (0, 1), bcs=[self.bc], **options)
 
     def matrices(self):
-        """Return the mass and stiffness matrices; the mass is zero on boundary dofs."""
+        """Return the mass matrix and that of −Δ; the mass is zero on boundary dofs."""
         w, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         for density, diagonal in ((w * v, 0.0), (ufl.inner(ufl.grad(w), ufl.grad(v)), 1.0)):
             matrix = petsc.assemble_matrix(fem.form(density * ufl.dx))

@@ -10,13 +10,20 @@ def benchmarks(curves):
     # BLAS reads its number of threads when it is loaded, and MPI then adds to the environment.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     environment = dict(os.environ)
+    import default_run
     import files
     import scaling
     import step_cost
+    from against_first_release import moving_source, twelve_digits
     from against_l1 import time_to_error
     from against_ode_solvers import against_pycaputo, against_scipy, mode_counts
 
     return {
+        "default": default_run.constant_data,
+        "moving": partial(moving_source, environment=environment),
+        "waves": default_run.waves,
+        "samples": default_run.held_samples,
+        "digits": partial(twelve_digits, environment=environment),
         "uniform": step_cost.uniform_steps,
         "memory": step_cost.history_memory,
         "variable": step_cost.variable_steps,
