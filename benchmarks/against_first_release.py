@@ -43,11 +43,11 @@ PROBLEMS = {
 }
 
 
-def time_ode(name):
+def time_ode(name, tolerance=1e-12):
     arguments, exact = PROBLEMS[name]
 
     def solve():
-        return ep.solve_fde(*arguments, rtol=1e-12, atol=1e-12).y[:, -1]
+        return ep.solve_fde(*arguments, rtol=tolerance, atol=tolerance).y[:, -1]
 
     return seconds(solve, 3), np.abs(solve() - exact).max()
 
@@ -64,7 +64,7 @@ def time_moving_source(cells, **options):
 
 @contextmanager
 def first_release(environment):
-    """Yield what calls a function of this file with that release; or None, without git's history."""
+    """Yield what calls a function of this file with that release, or None without git."""
     try:
         command = ["git", "archive", FIRST_RELEASE, "epde_pde"]
         archive = subprocess.check_output(command, cwd=ROOT, stderr=subprocess.DEVNULL)
@@ -95,12 +95,18 @@ def twelve_digits(quick, environment):
             if not call:
                 yield measure, _UNMEASURED
                 continue
-            turns = [(time_ode(name), call(time_ode, name)) for _ in range(1 if quick else 3)]
-            (fast, error), (slow, its_error) = np.min(turns, axis=0)
+            its_error = call(time_ode, name)[1]
+            enough = (each for each in (1e-9, 1e-10, 1e-11) if time_ode(name, each)[1] <= its_error)
+            tolerance = next(enough, 1e-12)
+            turns = [
+                (time_ode(name), time_ode(name, tolerance), call(time_ode, name))
+                for _ in range(1 if quick else 5)
+            ]
+            (fast, error), (faster, _), (slow, _) = np.min(turns, axis=0)
             yield (
                 measure,
-                f"{slow / fast:.1f} times faster ({1e3 * fast:.0f} and {1e3 * slow:.0f} ms; "
-                f"errors {error:.0e} and {its_error:.0e})",
+                f"{slow / fast:.1f} times faster ({1e3 * fast:.0f} and {1e3 * slow:.0f} ms; errors "
+                f"{error:.0e} and {its_error:.0e}); {slow / faster:.1f} at equal error",
             )
 
 

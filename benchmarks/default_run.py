@@ -109,12 +109,18 @@ def waves(quick):
 
 def held_samples(quick):
     """D^α y = f − y, where f holds a new random number for each unit of time."""
-    count, attempts = 10 if quick else 600, []
-    samples = np.random.default_rng(0).normal(size=count + 1)
-    for alpha in (0.3, 0.6, 0.9):
+    count, random = 10 if quick else 600, np.random.default_rng(0)
+
+    def attempts(samples, alpha):
         stats = ep.solve_fde(
-            lambda t, y: samples[int(t)] - y, (0, count), 0.0, alpha,
+            lambda t, y: samples[min(int(t), count - 1)] - y, (0, count), 0.0, alpha,
             breakpoints=np.arange(1, count), t_eval=[count],
         ).stats  # fmt: skip
-        attempts.append(f"{(stats.steps + stats.rejected) / count:.1f}")
-    yield "attempts for each held sample, α = 0.3, 0.6 and 0.9", ", ".join(attempts)
+        return f"{(stats.steps + stats.rejected) / count:.1f}"
+
+    kinds = {"from 0 to 1": random.random(count), "of either sign": random.normal(size=count)}
+    for kind, samples in kinds.items():
+        yield (
+            f"attempts for each held sample, {kind}, α = 0.3, 0.6 and 0.9",
+            ", ".join(attempts(samples, alpha) for alpha in (0.3, 0.6, 0.9)),
+        )
