@@ -21,7 +21,7 @@ _MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise
 _FORESIGHT = 3.0  # and by which a growing one beats that, so that it need not grow at each step
 _LONGEST_UNCHECKED = {False: 40, True: 4}  # attempts that rely on a sketch, by whether data move
 _MOST_GROWTH = 60  # vectors for one equation; more would show that the projection does not suit it
-_MANY = 40  # vectors; data that move in a few fixed shapes need fewer
+_MANY = 60  # vectors; data that move in a few fixed shapes need fewer
 _SHORTER, _SHORTER_IN_TRIALS = 15.0, 60.0  # P's step is this many times shorter than its horizon
 # Steps that last for less than this share of the time until anybody looks are not checked. Trial
 # steps for these shares of that time are, which takes a fifth of the vectors.
@@ -127,10 +127,12 @@ class ReducedStep:
     def _rehearse(self, lead: float) -> None:
         """Make long steps from u₀ accurate, which covers all far shorter ones."""
         if not self._rehearsed / 2 < lead < 2 * self._rehearsed:
+            # Steps that read moving data cost more to take again than a few vectors do.
+            eagerness = _FORESIGHT ** (3 if self._full.setup.data.may_move else 1)
             for share in _REHEARSED:
                 weights = self._gauge.weights_of(share * lead / 3)
                 posed = _Posed(weights, self._initial, [None] * len(self._entries))
-                self._accurate(posed, share * lead, lead, eagerness=_FORESIGHT)
+                self._accurate(posed, share * lead, lead, eagerness)
             self._rehearsed = lead
 
     def _checked_step(self, posed: _Posed, lasting: float, lead: float) -> Array:
