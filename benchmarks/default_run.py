@@ -46,11 +46,12 @@ def cheapest_uniform(heat, exact, error, solvers):
         values = heat.stepper(dt=1 / steps, order=order).solve().x.array
         return relative_error(values, exact) <= error
 
-    order, steps = 5, 40  # at such errors the highest order needs the fewest steps
+    order, steps = 5, 50  # orders below 4 need far more steps for such errors
     while not suffices(order, steps) and steps < 1000:
-        steps += steps // 4
-    while suffices(order, steps - 1 - steps // 12):
-        steps -= 1 + steps // 12
+        steps += steps // 10
+    for candidate in (5, 4):
+        while suffices(candidate, fewer := steps - 1 - steps // 20):
+            order, steps = candidate, fewer
     settings = [{"dt": 1 / steps, "order": order, "petsc_options": each} for each in solvers]
     return min(settings, key=lambda each: seconds(lambda: heat.stepper(**each).solve()))
 
