@@ -1,8 +1,11 @@
 """What the package raises and warns."""
 
+import logging
 import sys
 import warnings
 from typing import Any
+
+log = logging.getLogger("epde_pde")
 
 
 class ConvergenceError(RuntimeError):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import ConvergenceError
+from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
@@ -143,11 +143,12 @@ class ReducedTrajectory(Trajectory):
                 self._has_moved = True
                 return
             start.restore()
-        raise Unsuited
+        raise Unsuited("its early steps keep falling short")
 
     def successor(self, failure: Exception) -> Trajectory:
         successor = self._narrowed() if isinstance(failure, Full) and self._has_moved else None
         if successor is None:
+            log.info("The subspace ends at t = %g: %s", self.integrator.t, failure)
             successor = Trajectory(self._system, self.integrator.plan, self.origin)
             if self.integrator.steps:
                 successor.restore(_mapped(self.state(), lambda each: np.array(list(each.rows))))
@@ -247,6 +248,7 @@ def trajectory_for(
             subspace.absorb(origin.initial)
             assert isinstance(system.problem, LinearStep)
             projection = Projection(system.problem, subspace)
+            log.info("The steps are taken in a subspace")
             return _restored(ReducedTrajectory(system, plan, origin, projection), state)
     return _restored(Trajectory(system, plan, origin), state)
 

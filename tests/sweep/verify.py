@@ -13,7 +13,7 @@ from manufactured import Outcome
 from random_odes import solve_random_system
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
-COUNTS |= {"by Radau": 150, "plate": 100}
+COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30}
 
 
 def solve(kind, seed):
@@ -23,8 +23,8 @@ def solve(kind, seed):
 
     try:
         with warnings.catch_warnings(action="error"):
-            if kind == "plate":
-                return solve_random_plate(seed)
+            if kind in ("plate", "pulse"):
+                return solve_random_plate(seed, pulse=kind == "pulse")
             if kind == "by Radau":
                 return solve_random_pde(seed // 3, KINDS[seed % 3], method="Radau")
             return (solve_random_pde if kind in KINDS else solve_random_system)(seed, kind)

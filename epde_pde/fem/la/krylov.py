@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
-from epde_pde.errors import StepFailure
+from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
@@ -103,6 +103,7 @@ class Ksp:
 
     def _factorize(self) -> None:
         while True:
+            log.debug("Setting up %s with %s", self.petsc.getType(), self.petsc.getPC().getType())
             self._stats.factorizations += 1
             self._fresh = self._broken = True
             if self._diagonal is None and self.iterative:
@@ -193,6 +194,7 @@ class Ksp:
 
     def _steps_down(self) -> bool:
         if replaceable := self._replaceable:
+            log.info("pc_type %s has stalled, and gives way", self.petsc.getPC().getType())
             self._chooser.give_way()
             self._configure(self._definite)
         return replaceable

@@ -22,6 +22,9 @@ _SAMPLES = 400  # random dofs of each group, beside those at which its vectors p
 class Full(Exception):
     """A subspace has no room for another vector."""
 
+    def __init__(self) -> None:
+        super().__init__("it has no room for the vectors that are needed")
+
 
 class _Group:
     """Orthonormal vectors on some ``dofs``. Their inner product is the mean over all ranks.

@@ -77,7 +77,7 @@ class Gauge:
     def _factorize(self, weights: list[float]) -> bool:
         self._full.factorize(weights)
         if self._full.solver.free.modes or self._full.has_constraints():
-            raise Unsuited
+            raise Unsuited("the system is singular, or has a zero on its diagonal")
         return True
 
 

@@ -80,7 +80,7 @@ class Projection:
             self._symmetric = {n: matrices.is_symmetric(b) for n, b in full.blocks.items()}
             self._revision = full.matrix_revision
         if full.matrix_revision != self._revision:
-            raise Unsuited
+            raise Unsuited("a matrix has changed")
         new_load = full.load is not self._load and not np.array_equal(full.load, self._load)
         moved = [new_load, not np.array_equal(boundary.values, self._values)]
         new_load, new_values = full.setup.comm.maximum(np.array(moved))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ _SHORTER, _SHORTER_IN_TRIALS = 15.0, 60.0  # P's step is this many times shorter
 # Steps that last for less than this share of the time until anybody looks are not checked. Trial
 # steps for these shares of that time are, which takes a fifth of the vectors.
 _EARLY, _REHEARSED = 0.2, (1.0, 0.1, 0.01, 0.003)
+# Steps that are taken again are checked so many times earlier. The check that they have failed
+# would prove nothing, as the new vectors are made to pass it.
+_WARINESS = 30.0
 
 
 class _Posed(NamedTuple):
@@ -66,6 +70,8 @@ class ReducedStep:
         self._reliance = 1.0  # on that sketch, since then; at 1 it has to end
         self._rehearsed = 0.0  # the lead for which trial steps were taken with the present data
         self._trusting = False  # whether the last step went unchecked for being early
+        self._setbacks = 0  # how often such steps had to be taken again
+        self._last_seen = initial  # u before the present run of such steps
 
     def solve(self, equation: StepEquation) -> Array:
         now, lasting = float(equation.times[0]), equation.lasting
@@ -78,13 +84,15 @@ class ReducedStep:
             self._reliance += 1 / _LONGEST_UNCHECKED[self._data_move]
             if self._data_move:
                 self._rehearsed = 0.0
-            if lasting < _EARLY * lead:
+            if lasting < _EARLY * lead / _WARINESS**self._setbacks:
+                if not self._trusting:
+                    self._last_seen = posed.base
                 self._rehearse(lead)
                 self._change, self._trusting = self._galerkin(posed)[0], True
             else:
                 self._change = self._checked_step(posed, lasting, lead)
-        except StepFailure:
-            raise Unsuited from None
+        except StepFailure as failure:
+            raise Unsuited(failure) from None
         return self._change[None]
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
@@ -125,13 +133,17 @@ class ReducedStep:
         return change + update, fields
 
     def _rehearse(self, lead: float) -> None:
-        """Make long steps from u₀ accurate, which covers all far shorter ones."""
+        """Make long steps accurate, which covers all far shorter ones.
+
+        Those from u₀ stand for the memory, and those from the present for a jump of the data.
+        """
         if not self._rehearsed / 2 < lead < 2 * self._rehearsed:
             # Steps that read moving data cost more to take again than a few vectors do.
             eagerness = _FORESIGHT ** (3 if self._full.setup.data.may_move else 1)
-            for share in _REHEARSED:
+            moved = not np.array_equal(self._last_seen, self._initial)
+            for start, share in product([self._initial, self._last_seen][: 1 + moved], _REHEARSED):
                 weights = self._gauge.weights_of(share * lead / 3)
-                posed = _Posed(weights, self._initial, [None] * len(self._entries))
+                posed = _Posed(weights, start, [None] * len(self._entries))
                 self._accurate(posed, share * lead, lead, eagerness)
             self._rehearsed = lead
 
@@ -141,6 +153,7 @@ class ReducedStep:
         change, shortfall = self._accurate(posed, lasting, lead)
         if trusted and shortfall > _MARGIN:  # so the steps before this one were no better
             self._accurate(posed, lasting, lead, eagerness=_FORESIGHT**4)
+            self._setbacks += 1
             raise Premature
         return change
 
@@ -176,7 +189,7 @@ class ReducedStep:
             shortfall, projection.sizes = shortfall or excess, np.maximum(sizes, error)
             if not projection.grow(correction):
                 break
-        raise Unsuited
+        raise Unsuited("more vectors do not make a step accurate")
 
     def _adapt_gauge(self, horizon: float, trial: bool) -> bool:
         """Data that keep calling for new vectors get them best from the step's own matrix."""

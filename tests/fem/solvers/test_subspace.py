@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from known import relaxation
-from problems import Rod, interval, largest, mixed, unknown
+from dolfinx import fem, mesh
+from known import inverted, relaxation
+from problems import WORLD, Rod, interval, largest, mixed, unknown
 from pymittagleffler import mittag_leffler
 from random_plates import solve_random_plate
 from scipy import sparse
@@ -112,7 +112,7 @@ def test_the_theta_fields_add_up_to_the_solution():
 
 
 @pytest.mark.ranks
-def test_a_matrix_that_changes_ends_the_subspace_and_keeps_the_memory():
+def test_a_matrix_that_changes_ends_the_subspace_and_keeps_the_memory(caplog):
     rod = Rod(0.5, cells=CELLS)
     factor = fem.Constant(rod.V.mesh, 1.0)
     rod.F = factor * rod.F
@@ -120,8 +120,10 @@ def test_a_matrix_that_changes_ends_the_subspace_and_keeps_the_memory():
     stepper.advance(0.5)
     assert in_subspace(stepper)
     factor.value = 3.0
-    stepper.solve()
+    with caplog.at_level("INFO", "epde_pde"):
+        stepper.solve()
     assert not in_subspace(stepper)
+    assert "subspace ends at t = 0.5: a matrix has changed" in caplog.text
     assert_right(rod, 1.0, 1e-5)
 
 
@@ -175,6 +177,35 @@ def test_transport_carries_no_error_of_the_early_steps():
         ends.append(values)
     exact = (4 * ends[1] - ends[0]) / 3
     assert np.abs(rod.values()[1:-1] - exact).max() < 1e-4 * exact.max()
+
+
+def test_a_result_soon_after_an_inlet_is_shut():
+    """The data then are those of the start, so only the state tells which vectors are needed."""
+    u, v = unknown(mesh.create_rectangle(WORLD, [(0, 0), (100, 20)], (150, 30)))
+    V, shut, delay = u.function_space, 1e5, 9
+    x, w = V.tabulate_dof_coordinates().T, ufl.TrialFunction(V)
+    inlet, free = np.flatnonzero(x[0] < 1e-9), np.flatnonzero(x[0] > 1e-9)
+
+    def profile(x):
+        return np.exp(-((x[1] - 10) ** 2) / 4)
+
+    def transport(w):
+        return (1e-3 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (0.1 * w.dx(0) + 1e-3 * w) * v) * dx
+
+    mass, operator = (
+        fem.assemble_matrix(fem.form(a)).to_scipy() for a in (w * v * dx, transport(w))
+    )
+
+    def opened(z):
+        rows = (z**0.5 * mass + operator)[free].tocsc()
+        return splu(rows[:, free]).solve(-rows[:, inlet] @ profile(x[:, inlet]) / z)
+
+    bcs = [dirichletbc(lambda x, t: (t < shut) * profile(x), inlet, V)]
+    F = Dt(u, 0.5) * v * dx + transport(u)
+    stepper = TimeStepper(F, u, (0, 1e6), bcs=bcs, breakpoints=[shut])
+    exact = inverted(opened, shut + delay) - inverted(opened, delay)
+    assert np.abs(stepper.advance(shut + delay).x.array[free] - exact).max() < 1e-6 * exact.max()
+    assert in_subspace(stepper)
 
 
 def test_a_system_with_a_free_constant_takes_ordinary_steps():
