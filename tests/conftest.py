@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import signal
 
 from hypothesis import Phase, settings
 
@@ -15,6 +16,9 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("quick")
+
+# A job in the background starts with Ctrl-C ignored, and the tests of it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The base install can be tested by itself, but `make test` and CI must never skip DOLFINx.
 REQUIRED = os.environ.get("EPDE_REQUIRE_FEM") or os.environ.get("CI")
