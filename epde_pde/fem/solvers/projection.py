@@ -44,8 +44,10 @@ class Projection:
         fields, count = len(self.norm.noise), len(setup.indices) + 1
         self.fixed = np.zeros(length, bool)
         self.fixed[subspace.places(fields + len(setup.indices))] = True
-        self.blocks, self.sizes, self.grown = np.zeros((count, length, length)), np.zeros(fields), 0
-        self._sketches = np.zeros((count, length, fields * _BUCKETS))
+        self.blocks: Array = np.zeros((count, length, length))
+        self.sizes: Array = np.zeros(fields)
+        self.grown = 0
+        self._sketches: Array = np.zeros((count, length, fields * _BUCKETS))
         self._signs = irregular(subspace.owned, setup.comm.rank)
         self._signs[setup.data.boundary.dofs] = 0
         buckets = np.random.default_rng(setup.comm.rank).integers(_BUCKETS, size=subspace.owned)
@@ -56,7 +58,8 @@ class Projection:
 
     def forget_data(self) -> None:
         """Project the load and the boundary values anew at the next `read`."""
-        self._load = self._values = np.full(1, np.nan)
+        self._load: Array = np.full(1, np.nan)
+        self._values = self._load
         self._factors: tuple[list[float], Solver] | None = None
 
     def narrowed(self, rows: Array, negligible: Array) -> tuple[Projection, Array]:

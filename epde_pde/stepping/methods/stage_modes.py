@@ -44,9 +44,10 @@ class StageModes:
 
     def __init__(self, term: Term, initial: Array, rule: Collocation, precise: bool) -> None:
         self._lift, self._entries, self.initial, self._rule = *term[:2], initial, rule
-        self._y = np.zeros((term.lift.size, len(initial)), initial.dtype)
+        self._y: Array = np.zeros((term.lift.size, len(initial)), initial.dtype)
         self._y[term.lift.seeds] = term.derivatives
-        self._earlier = self._excess = np.zeros((0, len(initial)))
+        self._earlier: Array = np.zeros((0, len(initial)))
+        self._excess: Array = self._earlier
         self._h = 0.0
         # Each conjugate pair is twice the real part of one of its members.
         half, dtype = (rule.stages + 1) // 2, np.clongdouble if precise else complex
