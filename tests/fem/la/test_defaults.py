@@ -12,17 +12,13 @@ from epde_pde.fem.la import defaults
 from epde_pde.fem.la.defaults import Defaults, Work
 
 
-def cube(cells):
-    return unknown(mesh.create_unit_cube(WORLD, *[cells] * 3), initial=step_data)
-
-
 @pytest.fixture
 def multigrid_at_any_size(monkeypatch):
     monkeypatch.setattr(defaults, "_LEAST_SAVING", -np.inf)
 
 
 def test_the_work_ahead_decides_between_factors_and_multigrid():
-    V = cube(24)[0].function_space
+    V = unknown(mesh.create_unit_cube(WORLD, 24, 24, 24))[0].function_space
     chosen = [Defaults(V, {}, work).options(True) for work in (Work(1, 1000), Work(100, 100))]
     assert [options["pc_type"] for options in chosen] == ["cholesky", "gamg"]
 
@@ -30,9 +26,9 @@ def test_the_work_ahead_decides_between_factors_and_multigrid():
 @pytest.mark.ranks
 @pytest.mark.parametrize(("diffusivity", "cubic"), [(1e-3, 0), (1e-3, 1), (1e-6, 0)])
 def test_a_solver_that_stalls_gives_way(diffusivity, cubic, multigrid_at_any_size):
-    results = []
+    results, domain = [], mesh.create_unit_cube(WORLD, 10, 10, 10)
     for options in (None, {"pc_type": "lu"}):
-        u, v = cube(10)
+        u, v = unknown(domain, initial=step_data)
         F = (Dt(u, 0.5) + 3 * u.dx(0) + u.dx(1) + (u**3 if cubic else 0)) * v * dx
         F += diffusivity * inner(grad(u), grad(v)) * dx
         bcs = [dirichletbc(0.0, boundary_dofs(u.function_space), u.function_space)]
