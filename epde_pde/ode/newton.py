@@ -13,7 +13,7 @@ from epde_pde.ode.equation import Equation, Matrix
 from epde_pde.ode.factorization import Solver, coupled, factorize, shifted
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.stepping.norm import TINY, ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
 _NOT_FINITE = "fun returned NaN or infinity"
@@ -21,6 +21,7 @@ _NOT_FINITE = "fun returned NaN or infinity"
 _MOST_LEAPS = 5
 _FEW_UNKNOWNS = 6  # for so few, a new Jacobian costs no more than an iteration
 _MOST_COUPLED = 48  # up to so many unknowns in all stages, one matrix for all is the quickest
+_LEAST_MOBILITY = 1e-60  # a component that only a source drives still needs a size
 
 
 class Newton:
@@ -235,5 +236,10 @@ class Newton:
     def _factorize_coupled(self, jacobians: Sequence[Matrix], sizes: Array) -> Solver:
         terms = list(zip(self._indices, self._step.differentiation, strict=True))
         self._stats.factorizations += 1
-        solver = factorize(coupled(self._equation.mass, terms, jacobians), sizes.ravel())
+        # Pivots go by the size of δ. That of u would mix the rounding of a component that moves
+        # into one that hardly does, whose velocity is δ over a step that may be tiny.
+        forces = abs(jacobians[-1]) @ sizes[-1]
+        mobility = forces / (forces + np.abs(self._inertia) * sizes[-1] + TINY) + _LEAST_MOBILITY
+        matrix = coupled(self._equation.mass, terms, jacobians)
+        solver = factorize(matrix, (mobility * sizes).ravel())
         return lambda residual: solver(residual.ravel()).reshape(residual.shape)

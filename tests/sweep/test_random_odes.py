@@ -19,6 +19,12 @@ def test_each_order_of_radau_meets_the_tolerance(order):
     assert max(outcomes).error < 3, max(outcomes)
 
 
+@pytest.mark.parametrize("units", [None, [1]])
+def test_a_component_that_leaps_at_the_start_gives_no_velocity_to_another(units):
+    """One begins like t^0.18, and so sets first steps of 1e-24 for another of order 1.59."""
+    assert solve_random_system(1246, "Radau", units, order=13).error < 1
+
+
 @each_method
 @pytest.mark.parametrize("seed", [11, 14])
 def test_the_unit_of_a_component_changes_nothing(seed, method):
