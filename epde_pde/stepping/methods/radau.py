@@ -28,8 +28,9 @@ class Radau(Method):
     def __init__(self, setup: Setup, order: int) -> None:
         super().__init__(setup)
         self._rule = rule = collocation(order)
-        # A velocity takes the rounding of u over the step, and so needs all digits at any rtol.
-        rtol = self.norm.rtol * (len(self.controlled) == 1)
+        # A velocity takes the rounding of u over the step, and a small field that of a large one.
+        # Both need all digits at any rtol.
+        rtol = self.norm.rtol * (len(self.controlled) == len(self.norm.last) == 1)
         self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
         self._modes = [StageModes(t, self.value[t.entries], rule, precise) for t in self.terms]
         # At the nodes of the last step: each controlled quantity, and then each term's d.
