@@ -4,6 +4,8 @@ import pytest
 from problems import WORLD
 from random_pdes import KINDS, solve_random_pde
 
+from epde_pde.stepping.methods.radau import Radau
+
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_pdes_meet_the_tolerance(kind):
@@ -20,6 +22,16 @@ def test_a_viscous_stress_near_its_rounding_keeps_a_high_order():
 
 def test_a_stress_that_is_small_beside_the_viscosity_is_not_taken_for_free():
     assert solve_random_pde(32, "stress").error < 3
+
+
+def test_rounding_in_the_boundary_values_of_a_wave_is_not_taken_for_a_velocity():
+    assert solve_random_pde(1038, "single", method="Radau").error < 1
+
+
+@pytest.mark.filterwarnings("ignore:The solution changes too abruptly")
+def test_a_start_that_shorter_steps_make_worse_keeps_its_best_try(monkeypatch):
+    monkeypatch.setattr(Radau, "slope_gain", property(lambda _: 1.0, lambda *_: None))
+    assert solve_random_pde(1038, "single", method="Radau").error < 1
 
 
 @pytest.mark.ranks

@@ -78,13 +78,13 @@ class ErrorEstimator:
 
     def movement(self) -> Estimate:
         """Return how far the attempt has moved the fields with a memory, over the tolerance."""
-        ratios = [
-            (norm.sizes(end - norm.last_values) - 10 * norm.resolution(norm.last)) / tolerance
-            for (norm, *_), end, tolerance in zip(
-                self._method.controlled, self._method.ends, self._tolerances, strict=True
-            )
-        ]
-        return _largest(np.max(ratios, axis=0) * self._method.norm.fields.differential)
+        method, ratios = self._method, []
+        for (norm, level, _), end, tolerance in zip(
+            method.controlled, method.ends, self._tolerances, strict=True
+        ):
+            rounding = 10 * method.slope_gain**level * norm.resolution(norm.last)
+            ratios.append((norm.sizes(end - norm.last_values) - rounding) / tolerance)
+        return _largest(np.max(ratios, axis=0) * method.norm.fields.differential)
 
     def _response(self, shifts: list[Array], level: int, term: int) -> Array:
         """Return how far the equations let each field follow these ``shifts`` of the histories."""

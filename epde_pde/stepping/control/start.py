@@ -21,6 +21,7 @@ from epde_pde.stepping.snapshot import Snapshot
 FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
 _MOST_FAILURES = 6
 _TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from rest some 20 steps
+_WORSE = 10  # than the best try, for the shortest to be given up in its favour
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -74,19 +75,26 @@ class Starter:
 
         highest = max(term.lift.top for term in method.terms) + 1
         shortest, failures, before = duration * 10 ** (-_DECADES / highest), 0, self._undo()
+        best, last_try = (math.inf, h, warm_up), False
         while True:
             if h < blur:
                 resolved, blur = resolved and self._data_are_tame(blur, warm_up), 0.0
+            given = warm_up
             try:
-                warm_up, error, unbounded = self._try(h, warm_up)
+                warm_up, error, unbounded = self._try(h, given)
             except StepFailure:
                 failures, error = failures + 1, math.inf
-                if failures == _MOST_FAILURES or h <= shortest:
+                if failures == _MOST_FAILURES or h <= shortest or last_try:
                     raise
-            if error <= 1 or h <= shortest:
+            if error < best[0]:
+                best = error, h, given
+            if error <= 1 or last_try or (h <= shortest and error < _WORSE * best[0]):
                 break
             before.restore()
             method.stats.rejected += FIRST_STEPS
+            if h <= shortest:  # shorter steps did harm, as when rounding over h is a velocity
+                (_, h, warm_up), last_try = best, True
+                continue
             h = max(
                 h * quantized(min(0.1, max(0.3 / error, 1e-8 if error < math.inf else 1e-4))),
                 shortest,

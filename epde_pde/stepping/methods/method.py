@@ -100,6 +100,8 @@ class Method(ABC):
         The error estimate falls like h^(order + 1).
     one_step
         Whether a step needs none before it, so that the steps may grow at any rate.
+    slope_gain
+        How much more noise in u shows in its slope at the end of a step than in a chord.
     value, ends
         u after the last accepted step; and each `controlled` quantity at the end of the attempt.
     excess
@@ -110,6 +112,7 @@ class Method(ABC):
 
     order: int
     one_step: bool
+    slope_gain = 1.0
     ends: list[Array]
     excess: list[Array]
     _step: Step

@@ -32,6 +32,7 @@ class Radau(Method):
         # Both need all digits at any rtol.
         rtol = self.norm.rtol * (len(self.controlled) == len(self.norm.last) == 1)
         self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
+        self.slope_gain = rule.stages**2  # as in Markov's inequality
         self._modes = [StageModes(t, self.value[t.entries], rule, precise) for t in self.terms]
         # At the nodes of the last step: each controlled quantity, and then each term's d.
         starts = [norm.last_values for norm, *_ in self.controlled]
