@@ -13,7 +13,7 @@ from epde_pde.ode.equation import Equation, Matrix
 from epde_pde.ode.factorization import Solver, coupled, factorize, shifted
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.norm import TINY, ErrorNorm
+from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
 
 _NOT_FINITE = "fun returned NaN or infinity"
@@ -21,7 +21,7 @@ _NOT_FINITE = "fun returned NaN or infinity"
 _MOST_LEAPS = 5
 _FEW_UNKNOWNS = 6  # for so few, a new Jacobian costs no more than an iteration
 _MOST_COUPLED = 48  # up to so many unknowns in all stages, one matrix for all is the quickest
-_LEAST_MOBILITY = 1e-60  # a component that only a source drives still needs a size
+_LEAST_REACH = 1e-60  # of its size; a component that nothing drives still needs a scale
 
 
 class Newton:
@@ -53,6 +53,7 @@ class Newton:
         self._signs = irregular(equation.size)
         self._jacobian: Matrix = None
         self._worn = True
+        self._last_residual: Array = np.zeros((1, equation.size))
         self._gains: list[complex] = []
         self._solvers: dict[int | None, Solver] = {}  # for a stage in the basis, or for all
 
@@ -148,13 +149,15 @@ class Newton:
             jacobians = [
                 self._differentiate(*pair) for pair in zip(step.times, stages, strict=True)
             ]
-            solver = self._factorize_coupled(jacobians, np.abs(stages))
+            self._last_residual = self._residual(change)
+            solver = self._factorize_coupled(jacobians, np.abs(stages).max(axis=0))
 
             def correction(change: Array, solver: Solver = solver) -> Array:
                 self._stats.solves += 1
                 return solver(self._residual(change))
 
-            update = correction(change)
+            self._stats.solves += 1
+            update = solver(self._last_residual)
             if not np.isfinite(update).all():
                 raise StepFailure(_NOT_FINITE)
             measure, damping = test.measure(change + update), 1.0
@@ -218,7 +221,7 @@ class Newton:
         if row not in self._solvers:
             sizes, count = np.maximum(self._sizes, self._norm.last), len(self._step.times)
             self._solvers[row] = (
-                self._factorize_coupled([self._jacobian] * count, sizes[None].repeat(count, 0))
+                self._factorize_coupled([self._jacobian] * count, sizes)
                 if row is None
                 else self._factorize_stage(row, sizes)
             )
@@ -230,16 +233,23 @@ class Newton:
         diagonal = diagonal.real if is_real else diagonal.astype(complex)
         self._stats.factorizations += 1
         matrix = shifted(self._equation.mass, diagonal, self._jacobian)
-        solver = factorize(matrix, sizes)
+        solver = factorize(matrix, self._reach(self._absolute, sizes))
         return (lambda residual: solver(residual.real)) if is_real else solver
 
     def _factorize_coupled(self, jacobians: Sequence[Matrix], sizes: Array) -> Solver:
         terms = list(zip(self._indices, self._step.differentiation, strict=True))
         self._stats.factorizations += 1
-        # Pivots go by the size of δ. That of u would mix the rounding of a component that moves
-        # into one that hardly does, whose velocity is δ over a step that may be tiny.
-        forces = abs(jacobians[-1]) @ sizes[-1]
-        mobility = forces / (forces + np.abs(self._inertia) * sizes[-1] + TINY) + _LEAST_MOBILITY
-        matrix = coupled(self._equation.mass, terms, jacobians)
-        solver = factorize(matrix, (mobility * sizes).ravel())
+        reach = np.tile(self._reach(abs(jacobians[-1]), sizes), len(jacobians))
+        solver = factorize(coupled(self._equation.mass, terms, jacobians), reach)
         return lambda residual: solver(residual.ravel()).reshape(residual.shape)
+
+    def _reach(self, absolute: Matrix, sizes: Array) -> Array:
+        """Return how far each component may move, given |Jacobian|. The pivots go by that.
+
+        By the ``sizes`` of u, they would mix the rounding of a component that moves into one that
+        hardly does, whose velocity is δ over a step that may be tiny.
+        """
+        forces = absolute @ sizes + np.abs(self._last_residual[-1])
+        resistance = np.abs(self._inertia) + absolute.diagonal()
+        reach = np.divide(forces, resistance, out=sizes.copy(), where=self._inertia != 0)
+        return reach + _LEAST_REACH * sizes
