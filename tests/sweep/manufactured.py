@@ -19,7 +19,8 @@ SMALLEST = 1e-4
 class RandomOperator:
     """Σ weights_i · Tempered(orders_i, rate), where a distribution of orders is a Gauss rule."""
 
-    def __init__(self, rng, highest=2.0):
+    def __init__(self, rng, highest=2.0, waves=False):
+        self._waves = waves
         self.kind = rng.choice(["Caputo", "sum", "tempered", "distributed"], p=[0.6, 0.2, 0.1, 0.1])
         self.rate, self.weights = 0.0, np.ones(1)
         self.orders = np.array([self._order(rng, highest if self.kind != "tempered" else 1.0)])
@@ -40,9 +41,11 @@ class RandomOperator:
     def __repr__(self):
         return f"{self.kind} {self.order:.2f}"
 
-    @staticmethod
-    def _order(rng, highest):
-        order = rng.choice([rng.uniform(0.05, 1), 1.0, rng.uniform(1, 1.9)], p=[0.7, 0.1, 0.2])
+    def _order(self, rng, highest):
+        if self._waves:
+            order = rng.uniform(1, 1.97) if rng.random() < 0.8 else rng.uniform(0.05, 1)
+        else:
+            order = rng.choice([rng.uniform(0.05, 1), 1.0, rng.uniform(1, 1.9)], p=[0.7, 0.1, 0.2])
         return order if order <= highest else order / 2
 
     def in_unit(self, T):

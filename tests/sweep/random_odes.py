@@ -6,13 +6,13 @@ from manufactured import SMALLEST, Outcome, RandomOperator, Signal, random_times
 import epde_pde as ep
 
 
-def solve_random_system(seed, method, units=None, order=None):
+def solve_random_system(seed, method, units=None, order=None, waves=False):
     """Solve D x = D X − A (x − X) − c (x³ − X³) for a random X, in random ``units``."""
     rng = np.random.default_rng(seed)
     n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
-    operators = (
-        [RandomOperator(rng)] * n if rng.random() < 0.5 else [RandomOperator(rng) for _ in range(n)]
-    )
+    shared = rng.random() < 0.5
+    operators = [RandomOperator(rng, waves=waves) for _ in range(1 if shared else n)]
+    operators *= n // len(operators)
     highest = max(operator.order for operator in operators)
     if method == "BDF" and highest > 1.68:  # BDF3 takes 1e5 steps to 1e-10
         rtol = max(rtol, 1e-8)

@@ -52,15 +52,15 @@ def gradient_at(amplitudes, x):
     return amplitudes @ np.array([0 * x - 1, 0 * x + 1, 4 - 8 * x])
 
 
-def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, **options):
+def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, waves=False, **options):
     """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     domain, rtol = mesh.create_unit_interval(comm, 4), 10 ** rng.uniform(-10, -3)
     T, drawn = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, 2)
     units = drawn if units is None else np.resize(units, 2)
-    operators = [RandomOperator(rng, highest=1.0 if kind == "stress" else 2.0)]
+    operators = [RandomOperator(rng, 1.0 if kind == "stress" else 2.0, waves)]
     if kind == "coupled":
-        operators.append(operators[0] if rng.random() < 0.5 else RandomOperator(rng))
+        operators.append(operators[0] if rng.random() < 0.5 else RandomOperator(rng, waves=waves))
     highest = max(operator.order for operator in operators)
     fields = [RandomField(rng, operator, domain) for operator in operators]
 

@@ -25,6 +25,11 @@ def test_a_component_that_leaps_at_the_start_gives_no_velocity_to_another(units)
     assert solve_random_system(1246, "Radau", units, order=13).error < 1
 
 
+@pytest.mark.parametrize("order", [9, 13])
+def test_a_component_that_starts_from_zero_gives_no_velocity_to_another(order):
+    assert solve_random_system(779, "Radau", order=order, waves=True).error < 1
+
+
 @pytest.mark.parametrize("seed", [1997, 3002])
 def test_the_rounding_of_a_large_component_does_not_hold_up_a_small_one(seed):
     outcome = solve_random_system(seed, "Radau", order=13)

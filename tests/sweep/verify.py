@@ -13,7 +13,7 @@ from manufactured import Outcome
 from random_odes import solve_random_system
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
-COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30}
+COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30, "waves": 400, "waves on rods": 100}
 
 
 def solve(kind, seed):
@@ -25,6 +25,10 @@ def solve(kind, seed):
         with warnings.catch_warnings(action="error"):
             if kind in ("plate", "pulse"):
                 return solve_random_plate(seed, pulse=kind == "pulse")
+            if kind == "waves":
+                return solve_random_system(seed, "Radau", waves=True)
+            if kind == "waves on rods":
+                return solve_random_pde(seed // 2, KINDS[seed % 2], waves=True, method="Radau")
             if kind == "by Radau":
                 return solve_random_pde(seed // 3, KINDS[seed % 3], method="Radau")
             return (solve_random_pde if kind in KINDS else solve_random_system)(seed, kind)
