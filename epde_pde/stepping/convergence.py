@@ -23,6 +23,7 @@ _SAME_NORM = 0.01  # an update below this share of the solution leaves the norm 
 _SLOW_RATE = 0.25  # beyond it a new Jacobian is cheaper than the iterations that it saves
 _FIRST_RATE = 0.02  # the least that is believed of it; a smaller one would save iterations
 _MOST_FULL_STEPS = 20
+_SAME_SIZE = 1e-10  # updates that agree so well come from a cycle, as across a switch
 
 
 class Verdict(Enum):
@@ -122,7 +123,8 @@ class ConvergenceTest:
         if not earlier or self.damped:
             return Verdict.GO_ON
         diverging = not size < max(earlier) and (twice_fresh or not fresh)
-        if diverging or len(earlier) >= _MOST_FULL_STEPS:
+        cycling = twice_fresh and any(abs(size - old) < _SAME_SIZE * size for old in earlier)
+        if diverging or cycling or len(earlier) >= _MOST_FULL_STEPS:
             return Verdict.LOST
         if rate > _SLOW_RATE or (not fresh and size * rate**self._affordable > 1):
             return Verdict.STALE

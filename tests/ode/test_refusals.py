@@ -112,3 +112,11 @@ def test_a_chattering_equation_ends(method, alpha):
         ep.solve_fde(lambda t, y: -np.sign(y), (0, 9), 1, alpha, method=method)
     assert caught.value.t == pytest.approx(math.gamma(1 + alpha) ** (1 / alpha), rel=1e-3)
     assert caught.value.solution.nfev < 100_000
+
+
+@pytest.mark.parametrize("order", [5, 9, 13])
+def test_newton_gives_up_soon_when_it_goes_round_in_a_cycle(order):
+    with pytest.raises(ep.ConvergenceError, match="chattering") as caught:
+        ep.solve_fde(lambda t, y: -np.sign(y), (0, 9), 1, 0.9, order=order)
+    stats = caught.value.solution.stats
+    assert stats.jacobians < 12 * stats.rejected  # a cycle that is left to run takes 20
