@@ -12,7 +12,8 @@ def solve_random_system(seed, method, units=None, order=None, waves=False):
     n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
     shared = rng.random() < 0.5
     operators = [RandomOperator(rng, waves=waves) for _ in range(1 if shared else n)]
-    operators *= n // len(operators)
+    if shared:
+        operators *= n
     highest = max(operator.order for operator in operators)
     if method == "BDF" and highest > 1.68:  # BDF3 takes 1e5 steps to 1e-10
         rtol = max(rtol, 1e-8)
