@@ -15,6 +15,8 @@ from ufl import dx, grad, inner
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, standalone
+from epde_pde.fem.forms.periodic import ties_for
+from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.options import Options
@@ -40,22 +42,27 @@ class PlainNorm:
 
 
 class DualNorm:
-    """∫ y w, where −∇·(mobility ∇w) = y with no flux, and y is the first part in ``W``."""
+    """∫ y w, where −∇·(mobility ∇w) = y and y is the first part in ``W``.
 
-    def __init__(self, W: fem.FunctionSpace, mobility: Any) -> None:
+    No flux crosses the boundary, but where it is ``periodic``.
+    """
+
+    def __init__(self, W: fem.FunctionSpace, mobility: Any, periodic: Array) -> None:
         (first, self._places), (V, _) = standalone(W.sub(0)), standalone(W.sub(1))
         self._comm, self._y = MpiCommunicator(V.mesh.comm), fem.Function(first)
         w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._load = fem.form(self._y * v * dx)
-        matrix = petsc.assemble_matrix(fem.form(inner(mobility * grad(w), grad(v)) * dx))
-        self._comm.own(matrix).assemble()
+        stiffness = inner(mobility * grad(w), grad(v)) * dx
+        self._ties, form = ties_for(periodic, stiffness, V, self._comm), fem.form(stiffness)
+        matrix = self._comm.own(self._ties.new_matrix(form))
+        petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
         self._right, self._w = (self._comm.own(matrix.createVecRight()) for _ in range(2))
         # y has no mean, so pinning one dof of w changes nothing.
-        holds_first = V.dofmap.index_map.local_range[0] == 0 and owned_count(V) > 0
-        self._pinned = np.arange(int(holds_first))
-        matrix.zeroRowsColumnsLocal(
-            self._pinned.astype(PETSc.IntType), matrix.norm(PETSc.NormType.INFINITY)
-        )
+        free = np.setdiff1d(np.arange(owned_count(V)), self._ties.dofs)
+        first = np.argmax(self._comm.mpi.allgather(len(free) > 0)) == self._comm.rank
+        self._pinned = np.append(self._ties.dofs, free[: int(first)])
+        matrices.hold(matrix, self._pinned, matrix.norm(PETSc.NormType.INFINITY))
         self._solver = Ksp(
             matrix, V, Options(None, None), self._comm, Stats(), rtol=1e-10, work=Work(1, 1000)
         )
@@ -65,7 +72,7 @@ class DualNorm:
         self._y.x.array[:] = values[self._places]
         load = fem.assemble_vector(self._load)
         load.scatter_reverse(la.InsertMode.add)
-        self._right.array_w[:] = load.array[: self._right.getLocalSize()]
+        self._right.array_w[:] = self._ties.folded(load.array[: self._right.getLocalSize()])
         self._right.array_w[self._pinned] = 0
         self._w.zeroEntries()
         self._solver.solve(self._right, self._w)

@@ -10,11 +10,10 @@ import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
 
-from epde_pde.checks import positive_number, real_number
-from epde_pde.fem.forms.residual import Dt
+from epde_pde.checks import Array, positive_number, real_number
+from epde_pde.fem.forms.residual import Dt, Order, operator_of
 from epde_pde.fem.metrics import DualNorm, PlainNorm, integral
 from epde_pde.fem.stepper import TimeStepper
-from epde_pde.lift.operators import Operator, as_operator
 
 
 class Model:
@@ -30,12 +29,13 @@ class Model:
         self,
         residual: ufl.Form,
         u: fem.Function,
-        alpha: float | Operator,
+        alpha: Order,
         density: Any,
         mobility: Any,
         conserved: bool = False,
     ) -> None:
-        self.residual, self._u, self._operator = residual, u, as_operator(alpha)
+        self.residual, self._u, self._alpha = residual, u, alpha
+        self._norms: dict[bytes, Callable[[Any], float]] = {}  # by the periodic translations
         self._density, self._mobility, self._conserved = density, mobility, conserved
 
     def energy(self) -> float:
@@ -52,10 +52,11 @@ class Model:
         The y_j are the modes of the lift. The norm is that of L², or of H⁻¹ for Cahn–Hilliard,
         weighted by 1 / mobility. Boundary values and sources must be constant in time.
         """
-        if self._operator.order > 1:
+        if operator_of(self._alpha).order > 1:
             raise ValueError("The lifted energy is defined for an alpha of at most 1.")
-        modes = stepper.theta_fields(self._operator).modes()
-        stored = sum(gain * rate * self._squared_norm(y) for gain, rate, y in modes)
+        modes = stepper.theta_fields(self._alpha).modes()
+        squared_norm = self._squared_norm(stepper.periodic)
+        stored = sum(gain * rate * squared_norm(y) for gain, rate, y in modes)
         return self.energy() + stored / 2
 
     @cached_property
@@ -66,14 +67,16 @@ class Model:
     def _mass(self) -> Callable[[], float]:
         return integral(ufl.split(self._u)[0] if self._conserved else self._u, self._u)
 
-    @cached_property
-    def _squared_norm(self) -> Callable[[Any], float]:
-        return (DualNorm if self._conserved else PlainNorm)(self._u.function_space, self._mobility)
+    def _squared_norm(self, periodic: Array) -> Callable[[Any], float]:
+        if (key := periodic.tobytes()) not in self._norms:
+            V, mobility = self._u.function_space, self._mobility
+            self._norms[key] = (
+                DualNorm(V, mobility, periodic) if self._conserved else PlainNorm(V, mobility)
+            )
+        return self._norms[key]
 
 
-def subdiffusion(
-    u: fem.Function, alpha: float | Operator, diffusivity: Any = 1.0, source: Any = 0.0
-) -> Model:
+def subdiffusion(u: fem.Function, alpha: Order, diffusivity: Any = 1.0, source: Any = 0.0) -> Model:
     """Return D^α u = ∇·(κ ∇u) + f, with the energy ∫ κ |∇u|² / 2 − f u.
 
     ``diffusivity`` (κ) and ``source`` (f) are numbers or UFL expressions.
@@ -99,9 +102,7 @@ def subdiffusion(
     return Model(residual, u, alpha, inner(kappa * grad(u), grad(u)) / 2 - f * u, 1.0)
 
 
-def allen_cahn(
-    u: fem.Function, alpha: float | Operator, epsilon: Any, mobility: Any = 1.0
-) -> Model:
+def allen_cahn(u: fem.Function, alpha: Order, epsilon: Any, mobility: Any = 1.0) -> Model:
     """Return D^α u = mobility · (ε² Δu + u − u³), with the energy ∫ ε² |∇u|² / 2 + (1 − u²)² / 4.
 
     Examples
@@ -117,9 +118,7 @@ def allen_cahn(
     return Model((Dt(u, alpha) / mobility * v + variation) * dx, u, alpha, density, mobility)
 
 
-def cahn_hilliard(
-    u: fem.Function, alpha: float | Operator, epsilon: Any, mobility: Any = 1.0
-) -> Model:
+def cahn_hilliard(u: fem.Function, alpha: Order, epsilon: Any, mobility: Any = 1.0) -> Model:
     """Return D^α c = ∇·(mobility ∇μ), μ = c³ − c − ε² Δc, with the energy of `allen_cahn`.
 
     ``u`` = (c, μ) lies in a mixed space of two scalar elements. Only c needs an initial value.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -31,6 +31,8 @@ from epde_pde.stepping.problem import Term, Vectors
 from epde_pde.stepping.progress import Progress
 from epde_pde.stepping.snapshot import Snapshot
 
+_LATE_MISS = 30.0  # times the tolerance; the estimate is a bound, and mostly some times too large
+
 
 class _View(NamedTuple):
     """What the user sees: the time, and the owned and ghost entries of ``u``."""
@@ -48,11 +50,11 @@ class Run:
     """
 
     def __init__(
-        self, system: System, plan: Plan, scheme: Scheme, du0: Any, progress: bool
+        self, system: System, plan: Plan, scheme: Scheme, initial: InitialData, progress: bool
     ) -> None:
         self.system, self.plan, self._scheme = system, plan, scheme
         self.scheme_is_free = False  # whether a checkpoint may bring its own
-        self._initial_data = InitialData(system.residual, du0, plan.start, system.comm)
+        self._initial_data = initial
         self._resolution = FINEST_FRACTION * plan.span
         self._lifts = self._new_lifts()
         self._progress = Progress(progress and system.comm.rank == 0)
@@ -68,6 +70,34 @@ class Run:
         """The time at which ``u`` holds the solution."""
         return self._view.t if self._view else self.plan.start
 
+    @property
+    def has_started(self) -> bool:
+        """Whether the initial value has been read."""
+        return self._state is not None
+
+    def close(self) -> None:
+        """End all output. Unless the user has set ``u`` anew, put the initial value back."""
+        with self._attending():
+            system = self.system
+            self._finish_output()
+            if self.autosave:
+                self.autosave.release_signal()
+            if self._state and not self._u_was_changed():
+                system.fill(system.u, self._state.origin.initial)
+            for field in system.shown.values():
+                field.x.array[:] = 0
+
+    def show_derivatives(self, terms: Collection[int]) -> None:
+        """Bring the fields of these ``terms``, which are new in `System.shown`, to the time `t`."""
+        with self._attending():
+            if self._state:
+                self._show_derivatives(self.t)
+                if max(map(self._state.integrator.derivative_error, terms), default=0) > _LATE_MISS:
+                    self.system.comm.warn(
+                        "The steps so far have kept u to the tolerance, but perhaps not its Dt. "
+                        "Call bind before the first step, and they will do so."
+                    )
+
     def advance(self, stop: float, one_step: bool = False) -> None:
         """Go to ``stop``, or only as far as the next step that is a result."""
         with self._attending() as interrupt:
@@ -78,9 +108,7 @@ class Run:
                 if one_step and at_a_result:
                     break
             if self.t >= self.plan.end:
-                self._progress.close()
-                for series in self.series:
-                    series.writer.finish()
+                self._finish_output()
                 if self.autosave:
                     self.autosave.finish(self._save)
 
@@ -95,7 +123,7 @@ class Run:
         with self._attending():
             trajectory = self._started()
         lift, index, derivatives = trajectory.origin.terms[term]
-        before = max(trajectory.integrator.t - self.t, 0.0) if self._inside_step else 0.0
+        before = self._before_step_ends(self.t)
         rows = range(lift.rows[-1].start, lift.rows[-1].stop)
         start = derivatives[-1] if lift.top else trajectory.origin.initial[index]
         return lift, start, (trajectory.mode(term, row, before) for row in rows)
@@ -124,7 +152,22 @@ class Run:
 
     @property
     def _inside_step(self) -> bool:
-        return self._started().integrator.t > self.t + self.plan.slack(self.t)
+        return self._before_step_ends(self.t) > 0
+
+    def _before_step_ends(self, t: float) -> float:
+        end = self._started().integrator.t
+        return end - t if end > t + self.plan.slack(t) else 0.0
+
+    def _finish_output(self) -> None:
+        self._progress.close()
+        for series in self.series:
+            series.writer.finish()
+
+    def _u_was_changed(self) -> bool:
+        system, view = self.system, self._view
+        return bool(
+            view and system.comm.any(not np.array_equal(system.values(system.u), view.values))
+        )
 
     @contextmanager
     def _attending(self) -> Iterator[HeldInterrupt]:
@@ -159,17 +202,14 @@ class Run:
         comm, finished = self.system.comm, self.t >= self.plan.end
         if stop > self.t:
             self._started(self._due(stop))
-        if self._view and (stop > self.t or finished):
-            values = self._view.values
-            if comm.any(not np.array_equal(self.system.values(self.system.u), values)):
-                self._show(self.t, values)
-                comm.warn(
-                    "This run is finished, so u is reset to its result. To start another from new "
-                    "values, make a new TimeStepper."
-                    if finished
-                    else "u was changed between steps, and is reset: its past is part of the "
-                    "solution."
-                )
+        if self._view and (stop > self.t or finished) and self._u_was_changed():
+            self._show(self.t, self._view.values)
+            comm.warn(
+                "This run is finished, so u is reset to its result. To start another from new "
+                "values, call stepper.reset() first."
+                if finished
+                else "u was changed between steps, and is reset: its past is part of the solution."
+            )
         for series in self.series:
             if not series.is_open:
                 series.open(self.t, keep_frames=self._resumed)
@@ -192,6 +232,7 @@ class Run:
             self._busy = True
             self.system.data.move_to(due)
             value[self.system.data.boundary.dofs] = self.system.data.boundary.values
+        value = self.system.data.bounds.clipped(value)
         self._show(due if integrator.t >= due - slack else integrator.t, value)
         self._progress.show(integrator.t, self.plan)
         if self.t < due and (integrator.warming_up or self.t == before):
@@ -237,10 +278,17 @@ class Run:
 
     def _show(self, t: float, values: Array) -> None:
         u, self._busy = self.system.u, True
-        set_owned(u, values)
+        set_owned(u, values := self.system.data.ties.expanded(values))
+        if self._state:
+            self._show_derivatives(t)
         self._view = _View(t, values, u.x.array[len(values) :].copy())
         self.system.data.set_clock(t)
         self._busy = False
+
+    def _show_derivatives(self, t: float) -> None:
+        for term, field in self.system.shown.items():
+            values = self._started().derivative(term, self._before_step_ends(t))
+            self.system.fill(field, values, self.system.indices[term])
 
     def _started(self, first_stop: float = math.inf) -> Trajectory:
         if self._state is None:
@@ -248,7 +296,7 @@ class Run:
             if not plan.grid and 0 < first_stop - plan.start < self._resolution:
                 self._resolution, self._lifts = first_stop - plan.start, []
             self._lifts = self._lifts or self._new_lifts()
-            initial, velocity = self._initial_data.take()
+            initial, velocity = self._initial_data.take(plan.start, self.system.evolving)
             pairs = zip(self._lifts, self.system.indices, strict=True)
             terms = [Term(lift, index, velocity[: lift.top, index]) for lift, index in pairs]
             horizon = plan.rule.horizon(plan.window(self._resolution))
@@ -274,8 +322,8 @@ class Run:
     def _subject(self, scheme: Scheme | None) -> checkpoint.Subject:
         system = self.system
         return checkpoint.Subject(
-            system.u.function_space, system.residual.components, system.indices,
-            system.norm.fields.differential, self.plan, scheme, system.comm,
+            system.u.function_space, system.data.ties.translations, system.residual.components,
+            system.indices, system.norm.fields.differential, self.plan, scheme, system.comm,
         )  # fmt: skip
 
     def _save(self, path: Path) -> None:

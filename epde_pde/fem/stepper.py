@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +12,23 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from epde_pde.checks import real_number
+from epde_pde.checks import Array, real_number
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.forms.initial import InitialData
+from epde_pde.fem.forms.periodic import ties_for
+from epde_pde.fem.forms.residual import Order, Residual
 from epde_pde.fem.io.autosave import Autosave
+from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.run import Run
+from epde_pde.fem.solvers.assembly import compiler_options
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.fem.trajectory import FINEST_FRACTION
-from epde_pde.lift.operators import Operator, as_operator
 from epde_pde.lift.rules import Rule
 from epde_pde.stepping.methods.collocation import RADAU_ORDERS
 from epde_pde.stepping.methods.scheme import Scheme
@@ -71,7 +75,7 @@ class TimeStepper:
         time go back, so set values from ``now`` alone.
     rule : Rule, optional
         The θ-rule: by default a `WindowRule` for this run. `GaussJacobi` is the paper's.
-    petsc_options, petsc_options_prefix, jit_options
+    petsc_options, petsc_options_prefix, jit_options, form_compiler_options
         As in DOLFINx's own solvers.
     progress : bool
         Whether rank 0 shows a progress bar.
@@ -80,6 +84,12 @@ class TimeStepper:
     breakpoints : sequence, optional
         Times at which the data jump or kink. Adaptive steps land on them, and each side sees its
         own limit; ``u`` there is the limit from before.
+    periodic : sequence, optional
+        Translations, such as ``[(1, 0), (0, 1)]``, that carry a part of the boundary onto another.
+        The solution is the same on both.
+    bounds : (low, high), optional
+        Numbers, functions or None; or one such pair for each part of ``u``. The dofs keep within
+        them, and each step is a variational inequality.
 
     Raises
     ------
@@ -124,26 +134,26 @@ class TimeStepper:
         progress: bool = False,
         max_step: float | None = None,
         breakpoints: ArrayLike | None = None,
+        periodic: ArrayLike | None = None,
+        bounds: Any = None,
+        form_compiler_options: dict[str, Any] | None = None,
     ) -> None:
         residual = Residual(F, u, t)
         self._comm = comm = MpiCommunicator(u.function_space.mesh.comm)
+        self._method, self._order, self._progress = method, order, progress
         with comm.checking():
-            plan = Plan(
+            self._plan = Plan(
                 t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule,
                 max_step=max_step, breakpoints=breakpoints,
             )  # fmt: skip
-            options = Options(petsc_options, petsc_options_prefix)
-            if method is None and any(key.startswith("snes_") for key in options.given):
-                method = None if order in RADAU_ORDERS[1:] else "BDF"  # Radau does not use SNES
-            scheme = Scheme.for_pde(method, order, plan, dof_count(u.function_space) > _COSTLY_DOFS)
-            plan.warn_if_inaccurate(plan.end)
-            plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
-            data = MovingData(residual, t, update, bcs, comm)
-        self._system = System(residual, data, plan.rtol, atol, comm)
-        self._run = Run(self._system, plan, scheme, du0, progress)
-        self._run.scheme_is_free = method is None and order is None
-        self._system.compile(plan, scheme, options, jit_options)
-        data.set_clock(plan.start)
+            self._options = Options(petsc_options, petsc_options_prefix)
+            compiler = compiler_options(jit_options, form_compiler_options)
+            ties = ties_for(periodic, residual.form, u.function_space, comm)
+            data = MovingData(residual, t, update, bcs, bounds, ties, comm)
+        self._initial_data = InitialData(u, du0, data, comm)
+        plan, scheme = self._planned(residual, data)
+        self._system = System(residual, data, atol, compiler, comm)
+        self._begin(plan, scheme)
         release_forms()
 
     @property
@@ -156,6 +166,13 @@ class TimeStepper:
         """The work so far: ``steps``, ``rejected``, ``solves``, ``factorizations`` and more."""
         return self._system.stats
 
+    @property
+    def periodic(self) -> Array:
+        """The translations under which the solution is periodic, one in each row."""
+        return self._system.data.ties.translations[
+            :, : self._system.u.function_space.mesh.geometry.dim
+        ]
+
     def solve(self) -> fem.Function:
         """Go to the end of ``t_span``, and return ``u``."""
         return self.advance(self._run.plan.end)
@@ -165,7 +182,7 @@ class TimeStepper:
         if self.t >= self._run.plan.end:
             self.solve()  # which takes no step, but may have something to say
         while self.t < self._run.plan.end:
-            self._run.advance(self._run.plan.end, one_step=True)
+            self._ready().advance(self._run.plan.end, one_step=True)
             yield self.t
 
     def advance(self, time: float) -> fem.Function:
@@ -173,7 +190,7 @@ class TimeStepper:
 
         Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
         """
-        time, plan = real_number("time", time), self._run.plan
+        time, plan = real_number("time", time), self._ready().plan
         if not self.t - plan.slack(self.t) <= time <= plan.end + plan.slack(plan.end):
             raise ValueError(
                 f"time must lie between the stepper's {self.t:.12g} and the end {plan.end:.12g}, "
@@ -186,23 +203,77 @@ class TimeStepper:
 
     def extend(self, end: float) -> None:
         """Move the end of ``t_span`` later: with the default rule, to 10 times the first span."""
-        self._run.extend(end)
+        self._ready().extend(end)
 
-    def theta_fields(self, alpha: float | Operator | None = None) -> ThetaFields:
+    def reset(self) -> None:
+        """Go back to the start of the first ``t_span``, with nothing compiled again.
+
+        ``u`` gets its initial value back, unless you have set it since the last step. It, ``du0``
+        and an order in a `fem.Constant` are read at the next step. `stats` begin at zero, `record`
+        and `autosave` end, and what `bind` has returned stays valid.
+
+        Examples
+        --------
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from epde_pde.fem import Dt
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+        >>> u, v, alpha = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+        >>> stepper = TimeStepper((Dt(u, alpha) - 1) * v * ufl.dx, u, (0, 1))
+        >>> for alpha.value in (1.0, 0.5):
+        ...     stepper.reset()
+        ...     print(f"{stepper.solve().x.array[0]:.4f}")  # 1 / Γ(1 + α)
+        1.0000
+        1.1284
+        """
+        plan, scheme = self._planned(self._system.residual, self._system.data)
+        self._run.close()
+        self._begin(plan, scheme)
+
+    def bind(self, x: Any) -> Any:
+        """Return the UFL expression or form ``x``, with each `Dt` as a field that holds its value.
+
+        The fields follow the stepper, so `fem.form`, `fem.Expression` and `Probes` can take the
+        result once and for all. They are zero at the start. Adaptive steps from now on keep them to
+        the tolerance too, so bind before the first step.
+
+        Examples
+        --------
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from epde_pde.fem import Dt
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> stepper = TimeStepper((Dt(u, 0.5) + u - 1) * v * ufl.dx, u, (0, 1))
+        >>> uptake = fem.form(stepper.bind(Dt(u, 0.5) * ufl.dx))
+        >>> _ = stepper.solve()
+        >>> print(f"{fem.assemble_scalar(uptake):.4f}")  # exp(1) erfc(1)
+        0.4276
+        """
+        if not isinstance(x, ufl.Form | ufl.core.expr.Expr):
+            raise TypeError(f"bind takes a UFL form or expression, not {x!r:.60}.")
+        shown, residual = self._system.shown, self._system.residual
+        fields = [
+            shown[term] if term in shown else fem.Function(residual.u.function_space, name="Dt")
+            for term in range(len(residual.operators))
+        ]
+        bound, terms = residual.bound(x, fields)
+        shown.update(new := {term: fields[term] for term in sorted(terms - shown.keys())})
+        self._run.show_derivatives(new)
+        return bound
+
+    def theta_fields(self, alpha: Order | None = None) -> ThetaFields:
         """Return φ(·, θ_j) at the time `t`, as new functions; every run keeps them.
 
         ``alpha`` chooses the operator if ``F`` has several. Parts of a mixed space that it does not
         act on hold ``u``. For an order above 1 the fields lift ∂u/∂t.
         """
-        operators = list(self._run.plan.operators)
-        chosen = operators if alpha is None else [as_operator(alpha)]
-        if len(chosen) > 1 or chosen[0] not in operators:
+        run = self._ready()
+        if alpha is None and len(operators := list(run.plan.operators)) > 1:
             raise ValueError(f"alpha must name one of the operators of F: {operators}.")
-        term = operators.index(chosen[0])
-        lift, start, modes = self._run.modes(term)
-        return ThetaFields.of(
-            self._system.u, self._system.indices[term], lift.levels[-1], start, modes
-        )
+        term = 0 if alpha is None else self._system.residual.term_of(alpha)
+        lift, start, modes = run.modes(term)
+        return ThetaFields.of(self._system, term, lift.levels[-1], start, modes)
 
     def record(
         self,
@@ -210,23 +281,29 @@ class TimeStepper:
         times: ArrayLike | None = None,
         *,
         names: str | Sequence[str] | None = None,
+        fields: Mapping[str, Any] | None = None,
     ) -> None:
         """Write ``u`` for ParaView to a ``.pvd`` or ``.bp`` file, at ``times`` or at every step.
 
-        ``names`` has one for each part of a mixed space. A run resumed by `load` keeps the frames
-        up to its checkpoint; a ``.bp`` then goes on in a second file.
+        ``names`` has one for each part of a mixed space. ``fields`` names further expressions to
+        write, which may hold a `Dt`. A run resumed by `load` keeps the frames up to its checkpoint;
+        a ``.bp`` then goes on in a second file.
         """
-        series = Series(Path(path), self._system.u, times, names, self._run.plan, self._comm)
+        if not isinstance(fields, Mapping | None):
+            raise TypeError(f'fields must be a dict like {{"stress": sigma}}, not {fields!r:.60}.')
+        bound = {name: self.bind(x) for name, x in (fields or {}).items()}
+        contents = Contents(self._system.u, names, bound)
+        series = Series(Path(path), contents, times, self._run.plan, self._comm)
         self._check_rule(series.times[series.times > self.t][:1])
         self._run.series.append(series)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file at ``path`` is replaced only once the new one is whole."""
-        self._run.save(Path(path))
+        self._ready().save(Path(path))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Resume from a checkpoint of the same problem; ``t_span`` may end later than it did."""
-        self._run.load(Path(path))
+        self._ready().load(Path(path))
 
     def autosave(
         self,
@@ -243,6 +320,37 @@ class TimeStepper:
         if self._run.autosave:
             self._run.autosave.release_signal()
         self._run.autosave = Autosave(Path(path), seconds, steps, self._comm)
+
+    def _planned(self, residual: Residual, data: MovingData) -> tuple[Plan, Scheme]:
+        """Return the plan and the scheme for the orders as they are now."""
+        method, order, plan = self._method, self._order, copy.copy(self._plan)
+        with self._comm.checking():
+            plan.operators = residual.present_operators()
+            needs_snes = data.bounds or any(key.startswith("snes_") for key in self._options.given)
+            if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
+                method = "BDF"  # Radau does not use SNES
+            costly = dof_count(residual.u.function_space) > _COSTLY_DOFS
+            scheme = Scheme.for_pde(method, order, plan, costly)
+            if data.bounds and scheme.method != "BDF":
+                raise ValueError("bounds need method='BDF', as Radau's stages are solved together.")
+            plan.warn_if_inaccurate(plan.end)
+            plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
+        self._initial_data.prepare_for(plan.operators)
+        return plan, scheme
+
+    def _begin(self, plan: Plan, scheme: Scheme) -> None:
+        self._run = Run(self._system, plan, scheme, self._initial_data, self._progress)
+        self._run.scheme_is_free = self._method is None and self._order is None
+        self._system.renew(plan, scheme, copy.deepcopy(self._options))
+        self._system.data.set_clock(plan.start)
+
+    def _ready(self) -> Run:
+        """Return the run. Until it has started, it takes up any new order."""
+        run, system = self._run, self._system
+        if not run.has_started and system.residual.present_operators() != run.plan.operators:
+            self._begin(*self._planned(system.residual, system.data))
+            self._run.series, self._run.autosave = run.series, run.autosave
+        return self._run
 
     def _check_rule(self, times: Iterable[float]) -> None:
         for time in times:

@@ -9,11 +9,12 @@ from dolfinx import fem
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import Part, dof_count, owned_count, parts_of
+from epde_pde.fem.backend.spaces import Part, cell_dofs, dof_count, owned_count, parts_of, set_owned
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
+from epde_pde.fem.solvers.assembly import Assembler
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
 from epde_pde.fem.solvers.stage_step import StageStep
@@ -24,6 +25,7 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, Problem, Stats
 
 _NEWTON_LINEAR_RTOL = 1e-6
+_PAIR_LINEAR_RTOL = 1e-3  # a kept Jacobian is no better, and Newton's method makes up for the rest
 _FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
@@ -32,12 +34,20 @@ class System:
     """Knows which dofs each operator acts on, how errors are measured, and how to solve a step."""
 
     problem: PetscStep
+    norm: ErrorNorm
+    stats: Stats
 
     def __init__(
-        self, residual: Residual, data: MovingData, rtol: float, atol: Any, comm: MpiCommunicator
+        self,
+        residual: Residual,
+        data: MovingData,
+        atol: Any,
+        compiler_options: dict[str, Any],
+        comm: MpiCommunicator,
     ) -> None:
-        self.residual, self.data, self.comm = residual, data, comm
-        self.u, self.stats = residual.u, Stats()
+        self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
+        self.is_linear = residual.is_linear and not data.bounds
+        self.shown: dict[int, fem.Function] = {}  # the derivatives that the user looks at, by term
         self.owned = owned_count(V := self.u.function_space)
         parts = parts_of(V)
         everything = frozenset(range(parts[-1].components.stop))
@@ -60,11 +70,23 @@ class System:
         entries = [index_of(components) for _, components in fields]
         if atol is not None:
             atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
-        self.norm = ErrorNorm(rtol, atol, comm, Fields(entries, differential, names.__getitem__))
+        self._atol, self._fields = atol, Fields(entries, differential, names.__getitem__)
+        self.evolving = np.arange(self.owned)[index_of(evolving)]
+        if data.bounds and residual.pair and residual.pair.evolution == residual.pair.field:
+            self._move_bounds_to_the_potential()
+        form = residual.load() if self.is_linear else residual.form
+        self._assembler = Assembler(residual, form, data.ties, comm, compiler_options)
+        self._solvers = comm.branch()
 
-    def compile(self, plan: Plan, scheme: Scheme, options: Options, jit_options: Any) -> None:
-        """Compile the forms and create `problem`, which solves a step with one stage."""
-        linear, order = self.residual.is_linear, scheme.order
+    def renew(self, plan: Plan, scheme: Scheme, options: Options) -> None:
+        """Forget any earlier run, and create `problem`, which solves a step with one stage."""
+        self.comm.disown(self._solvers)
+        self._solvers, self.stats = self.comm.branch(), Stats()
+        self.norm = ErrorNorm(plan.rtol, self._atol, self.comm, self._fields)
+        self.residual.operators = list(plan.operators)
+        self.data.reset()
+        linear, order = self.is_linear, scheme.order
+        newton_rtol = _PAIR_LINEAR_RTOL if self.residual.pair else _NEWTON_LINEAR_RTOL
         if scheme.method == "Radau":
             order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
@@ -74,11 +96,11 @@ class System:
             indices=self.indices,
             data=self.data,
             norm=self.norm,
-            comm=self.comm,
+            comm=self._solvers,
             stats=self.stats,
             options=options,
-            jit_options=jit_options,
-            linear_rtol=max(plan.rtol / margin, 1e-14) if linear else _NEWTON_LINEAR_RTOL,
+            assembler=self._assembler,
+            linear_rtol=max(plan.rtol / margin, 1e-14) if linear else newton_rtol,
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
         self.problem = LinearStep(setup) if linear else NonlinearStep(setup)
@@ -87,7 +109,7 @@ class System:
         """Say whether a run should try its steps in a subspace."""
         large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
         fading = max(operator.order for operator in plan.operators) <= 1
-        suited = self.residual.is_linear and scheme.method == "BDF" and not plan.grid
+        suited = self.is_linear and scheme.method == "BDF" and not plan.grid
         return large and fading and suited
 
     def problem_for(self, scheme: Scheme, plan: Plan) -> Problem:
@@ -99,8 +121,24 @@ class System:
         """Return the owned entries of a function in the space of ``u``."""
         return function.x.array[: self.owned]
 
+    def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
+        """Write some owned entries, and pass them on to ghosts and to periodic images."""
+        self.values(function)[index] = values
+        set_owned(function, self.data.ties.expanded(self.values(function)))
+
+    def _move_bounds_to_the_potential(self) -> None:
+        """A bound takes the place of its dof's equation, which must not be the balance of mass."""
+        V, given = self.u.function_space, self.data.boundary.given
+        one, other = (np.isin(cell_dofs(V.sub(number)), given) for number in range(2))
+        if self.comm.any((one != other).any()):
+            raise ValueError(
+                "bounds act in the equation of the potential, but bcs hold only one of the two "
+                "fields. Test that equation with the test function of the bounded field."
+            )
+        self.residual.swap_equations()
+
     def _work(self, plan: Plan) -> Work:
-        grid, linear = plan.grid, self.residual.is_linear
+        grid, linear = plan.grid, self.is_linear
         if not grid:  # as in a typical run; every other solve only estimates an error
             return Work(30, 800, 5) if linear else Work(60, 1500, 4)
         sizes = grid.count / grid.count_per_size

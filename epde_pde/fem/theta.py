@@ -7,9 +7,8 @@ from collections.abc import Iterable, Iterator
 from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import set_owned
+from epde_pde.fem.system import System
 from epde_pde.lift.modes import Modes
-from epde_pde.stepping.problem import Index
 
 
 class ThetaFields(list[fem.Function]):
@@ -31,14 +30,15 @@ class ThetaFields(list[fem.Function]):
 
     @classmethod
     def of(
-        cls, u: fem.Function, index: Index, modes: Modes, start: Array, values: Iterable[Array]
+        cls, system: System, term: int, modes: Modes, start: Array, values: Iterable[Array]
     ) -> ThetaFields:
-        """Return φ_j = start + y_j / (1 − θ_j) in the dofs ``index``, given the ``values`` y_j."""
+        """Return φ_j = start + y_j / (1 − θ_j) in the dofs of a ``term``, given ``values`` y_j."""
+        u = system.u
 
         def field(values: Array) -> fem.Function:
             function = fem.Function(u.function_space, name="phi")
             function.x.array[:] = u.x.array
-            set_owned(function, values, index)
+            system.fill(function, values, system.indices[term])
             return function
 
         phi = (start + (1 + rate) * y for rate, y in zip(modes.rates, values, strict=True))

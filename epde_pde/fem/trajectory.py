@@ -54,7 +54,7 @@ class Trajectory:
         self.origin, self._system = origin, system
         problem = system.problem_for(origin.scheme, plan)
         setup = Setup(
-            problem, origin.terms, origin.initial, system.norm, system.stats, compressed=True
+            problem, origin.terms, origin.initial, system.norm, system.stats, True, system.shown
         )
         self._begin(setup, plan)
 
@@ -79,6 +79,10 @@ class Trajectory:
     def mode(self, term: int, row: int, before: float) -> Array:
         """Return a term's mode y_row, ``before`` the end of the last step."""
         return self.integrator.method.mode(term, row, before)
+
+    def derivative(self, term: int, before: float) -> Array:
+        """Return a term's operator applied to u, ``before`` the end of the last step."""
+        return self.integrator.method.derivative(term, before)
 
     def state(self) -> State:
         """Return all that later steps depend on, with vectors on the dofs."""
@@ -118,7 +122,7 @@ class ReducedTrajectory(Trajectory):
         initial = subspace.project(origin.initial)
         self._problem = ReducedStep(projection, self._terms, initial, plan.span)
         setup = Setup(
-            self._problem, self._terms, initial, projection.norm, system.stats, compressed=False
+            self._problem, self._terms, initial, projection.norm, system.stats, False, system.shown
         )
         self._begin(setup, plan, _LEAST_GROWTH_REDUCED)
 
@@ -169,6 +173,9 @@ class ReducedTrajectory(Trajectory):
 
     def mode(self, term: int, row: int, before: float) -> Array:
         return self._on_dofs(super().mode(term, row, before), self._terms[term].entries)
+
+    def derivative(self, term: int, before: float) -> Array:
+        return self._on_dofs(super().derivative(term, before), self._terms[term].entries)
 
     def state(self) -> State:
         def on_dofs(vectors: Vectors) -> Vectors:

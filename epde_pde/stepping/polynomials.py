@@ -34,6 +34,16 @@ def lagrange_weights(nodes: Sequence[float], x: Any) -> list[Any]:
     return weights
 
 
+def lagrange_slopes(nodes: Sequence[float], x: float) -> list[float]:
+    """Return the derivatives of the Lagrange polynomials of ``nodes`` at ``x``."""
+    slopes = [0.0] * len(nodes)
+    for left_out, node in enumerate(nodes):
+        others = [j for j in range(len(nodes)) if j != left_out]
+        for j, weight in zip(others, lagrange_weights([nodes[j] for j in others], x), strict=True):
+            slopes[j] += weight / (nodes[j] - node)
+    return slopes
+
+
 class Interpolant(NamedTuple):
     """The polynomial through ``values`` (one row each) at the elapsed times ``end + nodes``."""
 

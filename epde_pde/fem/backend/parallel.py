@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import pickle
 import time
 import traceback
@@ -47,6 +48,17 @@ class MpiCommunicator(Communicator):
         """Destroy one such object now."""
         self._owned[:] = [each for each in self._owned if each is not petsc_object]
         petsc_object.destroy()
+
+    def branch(self) -> MpiCommunicator:
+        """Return the same ranks as an owner of its own, which `disown` can destroy."""
+        branch = copy.copy(self)
+        branch._owned = []
+        return self.own(branch)
+
+    def destroy(self) -> None:
+        """Destroy all that this branch owns."""
+        while self._owned:
+            self._owned.pop().destroy()
 
     def maximum(self, values: Array) -> Array:
         return self._reduced(values, MPI.MAX)
@@ -135,11 +147,11 @@ def _thread_pools() -> Any:
 def _portable(error: BaseException, rank: int) -> BaseException:
     """Return a copy of ``error`` for the other ranks, with its traceback as a note."""
     try:
-        copy = pickle.loads(pickle.dumps(error))
+        twin = pickle.loads(pickle.dumps(error))
     except Exception:
-        copy = RuntimeError(f"{type(error).__name__}: {error}")
-    copy.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
-    return copy
+        twin = RuntimeError(f"{type(error).__name__}: {error}")
+    twin.add_note(f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}")
+    return twin
 
 
 # For each group of ranks: the communicators dropped here, by number, and the next number.

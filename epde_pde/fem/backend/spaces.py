@@ -76,6 +76,35 @@ def owned_count(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
+def first_dof(V: fem.FunctionSpace) -> int:
+    """Return the global number of the first entry that this rank owns."""
+    return V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
+
+
+def is_nodal(part: Part) -> bool:
+    """Say whether each dof is a value at a point, and so has no orientation that a rank chooses."""
+    element = part.space.element
+    return element.interpolation_ident and not element.needs_dof_transformations
+
+
+def place_of(u: fem.Function, dof: int) -> str:
+    """Say, for an error message, where a local ``dof`` lies. One rank alone may ask."""
+    V, domain = u.function_space, u.function_space.mesh
+    for part in parts_of(V):
+        if len(found := np.argwhere(cell_dofs(part.space) == dof)):
+            cell, slot = found[0]
+            points = part.space.element.interpolation_points  # a method in DOLFINx 0.9
+            reference = (points() if callable(points) else points)[slot // part.element.block_size]
+            shape = domain.ufl_domain().ufl_coordinate_element().basix_element
+            x = (
+                shape.tabulate(0, reference[None])[0, 0, :, 0]
+                @ domain.geometry.x[geometry_nodes(domain)[cell]]
+            )
+            x[np.abs(x) < 1e-14 * np.abs(domain.geometry.x).max()] = 0
+            return f"x = ({', '.join(f'{each:.6g}' for each in x[: domain.geometry.dim])})"
+    return f"dof {dof}"
+
+
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """Return, for each local cell, the places of its dofs in the array of the whole function."""
     blocks, size = V.dofmap.list, V.dofmap.bs

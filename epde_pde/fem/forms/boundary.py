@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import cell_dofs, owned_count, standalone, unrolled
-from epde_pde.fem.forms.values import interpolator
+from epde_pde.fem.backend.spaces import cell_dofs, owned_count, place_of, standalone, unrolled
+from epde_pde.fem.forms.periodic import Ties
+from epde_pde.fem.forms.values import check_free_of, interpolator
 
 
 class MovingCondition:
@@ -73,21 +74,33 @@ def _checked_dofs(dofs: Any, V: fem.FunctionSpace, places: Array) -> Array:
 
 
 class Boundary:
-    """All Dirichlet conditions on ``u``. Where two meet, the later one holds, as in DOLFINx."""
+    """All Dirichlet conditions on ``u``. Where two meet, the later one holds, as in DOLFINx.
 
-    def __init__(self, bcs: Any, u: fem.Function) -> None:
+    Attributes
+    ----------
+    given
+        The owned dofs that a condition names.
+    dofs, values
+        What the steps hold: those dofs or their masters, and each tied dof at zero.
+    """
+
+    def __init__(self, bcs: Any, u: fem.Function, ties: Ties) -> None:
         single = isinstance(bcs, fem.DirichletBC | MovingCondition)
         self._bcs = [bcs] if single else list(bcs or ())
         dofs = [_constrained(f"bcs[{number}]", bc, u) for number, bc in enumerate(self._bcs)]
         joined = np.unique(np.concatenate([np.zeros(0, np.int32), *dofs]))
-        self.dofs = joined[joined < owned_count(u.function_space)]
+        self._u, self._ties, self._owned = u, ties, owned_count(u.function_space)
+        self.dofs = self.given = joined[joined < self._owned]
+        if ties:
+            self._counts = ties.folded(1.0 * np.isin(np.arange(self._owned), self.given))
+            self.dofs = np.union1d(np.flatnonzero(self._counts), ties.dofs)
         self.values = np.zeros(len(self.dofs))
-        self._scratch = np.empty_like(u.x.array)
+        self._scratch = np.zeros_like(u.x.array)
         given = [bc.value for bc in self._bcs if isinstance(bc, MovingCondition)]
         self.calls_user = any(callable(g) and not isinstance(g, ufl.core.expr.Expr) for g in given)
 
     def evaluate(self, t: float) -> None:
-        """Bring `values` to the time ``t``."""
+        """Read the conditions at the time ``t``. This needs no other rank."""
         for bc in self._bcs:
             if isinstance(bc, MovingCondition):
                 bc.write(self._scratch, t)
@@ -95,13 +108,30 @@ class Boundary:
                 bc.set(self._scratch)
         self.values = self._scratch[self.dofs]
 
+    def pass_to_masters(self) -> Array:
+        """Make `values` follow the ties, and return what each `given` dof will then hold."""
+        if not self._ties:
+            return self.values
+        means = self._ties.folded(self._scratch[: self._owned]) / np.maximum(self._counts, 1)
+        self.values = means[self.dofs]
+        return self._ties.expanded(means)[self.given]
+
+    def check_periodic(self, held: Array, size: float) -> None:
+        """Refuse values that differ from those ``held``, in fields of this ``size``."""
+        gaps = np.abs(held - self._scratch[self.given])
+        if gaps.max(initial=0.0) > 1e-6 * size:
+            dof = self.given[gaps.argmax()]
+            raise ValueError(
+                f"bcs give {self._scratch[dof]:.6g} at {place_of(self._u, dof)}, but another value "
+                "at its periodic image. Make the boundary values periodic."
+            )
+
 
 def _constrained(name: str, bc: Any, u: fem.Function) -> Array:
     """Return the dofs of a condition, which DOLFINx would ignore if it were on another space."""
     if isinstance(bc, MovingCondition):
         space, dofs = bc.space, bc.dofs
-        if _involves(bc.value, u):
-            raise ValueError(f"{name} depends on u; write that condition into the form.")
+        check_free_of(u, name, bc.value)
     elif isinstance(bc, fem.DirichletBC):
         space, dofs = bc.function_space, bc.dof_indices()[0]
     else:
@@ -112,7 +142,3 @@ def _constrained(name: str, bc: Any, u: fem.Function) -> Array:
             "part of that such as u.function_space.sub(0)."
         )
     return dofs
-
-
-def _involves(value: Any, u: fem.Function) -> bool:
-    return isinstance(value, ufl.core.expr.Expr) and u in ufl.algorithms.extract_coefficients(value)

@@ -10,12 +10,14 @@ from dolfinx import fem
 
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.boundary import Boundary
+from epde_pde.fem.forms.bounds import Bounds
 from epde_pde.fem.forms.changes import ChangeDetector
+from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 
 
 class MovingData:
-    """All that the user lets vary in time: ``t``, what ``update`` sets, and boundary values."""
+    """All that the user lets vary in time: ``t``, what ``update`` sets, boundary values, bounds."""
 
     def __init__(
         self,
@@ -23,6 +25,8 @@ class MovingData:
         t: fem.Constant | None,
         update: Callable[[float], Any] | None,
         bcs: Any,
+        bounds: Any,
+        ties: Ties,
         comm: MpiCommunicator,
     ) -> None:
         if t is not None and (not isinstance(t, fem.Constant) or t.ufl_shape):
@@ -31,11 +35,16 @@ class MovingData:
             raise TypeError("t must hold a float64; make it with fem.Constant(mesh, 0.0).")
         if update is not None and not callable(update):
             raise TypeError(f"update must be a function update(now), not {update!r}.")
-        self.boundary = Boundary(bcs, residual.u)
+        self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual)
+        self.ties, self._residual = ties, residual
         self._t, self._update, self._comm = t, update, comm
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
-        self._started = False
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin a run, in which the coefficients inside a `Dt` may have other values."""
+        self._started = False
         self._state: tuple[float, int] | None = None  # the time and turn that all is up to date for
 
     @property
@@ -62,7 +71,12 @@ class MovingData:
         with self._comm.together():
             if self._update is not None:
                 self._update(now)
+            self._residual.check_orders()
             self.boundary.evaluate(now)
+            if self.bounds:
+                self.bounds.evaluate(now)
+        if self.ties or self.bounds:
+            self._reconcile()
         changed = self._frozen and self._frozen.changed(self.user_turns, not self._started)[0]
         if changed and self._started:
             raise ValueError(
@@ -70,3 +84,13 @@ class MovingData:
                 "rule. Move it out of Dt, or make the product a field of a mixed space."
             )
         self._started, self._state = True, (now, self.user_turns)
+
+    def _reconcile(self) -> None:
+        """Make the boundary values agree with the ties and the bounds, or refuse them."""
+        boundary, held = self.boundary, self.boundary.pass_to_masters()
+        sizes = [np.abs(values).max(initial=0.0) for values in (held, self._residual.u.x.array)]
+        size = self._comm.maximum(np.array(sizes)).max()
+        with self._comm.together():
+            boundary.check_periodic(held, size)
+            self.bounds.check("The boundary value", held, boundary.given)
+        self.bounds.release(boundary.dofs)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -70,6 +71,57 @@ def _components(expression: Any, u: Any) -> Iterator[int]:
                     yield int(places[tuple(map(int, node.ufl_operands[1]))[: places.ndim]])
                 elif operand is u:  # we cannot tell, and a history too many does no harm
                     yield from range(places.size)
+
+
+class SplitPair(NamedTuple):
+    """A fourth-order equation as two of second order, for a field c and its potential μ:
+
+        D c = ∇·(m ∇μ) + ...,   μ = −∇·(κ ∇c) + f(c) + ...
+
+    c is the component ``field`` of u, and the test function's component ``evolution`` goes with
+    the first equation.
+    """
+
+    field: int
+    evolution: int
+
+
+def split_pair(jacobians: Sequence[ufl.Form], field: int) -> SplitPair | None:
+    """Recognize one from ∂F/∂u and each ∂F/∂d, if only this ``field`` of two has a derivative."""
+    stiffness, *masses = map(_couplings, jacobians)
+    mass, potential = set().union(*masses), 1 - field
+    for evolution, other in ((0, 1), (1, 0)):
+        needed = {(evolution, 1, potential, 1), (other, 1, field, 1), (other, 0, potential, 0)}
+        plain = (other, 1, potential, 1) not in stiffness
+        if plain and needed <= stiffness and (evolution, 0, field, 0) in mass:
+            return SplitPair(field, evolution)
+    return None
+
+
+def _couplings(form: ufl.Form) -> set[tuple[int, ...]]:
+    """Return the terms in the cells, as the component and the gradients of test and trial."""
+    found: set[tuple[int, ...]] = set()
+    for integral in form.integrals_by_type("cell"):
+        integrand = expand_indices(map_expr_dag(_WithoutVariables(), integral.integrand()))
+        terms: dict[Any, set[tuple[tuple[int, int, int], ...]]] = {}
+        for node in unique_post_traversal(integrand):
+            below = [terms[operand] for operand in node.ufl_operands if terms[operand]]
+            if isinstance(node, classes.Product) and len(below) == 2:
+                terms[node] = {tuple(sorted(one + other)) for one, other in product(*below)}
+            else:
+                terms[node] = set().union(*below) or _argument_in(node)
+        found |= {term[0][1:] + term[1][1:] for term in terms[integrand] if len(term) == 2}
+    return found
+
+
+def _argument_in(node: Any) -> set[tuple[tuple[int, int, int], ...]]:
+    if not isinstance(node, classes.Indexed):
+        return set()
+    (operand, indices), gradients = node.ufl_operands, 0
+    while isinstance(operand, classes.Grad):
+        operand, gradients = operand.ufl_operands[0], gradients + 1
+    is_argument = isinstance(operand, ufl.Argument)
+    return {((operand.number(), int(indices[0]), gradients),)} if is_argument else set()
 
 
 class _WithoutVariables(MultiFunction):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,23 @@ from dolfinx import fem
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count
-from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.values import interpolator
+from epde_pde.lift.operators import Operator
 
 
 class InitialData:
-    """Checks ``du0`` at once, but reads it and ``u`` only when the run starts."""
+    """Reads ``u`` and ``du0`` when a run starts."""
 
-    def __init__(self, residual: Residual, du0: Any, start: float, comm: MpiCommunicator) -> None:
-        self._u, self._start, self._comm = residual.u, start, comm
+    def __init__(self, u: fem.Function, du0: Any, data: MovingData, comm: MpiCommunicator) -> None:
+        self._u, self._du0, self._data, self._comm = u, du0, data, comm
         self._velocity: fem.Function | None = None
-        self._interpolate = None
-        V, highest = residual.u.function_space, max(residual.operators, key=lambda o: o.order)
-        if highest.order <= 1:
+        self._interpolate: Callable[[float], None] | None = None
+
+    def prepare_for(self, operators: Sequence[Operator]) -> None:
+        """Check ``du0``, if one of these ``operators`` needs it."""
+        V, du0, highest = self._u.function_space, self._du0, max(operators, key=lambda o: o.order)
+        if highest.order <= 1 or self._velocity is not None:
             return
         if du0 is None:
             raise ValueError(f"{highest} needs the initial velocity: pass du0, or du0=0 for rest.")
@@ -33,17 +38,24 @@ class InitialData:
             if not (isinstance(du0, int | float) and du0 == 0):
                 self._interpolate = interpolator("du0", du0, self._velocity)
 
-    def take(self) -> tuple[Array, Array]:
-        """Return a copy of the initial value, and of the velocity as one row or none."""
+    def take(self, start: float, evolving: Array) -> tuple[Array, Array]:
+        """Return a copy of the initial value, and of the velocity as one row or none.
+
+        Only the dofs that are ``evolving`` need a value within the bounds.
+        """
         owned = owned_count(self._u.function_space)
         initial = self._u.x.array[:owned].copy()
         velocity: Array = np.zeros((0, owned))
         with self._comm.together():
             if self._interpolate:
-                self._interpolate(self._start)
+                self._interpolate(start)
             if self._velocity is not None:
                 velocity = self._velocity.x.array[None, :owned].copy()
             for name, values in (("The initial value in u", initial), ("du0", velocity)):
                 if not np.isfinite(values).all():
                     raise ValueError(f"{name} holds NaN or infinity; give finite values.")
-        return initial, velocity
+            if bounds := self._data.bounds:
+                bounds.evaluate(start)
+                bounds.check("The initial value", initial[evolving], evolving)
+        merged = self._data.ties.merged
+        return merged(initial), np.reshape([merged(row) for row in velocity], velocity.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import basix.ufl
 import numpy as np
@@ -12,10 +12,11 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
-from epde_pde.fem.forms.dependence import NONLINEAR, components_used, degree
+from epde_pde.fem.forms.dependence import NONLINEAR, SplitPair, components_used, degree, split_pair
 from epde_pde.lift.operators import Operator, as_operator
 
 HIGHEST_ORDER = 2
+Order: TypeAlias = float | Operator | fem.Constant
 
 
 class Dt(ufl.Coefficient):
@@ -29,7 +30,8 @@ class Dt(ufl.Coefficient):
         The unknown ``u``, a part of it from `ufl.split`, or anything linear in it such as
         ``grad(u)``.
     alpha
-        An order in (0, 2], or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``.
+        An order in (0, 2], or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``. An order in a
+        `fem.Constant` is read when a run begins, so `TimeStepper.reset` can try another.
 
     Examples
     --------
@@ -43,12 +45,9 @@ class Dt(ufl.Coefficient):
     def __new__(cls, *args: Any, **kwargs: Any) -> Dt:
         return object.__new__(cls)  # Coefficient's own would take the operand for a space
 
-    def __init__(self, expression: Any, alpha: float | Operator) -> None:
-        self.operand, self.operator = _checked_operand(expression), as_operator(alpha)
-        if self.operator.order > HIGHEST_ORDER:
-            raise ValueError(
-                f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {self.operator}."
-            )
+    def __init__(self, expression: Any, alpha: Order) -> None:
+        self.operand, operator = _checked_operand(expression), operator_of(alpha)
+        self.order = alpha if isinstance(alpha, fem.Constant) else operator
         domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
@@ -57,8 +56,30 @@ class Dt(ufl.Coefficient):
             element = _with_same_parts(expression.ufl_function_space())  # for ufl.split
         super().__init__(ufl.FunctionSpace(domain, element))
 
+    @property
+    def operator(self) -> Operator:
+        """The operator, as it is now."""
+        return operator_of(self.order)
+
+    @property
+    def _cpp_object(self) -> Any:
+        """DOLFINx asks each coefficient for this, when it is about to assemble or evaluate."""
+        raise TypeError(
+            f"{self} has no value by itself. Pass the form or expression through stepper.bind "
+            "first, as in fem.form(stepper.bind(form))."
+        )
+
     def __str__(self) -> str:
         return f"Dt({self.operand}, {self.operator})"
+
+
+def operator_of(alpha: Order) -> Operator:
+    """Return the operator that ``alpha`` stands for now."""
+    if isinstance(alpha, fem.Constant) and not alpha.ufl_shape:
+        alpha = float(alpha.value)
+    if (operator := as_operator(alpha)).order > HIGHEST_ORDER:
+        raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {operator}.")
+    return operator
 
 
 def _with_same_parts(V: ufl.FunctionSpace) -> Any:
@@ -97,21 +118,26 @@ class Residual:
     Attributes
     ----------
     operators, derivatives, components
-        For each distinct operator: itself, its field d_i, and the components of u that it acts on.
+        For each distinct operator: itself as in the present run, its field d_i, and the components
+        of u that it acts on.
+    pair
+        Which field is which, if F is like the equation of Cahn and Hilliard.
     frozen
         The coefficients and constants inside a `Dt`, which must not change.
     """
 
     def __init__(self, F: Any, u: fem.Function, t: fem.Constant | None) -> None:
         nodes = _checked_nodes(F, u)
-        self.u = u
-        self.operators = sorted({node.operator for node in nodes}, key=lambda each: each.powers)
+        self.u, self._t = u, t
+        distinct = {_key(node.order): node.order for node in nodes}
+        self._orders = sorted(distinct.values(), key=lambda order: operator_of(order).powers)
+        self.operators = self.present_operators()
         self.derivatives = [fem.Function(u.function_space) for _ in self.operators]
         self.components = [frozenset[int]() for _ in self.operators]
         self.frozen: list[Any] = []
         replacements = {}
         for node in nodes:
-            number, operand = self.operators.index(node.operator), node.operand
+            number, operand = self.term_of(node.order), node.operand
             _check_dependence(node, u, t)
             self.components[number] |= components_used(operand, u)
             self.frozen += [c for c in extract_coefficients(operand) if c is not u]
@@ -123,6 +149,56 @@ class Residual:
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
         )
+        self.pair: SplitPair | None = None
+        if len(evolving := frozenset[int]().union(*self.components)) == 1 and _has_twins(u):
+            self.pair = split_pair(self.jacobians(), min(evolving))
+
+    def present_operators(self) -> list[Operator]:
+        """Return the operators, with the orders that their constants hold now."""
+        return [operator_of(order) for order in self._orders]
+
+    def check_orders(self) -> None:
+        """Refuse an order that has changed within a run."""
+        for order, operator in zip(self._orders, self.operators, strict=True):
+            if order is not operator and operator_of(order) != operator:
+                raise ValueError(
+                    f"The order in Dt has changed from {operator.order:g} to {operator_of(order).order:g} "
+                    "within a run. Put it back, or call stepper.reset() to start anew."
+                )
+
+    def term_of(self, alpha: Order) -> int:
+        """Return the number of the operator ``alpha``."""
+        keys = [_key(order) for order in self._orders]
+        if _key(alpha) in keys:
+            return keys.index(_key(alpha))
+        if (operator := operator_of(alpha)) in (present := self.present_operators()):
+            return present.index(operator)
+        raise ValueError(
+            f"alpha must name one of the operators of F, {present}: no memory is kept for "
+            f"{operator}. To have one, add it to F with a fem.Constant of 0 as its factor."
+        )
+
+    def bound(self, x: Any, fields: Sequence[fem.Function]) -> tuple[Any, set[int]]:
+        """Return ``x`` with ``fields`` in place of the d_i, and the numbers of those in it."""
+        replacements, used = {}, set()
+        for node in (each for each in extract_coefficients(x) if isinstance(each, Dt)):
+            _check_dependence(node, self.u, self._t)
+            used.add(number := self.term_of(node.order))
+            if not components_used(node.operand, self.u) <= self.components[number]:
+                raise ValueError(
+                    f"{node} acts on a part of u that this operator does not act on in F, so no "
+                    "memory is kept for it. Add it to F with a fem.Constant of 0 as its factor."
+                )
+            replacements[node] = _linear_part(node.operand, self.u, fields[number])
+        return ufl.replace(x, replacements) if replacements else x, used
+
+    def swap_equations(self) -> None:
+        """Let the two equations of a `pair` exchange their test functions."""
+        assert self.pair is not None
+        (test,) = self.form.arguments()
+        swapped = ufl.replace(self.form, {test: ufl.as_vector([test[1], test[0]])})
+        self.form = expand_derivatives(swapped)
+        self.pair = self.pair._replace(evolution=1 - self.pair.evolution)
 
     def jacobians(self) -> list[ufl.Form]:
         """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty."""
@@ -143,6 +219,17 @@ def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
             for integral in form.integrals()
         ]
     )
+
+
+def _key(alpha: Order) -> Any:
+    return id(alpha) if isinstance(alpha, fem.Constant) else as_operator(alpha)
+
+
+def _has_twins(u: fem.Function) -> bool:
+    """Say whether ``u`` consists of two continuous Lagrange fields of one degree."""
+    elements = u.ufl_element().sub_elements
+    alike = u.ufl_shape == (2,) and len(elements) == 2 and elements[0] == elements[1]
+    return alike and elements[0].family_name == "P" and not elements[0].discontinuous
 
 
 def _linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:

@@ -7,9 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from epde_pde.checks import Array, finite_array
 
@@ -39,10 +40,35 @@ def interpolator(
     return interpolate
 
 
+def check_free_of(u: fem.Function, name: str, value: Any) -> None:
+    """Refuse a ``value`` that depends on the unknown."""
+    if isinstance(value, ufl.core.expr.Expr) and u in ufl.algorithms.extract_coefficients(value):
+        raise ValueError(f"{name} depends on u; write that condition into the form.")
+
+
 def compiled_expression(value: Any, V: fem.FunctionSpace) -> fem.Expression:
     """Return ``value``, ready to be interpolated into ``V``."""
     points = V.element.interpolation_points  # a method in DOLFINx 0.9
     return fem.Expression(value, points() if callable(points) else points, comm=V.mesh.comm)
+
+
+class Sample:
+    """A UFL ``expression`` as a discontinuous `function`, of its own degree up to ``highest``."""
+
+    def __init__(self, expression: Any, domain: mesh.Mesh, highest: int) -> None:
+        if not isinstance(expression, ufl.core.expr.Expr):
+            raise TypeError(f"A field must be a UFL expression, not {expression!r:.60}.")
+        estimate = ufl.algorithms.estimate_total_polynomial_degree
+        degree = min(int(np.max(estimate(ufl.algorithms.expand_derivatives(expression)))), highest)
+        element = basix.ufl.element(
+            "DG", domain.basix_cell(), degree, shape=expression.ufl_shape or None
+        )
+        self.function = fem.Function(fem.functionspace(domain, element))
+        self._expression = compiled_expression(expression, self.function.function_space)
+
+    def update(self, cells: Array | None = None) -> None:
+        """Take the present values, in some ``cells`` or in all."""
+        self.function.interpolate(self._expression, cells)
 
 
 def _of_space_and_time(name: str, value: Any, size: int) -> Callable[[Array, float], Any]:

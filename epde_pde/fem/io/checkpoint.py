@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of
 from epde_pde.fem.io import archive, identity
 from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
 from epde_pde.lift.lift import Lift
@@ -31,6 +31,7 @@ class Subject(NamedTuple):
     """
 
     space: fem.FunctionSpace
+    translations: Array
     components: Sequence[frozenset[int]]
     indices: Sequence[Index]
     differential: Array
@@ -99,7 +100,7 @@ def load(
 def _description(subject: Subject) -> State:
     topology = subject.space.mesh.topology
     return {
-        "element": identity.element_name(subject.space),
+        "element": identity.element_name(subject.space) + identity.periods(subject.translations),
         "cells": topology.index_map(topology.dim).size_global,
         "components": str([sorted(components) for components in subject.components]),
         "start": subject.plan.start,
@@ -145,7 +146,7 @@ def _check_operators(path: Path, terms: State, plan: Plan) -> None:
 def _check_problem(path: Path, saved: State, subject: Subject) -> None:
     plan = subject.plan
     meanings = {
-        "element": "another element",
+        "element": "another element, or other periodic conditions",
         "cells": "another mesh, by its number of cells",
         "components": "the operators on other components of u",
         "start": "another start of t_span, which is where memory begins",
@@ -175,7 +176,8 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
     """Return the place in the file of each dof that this rank owns."""
     V, comm = subject.space, subject.comm
     same_layout = identity.layout_digest(V, comm) == saved["layout"]
-    if not same_layout and not identity.is_nodal(V):
+    nodal = all(map(is_nodal, parts_of(V)))
+    if not same_layout and not nodal:
         raise ValueError(
             f"{path} holds {saved['element']}, whose dofs depend on how the mesh is numbered and "
             f"shared out. Resume it as it was saved: the same mesh on {saved['ranks']} rank(s)."
@@ -188,7 +190,7 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
         return identity.match(pieces, ours, first, comm) if shape == (count, 4) else None
 
     rows = match(first) if same_layout else None
-    if rows is None and identity.is_nodal(V):
+    if rows is None and nodal:
         rows = match(None)
     if rows is None:
         raise ValueError(f"{path} was saved with another mesh: its cells lie elsewhere.")

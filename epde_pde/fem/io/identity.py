@@ -15,6 +15,7 @@ from epde_pde.fem.backend.spaces import (
     Part,
     cell_dofs,
     geometry_nodes,
+    is_nodal,
     owned_count,
     parts_of,
     standalone,
@@ -38,14 +39,13 @@ def _part_name(part: Part) -> str:
     return name + "".join(f"[{length}]" for length in part.space.value_shape)
 
 
-def is_nodal(V: fem.FunctionSpace) -> bool:
-    """Say whether each dof is a value at a point, and so has no orientation that a rank chooses."""
-    return all(map(_is_nodal, parts_of(V)))
-
-
-def _is_nodal(part: Part) -> bool:
-    element = part.space.element
-    return element.interpolation_ident and not element.needs_dof_transformations
+def periods(translations: Array) -> str:
+    """Describe the ``translations`` of a periodic space, whatever their order and sense."""
+    rows = set()
+    for row in translations:
+        row = np.where(np.abs(row) > 1e-9 * np.abs(row).max(), row, 0.0)
+        rows.add(", ".join(f"{x:.6g}" for x in row * np.sign(row[row != 0][0]) + 0.0))
+    return f", periodic by ({'), ('.join(sorted(rows))})" if rows else ""
 
 
 def dof_keys(V: fem.FunctionSpace) -> Array:
@@ -71,7 +71,7 @@ def dof_keys(V: fem.FunctionSpace) -> Array:
         own, places = standalone(part.space)
         block = own.dofmap.index_map_bs
         keys[places, 0] = part.components.start + np.arange(len(places)) % block
-        if _is_nodal(part):
+        if is_nodal(part):
             points = own.tabulate_dof_coordinates().repeat(block, axis=0)
             keys[places, 1:] = points + _PULL * (keys[places, 1:] - points)
     return keys[: owned_count(V)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -11,19 +11,38 @@ import ufl
 from dolfinx import fem
 
 from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of
-from epde_pde.fem.forms.values import compiled_expression
+from epde_pde.fem.forms.values import Sample, compiled_expression
 from epde_pde.fem.io.cell_means import CellMeans
 
 
+class Contents(NamedTuple):
+    """What a frame shows: the parts of ``u``, under some ``names``, and named ``expressions``."""
+
+    u: fem.Function
+    names: Any
+    expressions: dict[str, Any]
+
+
 class Picture:
-    """One of ``fields`` for each part of ``u``, all on the nodes of the Lagrange space ``nodes``.
+    """One of ``fields`` for each part and expression, all on the Lagrange space ``nodes``.
 
     A frame has one kind of cell, so that space must hold all parts. Only if the format has
     ``cell_data`` may a field have one value for each cell instead.
     """
 
-    def __init__(self, u: fem.Function, names: Any, cell_data: bool) -> None:
-        self._u, domain, parts = u, u.function_space.mesh, parts_of(u.function_space)
+    def __init__(self, contents: Contents, cell_data: bool) -> None:
+        u, domain = contents.u, contents.u.function_space.mesh
+        parts = parts_of(u.function_space)
+        names, sources = _names(u, parts, contents.names), [u] * len(parts)
+        highest = max(
+            0 if p.element.is_quadrature else p.element.embedded_superdegree for p in parts
+        )
+        self._samples = [Sample(x, domain, highest) for x in contents.expressions.values()]
+        for name, sample in zip(contents.expressions, self._samples, strict=True):
+            if not isinstance(name, str) or not name.isprintable() or name in ("", *names):
+                raise ValueError(f"fields needs names of its own, unlike {names}; got {name!r}.")
+            names, sources = [*names, name], [*sources, sample.function]
+            parts += parts_of(sample.function.function_space)
         degrees = [0 if p.element.is_quadrature else p.element.embedded_superdegree for p in parts]
         degree = max(*degrees, domain.ufl_domain().ufl_coordinate_element().degree)
         self.on_cells = [cell_data and not own for own in degrees]
@@ -41,21 +60,22 @@ class Picture:
 
         self.fields = [
             fem.Function(space(0 if on_cells else degree, _vtk_shape(part.shape)), name=name)
-            for part, on_cells, name in zip(
-                parts, self.on_cells, _names(u, parts, names), strict=True
-            )
+            for part, on_cells, name in zip(parts, self.on_cells, names, strict=True)
         ]
         pairs = zip(self.fields, self.on_cells, strict=True)
         self.nodes = next((f.function_space for f, on in pairs if not on), None) or space(degree)
-        self._copiers = list(map(self._copier, parts, self.fields))
+        self._copiers = list(map(self._copier, sources, parts, self.fields))
 
     def update(self) -> None:
         """Bring the fields to the present values of ``u``."""
+        for sample in self._samples:
+            sample.update()
         for copy in self._copiers:
             copy()
 
-    def _copier(self, part: Part, shown: fem.Function) -> Callable[[], None]:
-        u, target = self._u, shown.function_space
+    @staticmethod
+    def _copier(u: fem.Function, part: Part, shown: fem.Function) -> Callable[[], None]:
+        target = shown.function_space
 
         def copier_into(function: fem.Function) -> Callable[[], None]:
             places = np.zeros(len(function.x.array), int)

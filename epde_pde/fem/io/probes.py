@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array, finite_array
+from epde_pde.fem.backend.locating import locate
 from epde_pde.fem.backend.spaces import parts_of
+from epde_pde.fem.forms.values import Sample
 from epde_pde.fem.io.cell_means import CellMeans
-from epde_pde.fem.io.locating import locate
+
+_HIGHEST_DEGREE = 4  # of the polynomial that stands for an expression in a cell
 
 
 class Probes:
@@ -19,7 +25,8 @@ class Probes:
 
     Every rank gives the same points and gets all values: shape (count,) for a scalar ``u``, else
     (count, components), with the parts of a mixed space side by side. A part on a quadrature
-    element gives its mean on the cell.
+    element gives its mean on the cell. ``u`` may also be a UFL expression, such as a flux; one
+    that holds a `Dt` must come from `TimeStepper.bind`.
 
     Examples
     --------
@@ -32,7 +39,11 @@ class Probes:
     array([0.3, 2. ])
     """
 
-    def __init__(self, u: fem.Function, points: ArrayLike) -> None:
+    def __init__(self, u: Any, points: ArrayLike) -> None:
+        self._sample = None
+        if not isinstance(u, fem.Function):
+            self._sample = Sample(u, _mesh_of(u), _HIGHEST_DEGREE)
+            u = self._sample.function
         self._u, domain = u, u.function_space.mesh
         points = _in_three_dimensions(finite_array("points", points), domain.geometry.dim)
         cells, nearest, gaps = locate(domain, points)
@@ -49,6 +60,8 @@ class Probes:
         self._means = {p.path: CellMeans(u, p) for p in self._parts if p.element.is_quadrature}
 
     def __call__(self) -> Array:
+        if self._sample and len(self._cells):
+            self._sample.update(np.unique(self._cells))
         values = np.zeros((len(self._mine), self._parts[-1].components.stop))
         for part in self._parts if len(self._cells) else ():
             means = self._means.get(part.path)
@@ -59,6 +72,16 @@ class Probes:
             values[self._mine, part.components.start : part.components.stop] = found
         self._u.function_space.mesh.comm.Allreduce(MPI.IN_PLACE, values)
         return values if self._u.ufl_shape else values[:, 0]
+
+
+def _mesh_of(expression: Any) -> mesh.Mesh:
+    if isinstance(expression, ufl.core.expr.Expr):
+        for each in ufl.algorithms.extract_coefficients(expression):
+            each._cpp_object  # noqa: B018  (an unbound Dt says here what to do)
+            return each.function_space.mesh
+    raise TypeError(
+        f"u must be a fem.Function, or a UFL expression in one; got {expression!r:.60}."
+    )
 
 
 def _in_three_dimensions(points: Array, dimension: int) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
@@ -12,7 +11,7 @@ from dolfinx import cpp, fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.io.picture import Picture
+from epde_pde.fem.io.picture import Contents, Picture
 
 # VTK's number for each shape: with straight sides, and of any degree.
 _CELL_TYPES = {
@@ -32,9 +31,12 @@ Sections = dict[str, dict[str, Array]]  # the named arrays under each XML tag
 class PvdWriter:
     """The index ``name.pvd``, which is whole after each frame, and the folder ``name_frames``."""
 
-    def __init__(self, path: Path, u: fem.Function, names: Any, comm: MpiCommunicator) -> None:
+    def __init__(self, path: Path, contents: Contents, comm: MpiCommunicator) -> None:
         self._path, self._folder, self._comm = path, path.with_name(f"{path.stem}_frames"), comm
-        self._picture, self._domain = Picture(u, names, cell_data=True), u.function_space.mesh
+        self._picture, self._domain = (
+            Picture(contents, cell_data=True),
+            contents.u.function_space.mesh,
+        )
         comm.on_root(lambda: self._folder.mkdir(parents=True, exist_ok=True))
         self._cells = _cell_arrays(self._picture.nodes)
         counts = comm.mpi.allgather(len(self._cells["types"]))

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import increasing_times
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.pvd import PvdWriter
 from epde_pde.fem.io.vtx import VtxWriter
 from epde_pde.stepping.plan import Plan
@@ -34,10 +34,10 @@ _WRITERS: dict[str, Callable[..., Writer]] = {".pvd": PvdWriter, ".bp": VtxWrite
 
 
 class Series:
-    """Frames of ``u`` at some ``times``, or at ``every_step``."""
+    """Frames of ``contents`` at some ``times``, or at ``every_step``."""
 
     def __init__(
-        self, path: Path, u: fem.Function, times: Any, names: Any, plan: Plan, comm: MpiCommunicator
+        self, path: Path, contents: Contents, times: Any, plan: Plan, comm: MpiCommunicator
     ) -> None:
         if path.suffix not in _WRITERS:
             raise ValueError(f"path must end in .pvd or .bp, such as {path.with_suffix('.pvd')}.")
@@ -50,7 +50,7 @@ class Series:
                 f"times begins at {self.times[0]:g}, after t_span ends, so {path} gets no frame.",
                 UserWarning,
             )
-        self.writer, self._slack = _WRITERS[path.suffix](path, u, names, comm), plan.slack
+        self.writer, self._slack = _WRITERS[path.suffix](path, contents, comm), plan.slack
         self._last: float | None = None
         self.is_open = False
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx
-from dolfinx import fem, io
+from dolfinx import io
 
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.io.picture import Picture
+from epde_pde.fem.io.picture import Contents, Picture
 
 _RESERVED = {
     "step", "geometry", "connectivity", "types", "NumberOfNodes", "NumberOfEntities",
@@ -22,11 +22,11 @@ _RESERVED = {
 class VtxWriter:
     """The folder ``name.bp``, which holds the mesh once. A closed one cannot be continued."""
 
-    def __init__(self, path: Path, u: fem.Function, names: Any, comm: MpiCommunicator) -> None:
+    def __init__(self, path: Path, contents: Contents, comm: MpiCommunicator) -> None:
         if not dolfinx.has_adios2:
             raise ValueError(f"path must end in .pvd, not {path}: this DOLFINx has no ADIOS2.")
         self._path, self._comm = path, comm
-        self._picture = Picture(u, names, cell_data=False)
+        self._picture = Picture(contents, cell_data=False)
         if taken := [field.name for field in self._picture.fields if field.name in _RESERVED]:
             raise ValueError(f"names must not hold {taken[0]!r}, which a .bp file needs itself.")
         comm.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))

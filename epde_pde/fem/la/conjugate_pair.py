@@ -37,7 +37,7 @@ class ConjugatePair:
         for shift, mass in shifts:
             mass.copy(work, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrices.scale(work, real.rows, real.columns)
-            work.zeroRowsColumnsLocal(real.held.astype(PETSc.IntType), 0.0)
+            matrices.hold(work, real.held, 0.0)
             values += shift * work.getValuesCSR()[2]
         work.destroy()
         squares = np.array([[values.real, -values.imag], [values.imag, values.real]])

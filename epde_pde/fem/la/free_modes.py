@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count, parts_of, set_owned
+from epde_pde.fem.backend.spaces import owned_count, parts_of
 
 
 class FreeMode(NamedTuple):
@@ -28,9 +26,13 @@ class FreeModes:
 
     The solution is then moved along them until it has the same part in them as ``initial``, in the
     sense of L². So a free constant keeps the mean that its field had at the start.
+    ``mass_times`` multiplies by the matrix of that product.
     """
 
-    def __init__(self, V: fem.FunctionSpace, comm: MpiCommunicator) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, comm: MpiCommunicator, mass_times: Callable[[Array], Array]
+    ) -> None:
+        self._mass_times = mass_times
         self._space, self._comm, self._owned = V, comm, owned_count(V)
         self.modes: list[FreeMode] = []
         self.initial: Array = np.zeros(self._owned)
@@ -53,11 +55,7 @@ class FreeModes:
         tops = self._comm.mpi.allgather(prominence.max(initial=0.0))
         pinned = np.array([prominence.argmax()] if np.argmax(tops) == self._comm.rank else [], int)
         vector = vector / self._comm.sum(np.array([vector[pinned].sum()]))[0]
-        function, form = self._product
-        set_owned(function, vector)
-        weights = fem.assemble_vector(form)
-        weights.scatter_reverse(la.InsertMode.add)
-        self.modes = [*self.modes, FreeMode(vector, pinned, weights.array[: self._owned].copy())]
+        self.modes = [*self.modes, FreeMode(vector, pinned, self._mass_times(vector))]
         return self.modes[-1]
 
     def removed_from(self, change: Array) -> Array:
@@ -76,8 +74,3 @@ class FreeModes:
         local = [[mode.weights @ other for other in (*vectors, values)] for mode in self.modes]
         products = self._comm.sum(np.array(local))
         return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(vectors)
-
-    @cached_property
-    def _product(self) -> tuple[fem.Function, Any]:
-        function, test = fem.Function(self._space), ufl.TestFunction(self._space)
-        return function, fem.form(ufl.inner(function, test) * ufl.dx)

@@ -11,8 +11,11 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.la import matrices
+from epde_pde.fem.backend.spaces import dof_count
+from epde_pde.fem.forms.dependence import SplitPair
+from epde_pde.fem.la import cahn_hilliard, matrices
 from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
+from epde_pde.fem.la.fields import Splits, rigid_motions
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
 
@@ -42,7 +45,7 @@ class Ksp:
     """Solves with ``matrix`` to ``rtol``. Call `set_up` whenever that has new values.
 
     A default solver suits the ``work`` ahead. If it is iterative and stalls, another takes over.
-    ``shell`` is the preconditioner if the options ask for a Python one.
+    ``shell`` is the preconditioner if the options ask for a Python one; a ``pair`` brings its own.
     """
 
     def __init__(
@@ -56,10 +59,24 @@ class Ksp:
         rtol: float,
         work: Work,
         shell: Any = None,
+        pair: SplitPair | None = None,
     ) -> None:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
         self._rtol, self._space, self._shell = rtol, V, shell
-        self._chooser = Defaults(V, options.given, work)
+        if options.given.get("pc_type") == cahn_hilliard.NAME:
+            if not pair:
+                raise ValueError(
+                    f"petsc_options asks for pc_type {cahn_hilliard.NAME}, but F does not have "
+                    "that structure: two Lagrange fields of one degree, with Dt on one of them."
+                )
+            options.given["pc_type"] = "python"
+        if split := bool(pair and "pc_python_type" not in options.given):
+            assert pair is not None
+            self._shell = cahn_hilliard.CahnHilliard(V, pair, comm)
+        self._chooser, self._splits = Defaults(V, options.given, work, split), None
+        if V.ufl_element().is_mixed and options.given.get("pc_type") == "fieldsplit":
+            self._splits = Splits(V, options.given, comm)
+        self._may_lack_motions = not pair and matrix.getSize()[0] == dof_count(V)
         self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
@@ -94,6 +111,16 @@ class Ksp:
         """Whether a solve is a substitution in exact factors."""
         return not self.iterative and self.petsc.getPC().getType() in DIRECT
 
+    @property
+    def by_fields(self) -> bool:
+        """Whether the preconditioner takes the fields apart, and so lets each have any scale."""
+        return self._splits is not None or self._has_blocks
+
+    def note_held(self, dofs: Array) -> None:
+        """Note the ``dofs`` whose rows and columns the matrix has lost."""
+        if isinstance(self._shell, cahn_hilliard.CahnHilliard):
+            self._shell.held = dofs
+
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
         failed = self._chooser.forgives() or self._broken or self.petsc.getConvergedReason() < 0
@@ -111,6 +138,8 @@ class Ksp:
             self.petsc.setOperators(self.matrix)  # or the work would wait for the next solve
             with self._options.applied():
                 self.petsc.setUp()
+                if self._splits:
+                    self._splits.declare_within(self.petsc.getPC())
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):
                 self._broken = False
                 return
@@ -189,6 +218,11 @@ class Ksp:
         return f"PETSc's linear solver did not converge ({reason})"
 
     @property
+    def _has_blocks(self) -> bool:
+        python = self.petsc.getPC().getType() == "python"
+        return python and isinstance(self._shell, cahn_hilliard.CahnHilliard)
+
+    @property
     def _replaceable(self) -> bool:
         return self.iterative and self._chooser.has_stand_in
 
@@ -202,7 +236,8 @@ class Ksp:
     def _outdated(self) -> bool:
         """Say whether the step has changed too much for the interpolation that GAMG keeps."""
         chosen = "pc_gamg_reuse_interpolation" in self._options.given
-        if chosen or self._diagonal is None or self.petsc.getPC().getType() != "gamg":
+        multigrid = self.petsc.getPC().getType() == "gamg" or self._splits
+        if chosen or self._diagonal is None or not multigrid:
             return False
         old, new = self._diagonal, self._magnitudes_of_diagonal()
         return self._comm.any((np.maximum(old, new) > _DIAGONAL_DRIFT * np.minimum(old, new)).any())
@@ -260,7 +295,14 @@ class Ksp:
         options.defaults, self._defaults = others | defaults, set(defaults)
         self.petsc.getPC().setType("none")  # drops the factors of the earlier choice
         options.configure(self.petsc)
-        if self._shell:
-            self.petsc.getPC().setPythonContext(self._shell)
+        pc = self.petsc.getPC()
+        if self._shell and pc.getType() == "python":
+            pc.setPythonContext(self._shell)
+        if self._splits:
+            self._splits.declare(pc)
+        if self._may_lack_motions and pc.getType() not in DIRECT:
+            self._may_lack_motions = False
+            if motions := rigid_motions(self._space, self._comm):
+                self.matrix.setNearNullSpace(motions)
         self.petsc.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
         self._own_rtol, self._broken = self.petsc.getTolerances()[0], False

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
@@ -29,26 +28,37 @@ class LinearSolver:
 
     ``has_inertia(z)`` says whether a time derivative acts on z, so that z is no free mode however
     long the step. Only a matrix that ``may_be_scaled`` is, and only if it joins several fields.
+
+    Attributes
+    ----------
+    active
+        The dofs that lie on a bound, and that the next `changed` is to hold.
+    tied
+        The dofs that periodic conditions have merged into others.
+    held
+        All dofs whose rows and columns the matrix has lost.
     """
 
     def __init__(
         self,
         ksp: Ksp,
-        V: fem.FunctionSpace,
+        free: FreeModes,
         norm: ErrorNorm,
         comm: MpiCommunicator,
         has_inertia: Callable[[Array], bool],
     ) -> None:
-        self.ksp, self.matrix, self.free = ksp, ksp.matrix, FreeModes(V, comm)
+        self.ksp, self.matrix, self.free = ksp, ksp.matrix, free
         self._norm, self.comm, self._has_inertia = norm, comm, has_inertia
         self._mixed = len(norm.fields.differential) > 1
-        self.may_be_scaled = self._mixed and ksp.direct
+        self.may_be_scaled = self._mixed and (ksp.direct or ksp.by_fields)
         self.rows: float | Array = 1.0
         self.columns: float | Array = 1.0
         self._right, self._solution = (comm.own(self.matrix.createVecRight()) for _ in range(2))
         self._magnitudes: PETSc.Mat | None = None
         self._searched = self._measured = False
         self.held: Array = np.zeros(0, int)
+        self.active: Array = self.held
+        self.tied: Array = self.held
         self.revision = 0  # how often the matrix has changed
 
     def changed(self, fixed: Array, rescale: bool = True) -> None:
@@ -66,7 +76,7 @@ class LinearSolver:
         if not self._typical < np.inf:
             raise StepFailure("the form gave NaN or infinity")
         self.held = np.zeros(0, int)
-        self._hold(fixed)
+        self._hold(np.append(fixed, self.active))
         if self._searched and not (self._mixed or self.free.modes):
             with suppress(SingularMatrix):
                 return self.ksp.set_up()
@@ -116,8 +126,9 @@ class LinearSolver:
                     )
 
     def _hold(self, dofs: Array) -> None:
-        self.matrix.zeroRowsColumnsLocal(dofs.astype(PETSc.IntType), self._typical or 1.0)
+        matrices.hold(self.matrix, dofs, self._typical or 1.0)
         self.held = np.concatenate([self.held, dofs])
+        self.ksp.note_held(self.held)
 
     def _absolute(self) -> PETSc.Mat:
         if self._magnitudes is None:
@@ -135,6 +146,7 @@ class LinearSolver:
                 self.free.modes = [*self.free.modes, mode]
                 self._hold(mode.pinned)
         for constant in () if self._searched else self.free.constants():
+            constant[self.tied] = 0
             if self._is_null(constant):
                 self._hold(self.free.add(constant, constant).pinned)
         for _ in range(_MOST_FREE_MODES + 1):

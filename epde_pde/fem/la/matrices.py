@@ -27,11 +27,31 @@ def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) ->
     return arrays[1]
 
 
+def diagonal(matrix: PETSc.Mat) -> Array:
+    """Return the owned entries of the diagonal."""
+    vector = matrix.getDiagonal()
+    values = vector.array_r.copy()
+    vector.destroy()
+    return values
+
+
+def index_set(matrix: PETSc.Mat, dofs: Array) -> PETSc.IS:
+    """Return the global numbers of some owned ``dofs``."""
+    return PETSc.IS().createGeneral(_numbers(matrix, dofs), matrix.comm)
+
+
+def hold(matrix: PETSc.Mat, dofs: Array, value: float) -> None:
+    """Clear the rows and columns of some owned ``dofs``, but for a ``value`` on the diagonal."""
+    matrix.zeroRowsColumns(_numbers(matrix, dofs), value)
+
+
+def _numbers(matrix: PETSc.Mat, dofs: Array) -> Array:
+    return (dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+
+
 def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Say whether the matrix has a positive diagonal and, by one random probe, is symmetric."""
-    diagonal, comm = matrix.getDiagonal(), matrix.comm.tompi4py()
-    roots = np.sqrt(np.maximum(diagonal.array_r, 0.0))
-    diagonal.destroy()
+    roots, comm = np.sqrt(np.maximum(diagonal(matrix), 0.0)), matrix.comm.tompi4py()
     if not comm.allreduce(bool(roots.all()), MPI.LAND):
         return False
     # Scaled by the diagonal, so that a large penalty cannot hide a lack of symmetry.
@@ -77,4 +97,6 @@ def balance(magnitudes: PETSc.Mat, norm: ErrorNorm) -> tuple[Array, Array]:
     for _ in range(_SWEEPS):
         left = dofs / (blocks @ right)
         right = dofs / (left @ blocks)
-    return 2 ** np.round(np.log2(left)), 2 ** np.round(np.log2(right))  # so that nothing rounds
+    # Powers of 2 round nothing. A symmetric matrix has one ratio of the two, and stays symmetric.
+    ratios, powers = (2 ** np.round(np.log2(each)) for each in (left / right, right))
+    return ratios * powers, powers

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,29 +14,37 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.backend.spaces import owned_count, set_owned
+from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual, weighted_sum
 
 
 class Assembler:
-    """Assembles one vector form, and any weighted sum of the residual's Jacobians."""
+    """Assembles one vector form, and any weighted sum of the residual's Jacobians, with ``ties``.
+
+    ``options`` are those of `fem.form`.
+    """
 
     def __init__(
-        self, residual: Residual, vector_form: ufl.Form, comm: MpiCommunicator, jit_options: Any
+        self,
+        residual: Residual,
+        vector_form: ufl.Form,
+        ties: Ties,
+        comm: MpiCommunicator,
+        options: dict[str, Any],
     ) -> None:
-        V = residual.u.function_space
-        self._comm, self._owned = comm, owned_count(V)
+        self._space = V = residual.u.function_space
+        self.vector_form, self._ties, self._owned = vector_form, ties, owned_count(V)
         self.jacobians = residual.jacobians()
         self._weights = fem.Constant(V.mesh, np.zeros(len(self.jacobians)))
         _check_ghost_cells(residual.form, V.mesh, comm)
-        options = {"jit_options": jit_options}
         self._matrix_form = fem.form(weighted_sum(self.jacobians, self._weights), **options)
         self._vector_form = None if vector_form.empty() else fem.form(vector_form, **options)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def new_matrix(self) -> PETSc.Mat:
         """Return a matrix with the sparsity that all Jacobians share."""
-        matrix = self._comm.own(petsc.create_matrix(self._matrix_form))
+        matrix = self._ties.new_matrix(self._matrix_form)
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         return matrix
 
@@ -52,11 +61,34 @@ class Assembler:
 
     def vector(self) -> Array:
         """Return the owned entries of the vector form, in an array that the next call reuses."""
-        if self._vector_form is not None:
-            self._vector.array[:] = 0
-            fem.assemble_vector(self._vector.array, self._vector_form)
-            self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self._owned]
+        return self._assembled(self._vector_form, self._vector)
+
+    def mass_times(self, values: Array) -> Array:
+        """Return the L² products of a function that has these ``values`` with all others."""
+        function, form = self._product
+        set_owned(function, self._ties.expanded(values))
+        return self._assembled(form, fem.Function(self._space).x).copy()
+
+    def _assembled(self, form: fem.Form | None, vector: la.Vector) -> Array:
+        if form is not None:
+            vector.array[:] = 0
+            fem.assemble_vector(vector.array, form)
+            vector.scatter_reverse(la.InsertMode.add)
+        return self._ties.folded(vector.array[: self._owned])
+
+    @cached_property
+    def _product(self) -> tuple[fem.Function, fem.Form]:
+        function, test = fem.Function(self._space), ufl.TestFunction(self._space)
+        return function, fem.form(ufl.inner(function, test) * ufl.dx)
+
+
+def compiler_options(jit_options: Any, form_compiler_options: Any) -> dict[str, Any]:
+    """Return these as the keywords of `fem.form`."""
+    options = {"jit_options": jit_options, "form_compiler_options": form_compiler_options}
+    for name, value in options.items():
+        if not isinstance(value, Mapping | None):
+            raise TypeError(f"{name} must be a dict, as in DOLFINx, not {value!r}.")
+    return {name: dict(value) for name, value in options.items() if value}  # DOLFINx adds to them
 
 
 def _check_ghost_cells(form: ufl.Form, domain: Any, comm: MpiCommunicator) -> None:

@@ -24,9 +24,9 @@ class LinearStep(PetscStep):
     is_linear = True
 
     def __init__(self, setup: StepSetup) -> None:
-        load, domain = setup.residual.load(), setup.residual.u.function_space.mesh
-        super().__init__(setup, load)
-        forms = (load, *self._assembler.jacobians)
+        super().__init__(setup)
+        domain = setup.residual.u.function_space.mesh
+        forms = (self._assembler.vector_form, *self._assembler.jacobians)
         self._changes = ChangeDetector([inputs(form, domain) for form in forms], self._comm)
         self._spare: PETSc.Mat | None = None
         self.load: Array = np.broadcast_to(0.0, self._owned)
@@ -144,7 +144,7 @@ class LinearStep(PetscStep):
 
     def _reassemble(self, number: int) -> bool:
         """Assemble one block, and say whether its values are new."""
-        old, new = self.blocks.get(number), self._spare or self._assembler.new_matrix()
+        old, new = self.blocks.get(number), self._spare or self._new_matrix()
         self._assembler.block(new, number)
         self._stats.jacobians += 1
         self.blocks[number], self._spare = new, old

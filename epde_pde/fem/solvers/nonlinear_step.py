@@ -12,6 +12,8 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
+from epde_pde.fem.la import matrices
+from epde_pde.fem.solvers.bounded import BoundedSnes
 from epde_pde.fem.solvers.snes import Snes
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest
@@ -38,7 +40,7 @@ class NonlinearStep(PetscStep):
     is_linear = False
 
     def __init__(self, setup: StepSetup) -> None:
-        super().__init__(setup, setup.residual.form)
+        super().__init__(setup)
         self._unknowns, forms = setup.residual.unknowns, self._assembler.jacobians
         domain = self._unknowns[0].function_space.mesh
         groups = [inputs(form, domain, self._unknowns) for form in forms]
@@ -47,9 +49,12 @@ class NonlinearStep(PetscStep):
         self._varying = {n for n in self._masses if {*forms[n].coefficients()} & {*self._unknowns}}
         self._stale_masses = set(self._masses)
         self._kept: _Point | None = None
+        self._senses: Array = np.ones(len(self._norm.noise))
         self._assembled = self._data_move = False
         self._test = ConvergenceTest(self._norm, _AFFORDABLE_ITERATIONS)
-        self._snes = Snes(self, self.solver, self._test, setup.options, self._comm)
+        shared = self, self.solver, self._test, setup.options, self._comm
+        bounds = self._data.bounds
+        self._snes = BoundedSnes(bounds, *shared) if bounds else Snes(*shared)
 
     def solve(self, equation: StepEquation) -> Array:
         self.pose(equation)
@@ -78,6 +83,16 @@ class NonlinearStep(PetscStep):
         self._set_unknowns(change)
         fields = np.array([each.x.array[: self._owned] for each in self._unknowns])
         self._assemble(_Point(np.array(self._step_weights), fields), rescale)
+
+    def orientation(self) -> Array:
+        """Return the sign that makes each equation rise with its own dof, as bounds need it."""
+        masses = sum(map(matrices.diagonal, self.blocks.values()), np.zeros(self._owned))
+        diagonals = np.array([masses, matrices.diagonal(self.solver.matrix)])
+        diagonals[1, self.solver.held] = 0
+        local = [diagonals[:, field].sum(axis=1) for field in self._norm.fields.entries or ()]
+        inertia, stiffness = np.sign(self._comm.sum(np.array(local))).T
+        self._senses = np.where(inertia, inertia, np.where(stiffness, stiffness, self._senses))
+        return self._norm.spread(self._senses)
 
     def has_jacobian(self) -> bool:
         self._review_kept_jacobian(drift=0.0)
@@ -183,22 +198,23 @@ class NonlinearStep(PetscStep):
 
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
-        set_owned(u, self._equation.base[0] + change)
+        ties, bounds = self._data.ties, self._data.bounds
+        set_owned(u, ties.expanded(bounds.clipped(self._equation.base[0] + change)))
         for field, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
             set_owned(field, values, index)
+            if ties:
+                set_owned(field, ties.expanded(field.x.array[: self._owned]))
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))
         for number in sorted(self._stale_masses | self._varying):
             if number not in self.blocks:
-                self.blocks[number] = self._assembler.new_matrix()
+                self.blocks[number] = self._new_matrix()
             self._assembler.block(self.blocks[number], number)
         self._stale_masses = set()
         self._inertia_diagonal = np.zeros(self._owned)
         for number, block in self.blocks.items():
-            diagonal = block.getDiagonal()
-            self._inertia_diagonal += point.weights[number] * np.abs(diagonal.array_r)
-            diagonal.destroy()
+            self._inertia_diagonal += point.weights[number] * np.abs(matrices.diagonal(block))
         self._assembler.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
         self.solver.changed(self._data.boundary.dofs, rescale)

@@ -30,6 +30,9 @@ class Equations(NonlinearProblem, Protocol):
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         """Bring the solver's matrix to this δ."""
 
+    def orientation(self) -> Array:
+        """Return the sign that makes each equation rise with its own dof."""
+
 
 class Snes:
     """Solves ``equations`` in the scaled unknowns of ``solver``, by full or damped steps."""
@@ -77,7 +80,7 @@ class Snes:
                 snes.solve(None, self._unknown)
         except PETSc.Error as error:  # petsc4py wraps what a callback has raised
             raise (error.__cause__ or error) from None
-        solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())
+        self._count(snes)
 
         reason = snes.getConvergedReason()
         if reason >= 0 and not self._cause:
@@ -98,6 +101,9 @@ class Snes:
         failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
         raise StepFailure(f"{failure}: {self._cause}") if self._cause else NewtonFailure(failure)
 
+    def _count(self, snes: PETSc.SNES) -> None:
+        self._solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())
+
     def _feigned(self, snes: PETSc.SNES) -> bool:
         update = snes.getSolutionUpdate()
         return self.is_newton and self._solver.ksp.has_feigned(self._right, update)
@@ -113,22 +119,28 @@ class Snes:
     def _new_snes(self, line_search: str) -> PETSc.SNES:
         matrix, options = self._solver.matrix, self._options
         snes = self._own(PETSc.SNES().create(matrix.comm))
-        snes.setKSP(self._solver.ksp.petsc)
         this = proxy(self)  # PETSc must not keep us alive
         snes.setFunction(lambda *a: this._residual(*a), self._own(matrix.createVecRight()))
         snes.setJacobian(lambda *a: this._jacobian(*a), matrix)
         options.defaults["snes_linesearch_type"] = line_search
-        options.configure(snes)
-        self.is_newton = snes.getType() == "newtonls"
+        self._configure(snes)
+        self.is_newton = self._takes_newton_steps(snes)
         if self.is_newton:
             snes.setTolerances(stol=0.0)  # with it, a failed line search may pass for convergence
             snes.setConvergenceTest(lambda *a: this._judge(*a))
         return snes
 
+    def _configure(self, snes: PETSc.SNES) -> None:
+        snes.setKSP(self._solver.ksp.petsc)
+        self._options.configure(snes)
+
+    def _takes_newton_steps(self, snes: PETSc.SNES) -> bool:
+        return snes.getType() == "newtonls"
+
     def _residual(self, snes: PETSc.SNES, unknown: PETSc.Vec, result: PETSc.Vec) -> None:
         solver = self._solver
         result.array_w[:] = solver.rows * self._equations.residual(solver.columns * unknown.array_r)
-        result.array_w[solver.held] = 0
+        result.array_w[np.setdiff1d(solver.held, solver.active, assume_unique=True)] = 0
 
     def _jacobian(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if snes.getIterationNumber() == 0:
@@ -162,9 +174,12 @@ class Snes:
         if iteration:
             update = -solver.columns * snes.getSolutionUpdate().array_r
             self._uncut = before + update
-            verdict = self._test.judge(latest[None], update[None], self._fresh, self._equations)
+            verdict = self._verdict(snes, latest, update)
             self._stale = verdict is Verdict.STALE
             if verdict in _REASONS:
                 return _REASONS[verdict]
         snes.getFunction()[0].copy(self._right)
         return _Reason.ITERATING
+
+    def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
+        return self._test.judge(latest[None], update[None], self._fresh, self._equations)

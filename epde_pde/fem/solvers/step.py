@@ -11,7 +11,6 @@ from typing import Any
 from weakref import proxy
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
@@ -21,6 +20,7 @@ from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import Work
+from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
 from epde_pde.fem.la.options import Options
@@ -42,7 +42,7 @@ class StepSetup:
     comm: MpiCommunicator
     stats: Stats
     options: Options
-    jit_options: Any
+    assembler: Assembler
     linear_rtol: float
     work: Work
 
@@ -57,18 +57,22 @@ class PetscStep(ABC):
     _equation: StepEquation
     _change: Array  # the solution δ of that equation
 
-    def __init__(self, setup: StepSetup, vector_form: ufl.Form) -> None:
+    def __init__(self, setup: StepSetup) -> None:
         self._indices, self._data, self._norm = setup.indices, setup.data, setup.norm
         self.setup, self._comm, self._stats = setup, setup.comm, setup.stats
         V = setup.residual.u.function_space
         self._owned = owned_count(V)
-        self._assembler = Assembler(setup.residual, vector_form, setup.comm, setup.jit_options)
+        self._assembler = setup.assembler
         ksp = Ksp(
-            self._assembler.new_matrix(), V, setup.options, setup.comm, setup.stats,
-            rtol=setup.linear_rtol, work=setup.work,
+            self._new_matrix(), V, setup.options, setup.comm, setup.stats,
+            rtol=setup.linear_rtol, work=setup.work, pair=setup.residual.pair,
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
-        self.solver = LinearSolver(ksp, V, self._norm, self._comm, lambda z: this._has_inertia(z))
+        free = FreeModes(V, self._comm, self._assembler.mass_times)
+        self.solver = LinearSolver(
+            ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
+        )
+        self.solver.tied = self._data.ties.dofs
         self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
         self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
         self.matrix_revision = 0  # how often a linear problem's blocks have changed
@@ -157,6 +161,9 @@ class PetscStep(ABC):
         values[self.solver.held] = 0
         stiffness = self.solver.times(values) - self._inertia([values] * len(self._indices))
         return self._solved(EPS * after * (np.abs(stiffness) + np.abs(inertia)), rtol=1e-1)
+
+    def _new_matrix(self) -> PETSc.Mat:
+        return self._comm.own(self._assembler.new_matrix())
 
     def _derivatives(self, change: Array) -> Iterator[tuple[Index, Array]]:
         """Yield the dofs of each operator, and its values there at this δ."""

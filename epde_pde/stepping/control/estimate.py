@@ -11,7 +11,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.method import LocalError, Method
 
 # A warm-up step keeps u to this relative error, so that it meets no state that u never takes.
 _LOOSEST_RTOL = 1e-2
@@ -36,6 +36,7 @@ class ErrorEstimator:
     def __init__(self, method: Method, span: float) -> None:
         self._method, self.span = method, span
         self.noise_step = 0.0  # the step size for which the norms know their noise
+        self._local: LocalError | None = None  # of the last attempt
 
     def prepare(self, h: float, age: float, warm_up: WarmUp) -> None:
         """Work out the tolerances of the attempt, which has size ``h`` and ends at this age."""
@@ -49,7 +50,8 @@ class ErrorEstimator:
         self._between = np.minimum(
             self._tolerances[0], max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance
         )
-        self._resolution = norm.resolution(sizes)
+        self._resolution, self._tolerance = norm.resolution(sizes), tolerance
+        self._leniency = max(warm_up.share * warm_up.duration / age, 1.0)
         for number, (own, level, _) in enumerate(method.controlled[1:], 1):
             # The second term could not add up to the tolerance of u in the whole run.
             allowed = own.tolerance(own.sizes(method.ends[number])) + tolerance / self.span**level
@@ -74,7 +76,15 @@ class ErrorEstimator:
             else:
                 drift = self._response(shifts, level, term)
             ratios = np.maximum(ratios, drift / allowed)
+        for term in method.watched:
+            ratios = np.maximum(ratios, self._derivative_ratios(term, local))
+        if order == method.order:
+            self._local = local
         return _largest(ratios)
+
+    def derivative_error(self, term: int) -> float:
+        """Return the last error of a term's d over its tolerance, even if nobody watched it."""
+        return float(self._derivative_ratios(term, self._local).max()) if self._local else 0.0
 
     def movement(self) -> Estimate:
         """Return how far the attempt has moved the fields with a memory, over the tolerance."""
@@ -85,6 +95,15 @@ class ErrorEstimator:
             rounding = 10 * method.slope_gain**level * norm.resolution(norm.last)
             ratios.append((norm.sizes(end - norm.last_values) - rounding) / tolerance)
         return _largest(np.max(ratios, axis=0) * method.norm.fields.differential)
+
+    def _derivative_ratios(self, term: int, local: LocalError) -> Array:
+        """d may err by rtol, and by what would move u by its tolerance in the whole run."""
+        method, norm = self._method, self._method.norm
+        value, error, noise_gain = method.derivative_error(term, local)
+        size, error = (norm.sizes(method.embed(each, term)) for each in (value, error))
+        gain = method.terms[term].lift.eliminate(np.array([1 / self.span])).gains[0, 0]
+        allowed = self._leniency * (norm.rtol * size + self._tolerance / gain)
+        return error / (allowed + _HEADROOM * noise_gain * self._resolution)
 
     def _response(self, shifts: list[Array], level: int, term: int) -> Array:
         """Return how far the equations let each field follow these ``shifts`` of the histories."""

@@ -78,6 +78,20 @@ class History:
         y, increments = self._states[0, row], self._states[1 : len(weights), row]
         return self.basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
 
+    def derivative(self, weights: Array, slopes: Array) -> Array:
+        """Return d where these weights of the last steps give y, and these ``slopes`` give y'.
+
+        Each level's part of d is y' + s y for any of its modes. The fastest relies least on y'.
+        """
+        lift = self.lift
+        total: Array = np.zeros(self.basis.columns, self.basis.dtype)
+        for rows in (rows for rows in lift.rows if rows.stop > rows.start):
+            row = rows.start + lift.rates[rows].argmax()
+            y, increments = self._states[0, row], self._states[1 : len(weights), row]
+            shares = np.cumsum(slopes) - lift.rates[row] * (1 - np.cumsum(weights))
+            total[: len(y)] += lift.rates[row] * y + shares[:-1] @ increments
+        return self.basis.expand(total)
+
     def state(self) -> State:
         initial = Vectors([self.initial], 1, self.index)
         return {"initial": initial, **self.basis.state(self._states, self.index)}

@@ -85,6 +85,9 @@ class AdaptiveIntegrator(Integrator):
             return Interpolant(self.elapsed, [0.0], self.method.value[None])
         return super().interpolant()
 
+    def derivative_error(self, term: int) -> float:
+        return self._estimator.derivative_error(term)
+
     def parts(self) -> list[object]:
         return [*super().parts(), self._estimator, self._stalls]
 

@@ -48,6 +48,10 @@ class Integrator(ABC):
         """Return the solution over the last step, as a function of elapsed time."""
         return self.method.interpolant(self.elapsed)
 
+    def derivative_error(self, term: int) -> float:
+        """Return the last step's error in a term's D u over its tolerance, or 0 if unknown."""
+        return 0.0
+
     def parts(self) -> list[object]:
         """Return all objects that a step changes."""
         method = self.method

@@ -11,13 +11,14 @@ from epde_pde.checks import Array
 from epde_pde.lift.lift import Lift
 from epde_pde.stepping.history.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history.modes import History
-from epde_pde.stepping.methods.method import LocalError, Method, Setup, Step
+from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
 from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import (
     Formula,
     Interpolant,
     error_constants,
     extrapolation,
+    lagrange_slopes,
     lagrange_weights,
 )
 from epde_pde.stepping.problem import StageBasis, State, Term, Vectors
@@ -43,6 +44,9 @@ class Bdf(Method):
         self.order = self._last_order = 1
         self.steps: list[float] = []  # the latest first, like the values
         self._recent = [self.value]
+        # For each term, d as an excess and its gain: in the attempt, and in the last step if known.
+        self._driving: list[tuple[Array, float]] = []
+        self._driven = self._driving
         self.histories = [self._new_history(term, setup.compressed) for term in self.terms]
 
     def restart(self) -> None:
@@ -76,6 +80,19 @@ class Bdf(Method):
         weights = lagrange_weights(self._nodes(), -before) if before else [1.0]
         return self.histories[term].mode(row, np.array(weights))
 
+    def derivative(self, term: int, before: float) -> Array:
+        if self._driven and not before:
+            return np.divide(*self._driven[term])
+        nodes = self._nodes()
+        weights = lagrange_weights(nodes, -before), lagrange_slopes(nodes, -before)
+        return self.histories[term].derivative(*map(np.array, weights))
+
+    def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
+        """A drift is what a lasting error in d would do, so that gives the error back."""
+        (excess, gain), top = self._driving[term], self.terms[term].lift.levels[-1]
+        error = local.cut * local.drifts[term][-1] / top(1 / (self._step.repeats * self._step.h))
+        return DerivativeError(excess / gain, error, _DIFFERENCE_GAIN / gain)
+
     def shift_start(self, term: int, jump: Array) -> None:
         self.histories[term].initial = self.histories[term].initial + jump
 
@@ -101,7 +118,7 @@ class Bdf(Method):
         self.steps = state["steps"].tolist()
         self.order, self._last_order = state["order"], state["last_order"]
         self._recent = [row.copy() for row in state["recent"]]
-        self.value = self._recent[0]
+        self.value, self._driven = self._recent[0], []
         super().restore(state)
         for number, history in enumerate(self.histories):
             history.restore(state[f"history{number}"])
@@ -111,7 +128,7 @@ class Bdf(Method):
             history.commit(excess[0])
         self.steps = [self._step.h, *self.steps[: self.highest_order]]
         self._recent = [self.ends[0], *self._recent[: self.highest_order]]
-        self._last_order = self._attempted_order
+        self._last_order, self._driven = self._attempted_order, self._driving
 
     def _noise_gain(self) -> float:
         return _DIFFERENCE_GAIN * max(self._slowness)
@@ -162,6 +179,7 @@ class Bdf(Method):
         stages, excess = self._solve(
             times, histories, self.histories, lambda: self._predict(degree)
         )
+        self._driving = [(e[0], h.gains[0]) for e, h in zip(excess, self.histories, strict=True)]
         return stages[0], excess
 
     def _hold(self, value: Array, excess: list[Array], outputs: list[Array]) -> None:

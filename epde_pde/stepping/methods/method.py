@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +20,10 @@ _GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so
 
 
 class Setup(NamedTuple):
-    """What a method works on. Short vectors need no ``compressed`` history."""
+    """What a method works on. Short vectors need no ``compressed`` history.
+
+    The derivative of each term that is ``watched`` must meet the tolerance too.
+    """
 
     problem: Problem
     terms: Sequence[Term]
@@ -28,6 +31,7 @@ class Setup(NamedTuple):
     norm: ErrorNorm
     stats: Stats
     compressed: bool
+    watched: Collection[int] = ()
 
 
 class Step(NamedTuple):
@@ -84,6 +88,14 @@ class LocalError(NamedTuple):
     slowness: Sequence[float] = ()
 
 
+class DerivativeError(NamedTuple):
+    """The ``value`` of d at the end of an attempt, its ``error``, and how that magnifies noise."""
+
+    value: Array
+    error: Array
+    noise_gain: float
+
+
 class Eliminated(Protocol):
     """A term whose modes are eliminated from a step. `StepEquation` says what it then has."""
 
@@ -118,7 +130,7 @@ class Method(ABC):
     _step: Step
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.terms, self.value, self.norm, self.stats, _ = setup
+        self.problem, self.terms, self.value, self.norm, self.stats, _, self.watched = setup
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
         self.norm.start(self.value)
         for number, term in enumerate(self.terms):
@@ -143,6 +155,14 @@ class Method(ABC):
     @abstractmethod
     def mode(self, term: int, row: int, before: float) -> Array:
         """Return a term's mode y_row, ``before`` the end of the last step."""
+
+    @abstractmethod
+    def derivative(self, term: int, before: float) -> Array:
+        """Return a term's d = D u, ``before`` the end of the last step; at the start, zero."""
+
+    @abstractmethod
+    def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
+        """Return what the ``local`` error of the last attempt leaves in a term's d."""
 
     @abstractmethod
     def shift_start(self, term: int, jump: Array) -> None:

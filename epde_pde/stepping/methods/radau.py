@@ -8,7 +8,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.stepping.methods.collocation import collocation
-from epde_pde.stepping.methods.method import LocalError, Method, Setup, Step
+from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
 from epde_pde.stepping.methods.stage_modes import StageModes
 from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
@@ -70,7 +70,7 @@ class Radau(Method):
             backward @ new - constant * old[-2]
             for old, new in zip(self._accepted, self._pending, strict=True)
         ]
-        count, growth = len(self.controlled), self._growth
+        count, growth, self._errors = len(self.controlled), self._growth, errors
         drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
             drifts[term][level] += growth * error[self.terms[term].entries]
@@ -87,6 +87,16 @@ class Radau(Method):
     def mode(self, term: int, row: int, before: float) -> Array:
         weights = np.array(lagrange_weights(self._nodes(), -before)[1:]) if before else None
         return self._modes[term].mode(row, self._last_h, weights)
+
+    def derivative(self, term: int, before: float) -> Array:
+        stages = self._accepted[len(self.controlled) + term][1:]  # d may jump where a step begins
+        return lagrange_weights(self._nodes()[1:], -before) @ stages if before else stages[-1]
+
+    def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
+        number, modes, rule = len(self.controlled) + term, self._modes[term], self._rule
+        gain, slope = modes.gains[0].real, rule.slope_error * self._errors[0][self.terms[term][1]]
+        error = modes.lasting * np.abs(self._errors[number]) + np.abs(slope) / gain
+        return DerivativeError(self._pending[number][-1], error, local.drift_gain / gain)
 
     def shift_start(self, term: int, jump: Array) -> None:
         self._modes[term].initial = self._modes[term].initial + jump

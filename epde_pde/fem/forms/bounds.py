@@ -1,0 +1,114 @@
+"""Lower and upper bounds on the dofs of the unknown."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from epde_pde.checks import Array
+from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, place_of, standalone
+from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.forms.values import check_free_of, interpolator
+
+_ROUNDING = 1e-12  # a value may pass its bound by this share of their sizes
+
+
+class Bounds:
+    """What the user gives as ``bounds``. `evaluate` brings the owned `low` and `high` to a time."""
+
+    def __init__(self, bounds: Any, residual: Residual) -> None:
+        self._u, V = residual.u, residual.u.function_space
+        self._limits = np.outer([-math.inf, math.inf], np.ones(len(self._u.x.array)))
+        self.low, self.high = self._limits[:, : owned_count(V)]
+        self._writers: list[Callable[[float], None]] = []
+        self._given = False
+        if residual.pair and not _has_pairs(bounds):  # a potential has no bounds of its own
+            bounds = [bounds if n == residual.pair.field else None for n in range(2)]
+        for name, pair, space in _pairs("bounds", bounds, V):
+            for side, value, row in zip(("lower", "upper"), pair, self._limits, strict=True):
+                if value is not None:
+                    self._take(f"The {side} bound in {name}", value, space, row)
+
+    def __bool__(self) -> bool:
+        return self._given
+
+    def evaluate(self, t: float) -> None:
+        """Bring the bounds to the time ``t``."""
+        for write in self._writers:
+            write(t)
+        if len(crossed := np.flatnonzero(~(self.low <= self.high))):
+            at = crossed[0]
+            raise ValueError(
+                f"bounds must be (low, high) with low ≤ high, but are ({self.low[at]:g}, "
+                f"{self.high[at]:g}) at {place_of(self._u, at)} and t = {t:g}."
+            )
+
+    def clipped(self, values: Array) -> Array:
+        """Return the nearest owned ``values`` that keep the bounds, but for released dofs."""
+        return np.clip(values, self.low, self.high) if self._given else values
+
+    def release(self, dofs: Array) -> None:
+        """Take the bounds from ``dofs`` whose values are set otherwise."""
+        self.low[dofs], self.high[dofs] = -math.inf, math.inf
+
+    def check(self, what: str, values: Array, dofs: Array) -> None:
+        """Refuse the ``values`` of these ``dofs`` if they lie outside the bounds."""
+        low, high = self.low[dofs], self.high[dofs]
+        excess = np.abs(values - np.clip(values, low, high))
+        if excess.max(initial=0.0) > _ROUNDING * np.abs(values).max(initial=0.0):
+            at = excess.argmax()
+            raise ValueError(
+                f"{what} is {values[at]:.12g} at {place_of(self._u, dofs[at])}, outside the bounds "
+                f"({low[at]:.12g}, {high[at]:.12g}). Clip it, or widen bounds."
+            )
+
+    def _take(self, name: str, value: Any, V: fem.FunctionSpace, row: Array) -> None:
+        check_free_of(self._u, name, value)
+        self._given, whole = True, self._u.function_space
+        if isinstance(value, fem.Function) and value.function_space == whole and V is whole:
+            self._writers.append(lambda t: np.copyto(row, value.x.array))
+            return
+        for part in parts_of(V):
+            if not is_nodal(part):
+                raise ValueError(f"{name} needs dofs that are values at points, as Lagrange's are.")
+            self._writers.append(_writer(name, value, part.space, row))
+
+
+def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable[[float], None]:
+    own, places = standalone(V)
+    if isinstance(value, numbers.Real):  # which may be infinite
+        return lambda t: row.put(places, float(value))
+    interpolate = interpolator(name, value, function := fem.Function(own))
+
+    def write(t: float) -> None:
+        interpolate(t)
+        row[places] = function.x.array
+
+    return write
+
+
+def _has_pairs(bounds: Any) -> bool:
+    return isinstance(bounds, list | tuple) and any(isinstance(b, list | tuple) for b in bounds)
+
+
+def _pairs(name: str, bounds: Any, V: fem.FunctionSpace) -> Iterator[tuple[str, Any, Any]]:
+    """Yield each (low, high) with its name, and the space that it is for."""
+    if bounds is None:
+        return
+    subspaces = [V.sub(number) for number in range(V.num_sub_spaces)]
+    if _has_pairs(bounds):
+        for spaces in (subspaces, [part.space for part in parts_of(V)]):
+            if len(spaces) == len(bounds):
+                for number, space in enumerate(spaces):
+                    yield from _pairs(f"{name}[{number}]", bounds[number], space)
+                return
+    elif isinstance(bounds, list | tuple) and len(bounds) == 2:
+        yield name, bounds, V
+        return
+    each = f", or one such pair or None for each of the {len(subspaces)} parts" * bool(subspaces)
+    raise ValueError(f"{name} must be a pair (low, high){each}; got {bounds!r:.100}.")
