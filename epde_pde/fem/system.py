@@ -25,7 +25,7 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, Problem, Stats
 
 _NEWTON_LINEAR_RTOL = 1e-6
-_PAIR_LINEAR_RTOL = 1e-3  # a kept Jacobian is no better, and Newton's method makes up for the rest
+_PAIR_LINEAR_RTOL = 3e-2  # a kept Jacobian is no better, and Newton's method makes up for the rest
 _FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 

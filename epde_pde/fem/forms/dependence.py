@@ -52,6 +52,25 @@ def degree(expression: Any, unknowns: Collection[Any]) -> int:
     return degrees[expression]
 
 
+def is_polynomial(expression: Any) -> bool:
+    """Say whether ``expression``, with its derivatives expanded, only adds and multiplies."""
+    uniform: dict[Any, bool] = {}  # whether a node is the same everywhere
+    for node in unique_post_traversal(expression):
+        if not node.ufl_operands:
+            uniform[node] = not isinstance(node, classes.FormArgument | classes.GeometricQuantity)
+            continue
+        uniform[node], last = all(map(uniform.get, node.ufl_operands)), node.ufl_operands[-1]
+        whole = isinstance(last, classes.IntValue) and last.value() >= 0
+        if not (
+            uniform[node]
+            or isinstance(node, (*_LINEAR, classes.Product))
+            or (isinstance(node, classes.Division) and uniform[last])
+            or (isinstance(node, classes.Power) and whole)
+        ):
+            return False
+    return True
+
+
 def components_used(expression: Any, u: Any) -> frozenset[int]:
     """Return the places, in the flattened value of ``u``, that ``expression`` reads."""
     return frozenset(_components(expression, u) if u.ufl_shape else [0])

@@ -17,17 +17,18 @@ from epde_pde.fem.la import matrices
 NAME = "cahn_hilliard"
 # One V-cycle with a symmetric Gauss–Seidel sweep, which needs no eigenvalues when a matrix changes.
 DEFAULTS = {
-    f"{NAME}_pc_type": "gamg",
     f"{NAME}_pc_gamg_reuse_interpolation": True,
     f"{NAME}_mg_levels_ksp_type": "richardson",
     f"{NAME}_mg_levels_ksp_max_it": 1,
     f"{NAME}_mg_levels_pc_type": "sor",
-    f"{NAME}_mg_coarse_sub_pc_factor_zeropivot": 1e-300,
+    **{f"{NAME}_{of}pc_factor_zeropivot": 1e-300 for of in ("", "sub_", "mg_coarse_sub_")},
 }
 # σ over ε / √g. In a step that has one solution, f″ can lower B by up to twice that; more than 3
 # costs iterations on short steps.
 _SHIFT = 3.0
-_DRIFT = 4.0  # multigrid's interpolation is made anew once σ has changed by this factor
+# With this share of mass, a factor has so few scales that ILU does as well as multigrid, for less.
+_EASY = 0.02
+_DRIFT = 4.0  # multigrid's interpolation is made anew once that share has changed by this factor
 
 
 class CahnHilliard:
@@ -52,8 +53,8 @@ class CahnHilliard:
         self._evolution, self._definition = dofs[pair.evolution], dofs[1 - pair.evolution]
         self._comm, self.held = comm, np.zeros(0, int)
         self._blocks: list[PETSc.Mat | None] = [None] * 3
-        self._cycles: list[PETSc.PC] = []
-        self._built_for = 0.0
+        self._cycles: dict[int, PETSc.PC] = {}
+        self._built_for = [0.0, 0.0]
 
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
@@ -76,7 +77,8 @@ class CahnHilliard:
         matrices.hold(energy, np.flatnonzero(~free), abs(b) / energy.getSize()[0])
         both = np.isin(self._field, self.held) & np.isin(self._potential, self.held)
         matrices.hold(stiffness, np.flatnonzero(both), abs(k) / stiffness.getSize()[0])
-        self._set_up_cycles(pc, abs(self._shift * n / b))
+        self._set_up_cycle(pc, 0, abs(self._weight * n / k))
+        self._set_up_cycle(pc, 1, abs(self._shift * n / b))
         self._note_balance(matrix, both)
 
     def apply(self, pc: PETSc.PC, right: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -110,21 +112,24 @@ class CahnHilliard:
         self._mass = block
         return list(self._blocks)
 
-    def _set_up_cycles(self, pc: PETSc.PC, relative_shift: float) -> None:
-        if not self._built_for:
+    def _set_up_cycle(self, pc: PETSc.PC, number: int, mass_share: float) -> None:
+        """Prepare for one factor, in which the mass has this share beside the diagonal."""
+        if not hasattr(self, "_load"):
             self._load, self._image = map(self._comm.own, self._mass.createVecs())
-        if not self._built_for / _DRIFT < relative_shift < self._built_for * _DRIFT:
-            while self._cycles:
-                self._comm.disown(self._cycles.pop())
-            for _ in range(2):
-                self._cycles.append(cycle := self._comm.own(PETSc.PC().create(pc.comm)))
-                cycle.setOptionsPrefix(f"{pc.getOptionsPrefix()}{NAME}_")
-                cycle.setFromOptions()
-            self._built_for = relative_shift
-        for cycle, block in zip(self._cycles, self._blocks, strict=False):
-            cycle.setOperators(block)
-            cycle.setUp()
-            cycle.setUpOnBlocks()
+        built_for, easy = self._built_for[number], mass_share > _EASY
+        outdated = not built_for / _DRIFT < mass_share < built_for * _DRIFT
+        if not built_for or easy != (built_for > _EASY) or (outdated and not easy):
+            if number in self._cycles:
+                self._comm.disown(self._cycles[number])
+            self._cycles[number] = cycle = self._comm.own(PETSc.PC().create(pc.comm))
+            cycle.setOptionsPrefix(f"{pc.getOptionsPrefix()}{NAME}_")
+            cycle.setType(("bjacobi" if self._comm.size > 1 else "ilu") if easy else "gamg")
+            cycle.setFromOptions()
+            self._built_for[number] = mass_share
+        cycle = self._cycles[number]
+        cycle.setOperators(self._blocks[number])
+        cycle.setUp()
+        cycle.setUpOnBlocks()
 
     def _note_balance(self, matrix: PETSc.Mat, both: Array) -> None:
         """A constant added to the field makes the sum of its equations exact, and so keeps mass."""

@@ -114,7 +114,13 @@ class Ksp:
     @property
     def by_fields(self) -> bool:
         """Whether the preconditioner takes the fields apart, and so lets each have any scale."""
-        return self._splits is not None or self._has_blocks
+        return self._splits is not None or self.has_blocks
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the preconditioner is that for Cahn and Hilliard's equation."""
+        python = self.petsc.getPC().getType() == "python"
+        return python and isinstance(self._shell, cahn_hilliard.CahnHilliard)
 
     def note_held(self, dofs: Array) -> None:
         """Note the ``dofs`` whose rows and columns the matrix has lost."""
@@ -176,7 +182,7 @@ class Ksp:
 
     def _solve(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None) -> None:
         ksp, iterative = self.petsc, self.iterative
-        ksp.setInitialGuessNonzero(iterative)
+        ksp.setInitialGuessNonzero(iterative and solution.norm() > 0)  # a guess costs an iteration
         ksp.setTolerances(rtol=rtol or self._own_rtol)
         try:
             if self._fresh:
@@ -200,12 +206,12 @@ class Ksp:
 
     def has_feigned(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> bool:
         """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
-        if self._definite or not self._replaceable:
+        share = 1e4 * max(rtol or self._own_rtol, 1e-9)
+        if self._definite or not self._replaceable or (share > 10 and self.has_blocks):
             return False
         self.matrix.mult(solution, residual := self._work)
         residual.axpy(-1.0, right)
-        allowed = 1e4 * max(rtol or self._own_rtol, 1e-9) * right.norm() + _UNDERFLOW
-        return residual.norm() > allowed
+        return residual.norm() > share * right.norm() + _UNDERFLOW
 
     def count(self, solves: int, iterations: int) -> None:
         """Add to the counters."""
@@ -216,11 +222,6 @@ class Ksp:
         """Say why the last solve failed."""
         reason = reason_name(PETSc.KSP.ConvergedReason, self.petsc.getConvergedReason())
         return f"PETSc's linear solver did not converge ({reason})"
-
-    @property
-    def _has_blocks(self) -> bool:
-        python = self.petsc.getPC().getType() == "python"
-        return python and isinstance(self._shell, cahn_hilliard.CahnHilliard)
 
     @property
     def _replaceable(self) -> bool:

@@ -72,7 +72,7 @@ def scale(matrix: PETSc.Mat, rows: Array | float, columns: Array | float) -> Non
 def copy_magnitudes(matrix: PETSc.Mat, target: PETSc.Mat) -> None:
     """Set ``target``, which has the same sparsity, to the absolute values of ``matrix``."""
     starts, columns, values = matrix.getValuesCSR()
-    target.setValuesCSR(starts, columns, np.abs(values))
+    target.setValuesCSR(starts, columns, np.abs(values, out=values))
     target.assemble()
 
 

@@ -17,6 +17,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, set_owned
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual, weighted_sum
+from epde_pde.fem.solvers.kernels import with_own_rules, with_products
 
 
 class Assembler:
@@ -38,8 +39,14 @@ class Assembler:
         self.jacobians = residual.jacobians()
         self._weights = fem.Constant(V.mesh, np.zeros(len(self.jacobians)))
         _check_ghost_cells(residual.form, V.mesh, comm)
-        self._matrix_form = fem.form(weighted_sum(self.jacobians, self._weights), **options)
-        self._vector_form = None if vector_form.empty() else fem.form(vector_form, **options)
+
+        def compiled(form: ufl.Form) -> fem.Form:
+            if not (residual.is_linear or "form_compiler_options" in options):
+                form = with_products(with_own_rules(form))  # it is assembled at each iteration
+            return fem.form(form, **options)
+
+        self._matrix_form = compiled(weighted_sum(self.jacobians, self._weights))
+        self._vector_form = None if vector_form.empty() else compiled(vector_form)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def new_matrix(self) -> PETSc.Mat:

@@ -12,6 +12,7 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
+from epde_pde.fem.forms.dependence import is_polynomial
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.bounded import BoundedSnes
 from epde_pde.fem.solvers.snes import Snes
@@ -51,6 +52,8 @@ class NonlinearStep(PetscStep):
         self._kept: _Point | None = None
         self._senses: Array = np.ones(len(self._norm.noise))
         self._assembled = self._data_move = False
+        integrands = (integral.integrand() for integral in setup.residual.form.integrals())
+        self._is_polynomial = all(map(is_polynomial, integrands))
         self._test = ConvergenceTest(self._norm, _AFFORDABLE_ITERATIONS)
         shared = self, self.solver, self._test, setup.options, self._comm
         bounds = self._data.bounds
@@ -73,11 +76,16 @@ class NonlinearStep(PetscStep):
             return self._run(self._norm.last_values - equation.base[0], damped=True)
 
     def residual(self, change: Array) -> Array:
+        self._previous = self._change, self._last_residual
         self._change = change
         self._set_unknowns(change)
         self._stats.residuals += 1
-        self._last_residual = self._assembler.vector()
+        self._last_residual = self._assembler.vector().copy()
         return self._last_residual
+
+    def pose(self, equation: StepEquation) -> None:
+        super().pose(equation)
+        self._change = self._last_residual = np.full(self._owned, np.nan)
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self._set_unknowns(change)
@@ -102,18 +110,25 @@ class NonlinearStep(PetscStep):
         self._kept = None
 
     def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
-        solver, residual = self.solver, self._last_residual.copy()
+        solver, residual = self.solver, self._last_residual
         doubtful = np.abs(residual) > self._inertia_diagonal * self._norm.spread(tolerance)
         doubtful[solver.held] = False
         if not self._comm.any(doubtful.any()):
             return True
+
+        def predicts(move: Array, answer: Array) -> bool:
+            allowed = MISMATCH * solver.times(np.abs(move), absolute=True)
+            wrong = ~(np.abs(answer - solver.times(move)) <= allowed)
+            return not self._comm.any((doubtful & wrong).any())
+
+        # A polynomial has no kink to hide beyond the last update, so that may serve as the probe.
+        before, earlier = self._previous
+        if self._is_polynomial and predicts(self._change - before, residual - earlier):
+            return True
         nudge[0, solver.held] = 0
         answer = self.residual(change[0] + nudge[0]) - residual
         self._last_residual = residual
-        allowed = MISMATCH * solver.times(np.abs(nudge[0]), absolute=True)
-        return not self._comm.any(
-            (doubtful & ~(np.abs(answer - solver.times(nudge[0])) <= allowed)).any()
-        )
+        return predicts(nudge[0], answer)
 
     def linearize(self, values: Array) -> None:
         with self.borrowing_u():

@@ -1,0 +1,71 @@
+"""Forms rewritten so that their kernels run faster, to the same values but for rounding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
+
+from epde_pde.fem.forms.dependence import is_polynomial
+
+_HIGHEST_POWER = 8
+
+
+def with_products(form: ufl.Form) -> ufl.Form:
+    """Return ``form`` with c · c · c for c³. C's pow takes as long as all the rest of a kernel."""
+    return map_integrand_dags(_Products(), form)
+
+
+class _Products(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Any, base: Any, exponent: Any) -> Any:
+        if isinstance(exponent, classes.IntValue) and 2 < exponent.value() <= _HIGHEST_POWER:
+            return math.prod([base] * exponent.value())
+        return self.reuse_if_untouched(node, base, exponent)
+
+
+def with_own_rules(form: ufl.Form) -> ufl.Form:
+    """Return the same ``form``, in which no term takes the many points that another needs.
+
+    UFL gives a whole integral the rule of its highest term. So c³ would make a stiffness matrix
+    several times dearer. Only exact rules are changed, and none that the user has chosen.
+    """
+    domain = form.ufl_domains()[0]
+    on_points = any(getattr(each, "is_quadrature", False) for each in extract_elements(form))
+    if on_points or not domain.is_piecewise_linear_simplex_domain():
+        return form
+    integrals = []
+    for integral in form.integrals():
+        terms = list(_terms(integral.integrand()))
+        if integral.metadata() or not all(map(is_polynomial, terms)):
+            return form
+        for term in terms:
+            degree = estimate_total_polynomial_degree(term)
+            integrals.append(integral.reconstruct(term, metadata={"quadrature_degree": degree}))
+    return ufl.Form(integrals)
+
+
+def _terms(integrand: Any) -> Iterator[Any]:
+    if isinstance(integrand, classes.Sum):
+        for operand in integrand.ufl_operands:
+            yield from _terms(operand)
+    elif isinstance(integrand, classes.Product):
+        one, other = integrand.ufl_operands
+        factor, rest = (one, other) if _is_number(one) else (other, one)
+        yield from (factor * t for t in _terms(rest)) if _is_number(factor) else [integrand]
+    else:
+        yield integrand
+
+
+def _is_number(factor: Any) -> bool:
+    """A sign, or a weight, may stand before a sum."""
+    if isinstance(factor, classes.Indexed) and not factor.ufl_free_indices:
+        factor = factor.ufl_operands[0]
+    return isinstance(factor, classes.ScalarValue | ufl.Constant)
