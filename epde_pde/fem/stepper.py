@@ -169,9 +169,7 @@ class TimeStepper:
     @property
     def periodic(self) -> Array:
         """The translations under which the solution is periodic, one in each row."""
-        return self._system.data.ties.translations[
-            :, : self._system.u.function_space.mesh.geometry.dim
-        ]
+        return self._system.data.ties.translations.copy()
 
     def solve(self) -> fem.Function:
         """Go to the end of ``t_span``, and return ``u``."""

@@ -40,12 +40,12 @@ class Ties:
     Attributes
     ----------
     translations
-        One in each row, with three components.
+        One in each row.
     dofs
         The owned dofs that are tied.
     """
 
-    translations: Array = np.zeros((0, 3))
+    translations: Array = np.zeros((0, 0))
     dofs: Array = np.zeros(0, int)
 
     def expanded(self, values: Array) -> Array:
@@ -73,7 +73,8 @@ class PeriodicTies(Ties):
 
     def __init__(self, V: fem.FunctionSpace, translations: Array, comm: MpiCommunicator) -> None:
         self.translations, self._space, self._comm = translations, V, comm
-        self._tied, self._masters = _classes(V, translations, comm)
+        in_space = np.pad(translations, ((0, 0), (0, 3 - translations.shape[1])))
+        self._tied, self._masters = _classes(V, in_space, comm)
         first, owned = first_dof(V), owned_count(V)
         own = (self._tied >= first) & (self._tied < first + owned)
         self.dofs = self._tied[own] - first
@@ -137,7 +138,11 @@ def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommu
     if not translations.size:
         return Ties()
     translations = np.atleast_2d(translations)
-    if translations.ndim > 2 or translations.shape[1] not in (dim, 3):
+    if (
+        translations.ndim > 2
+        or translations.shape[1] not in (dim, 3)
+        or translations[:, dim:].any()
+    ):
         example = [tuple(row) for row in np.eye(dim, dtype=int).tolist()]
         raise ValueError(
             f"periodic must list translations of {dim} component(s), such as {example}; "
@@ -156,7 +161,7 @@ def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommu
             "periodic ties the dofs on the boundary, so it cannot join discontinuous elements, "
             "whose dS integrals stop there. Use continuous Lagrange elements."
         )
-    return PeriodicTies(V, np.pad(translations, ((0, 0), (0, 3 - translations.shape[1]))), comm)
+    return PeriodicTies(V, translations[:, :dim], comm)
 
 
 def _or_empty(periodic: Any) -> Any:

@@ -162,8 +162,9 @@ class Residual:
         for order, operator in zip(self._orders, self.operators, strict=True):
             if order is not operator and operator_of(order) != operator:
                 raise ValueError(
-                    f"The order in Dt has changed from {operator.order:g} to {operator_of(order).order:g} "
-                    "within a run. Put it back, or call stepper.reset() to start anew."
+                    f"The order in Dt has changed from {operator.order:g} to "
+                    f"{operator_of(order).order:g} within a run. Put it back, or call "
+                    "stepper.reset() to start anew."
                 )
 
     def term_of(self, alpha: Order) -> int:

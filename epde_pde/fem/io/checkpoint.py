@@ -146,7 +146,7 @@ def _check_operators(path: Path, terms: State, plan: Plan) -> None:
 def _check_problem(path: Path, saved: State, subject: Subject) -> None:
     plan = subject.plan
     meanings = {
-        "element": "another element, or other periodic conditions",
+        "element": "other periodic conditions, or another element",
         "cells": "another mesh, by its number of cells",
         "components": "the operators on other components of u",
         "start": "another start of t_span, which is where memory begins",

@@ -27,7 +27,7 @@ DEFAULTS = {
 # costs iterations on short steps.
 _SHIFT = 3.0
 # With this share of mass, a factor has so few scales that ILU does as well as multigrid, for less.
-_EASY = 0.02
+_EASY = {False: 0.02, True: 0.06}  # by whether ranks share it, which weakens ILU
 _DRIFT = 4.0  # multigrid's interpolation is made anew once that share has changed by this factor
 
 
@@ -116,14 +116,15 @@ class CahnHilliard:
         """Prepare for one factor, in which the mass has this share beside the diagonal."""
         if not hasattr(self, "_load"):
             self._load, self._image = map(self._comm.own, self._mass.createVecs())
-        built_for, easy = self._built_for[number], mass_share > _EASY
+        built_for, shared = self._built_for[number], self._comm.size > 1
+        easy = mass_share > _EASY[shared]
         outdated = not built_for / _DRIFT < mass_share < built_for * _DRIFT
-        if not built_for or easy != (built_for > _EASY) or (outdated and not easy):
+        if not built_for or easy != (built_for > _EASY[shared]) or (outdated and not easy):
             if number in self._cycles:
                 self._comm.disown(self._cycles[number])
             self._cycles[number] = cycle = self._comm.own(PETSc.PC().create(pc.comm))
             cycle.setOptionsPrefix(f"{pc.getOptionsPrefix()}{NAME}_")
-            cycle.setType(("bjacobi" if self._comm.size > 1 else "ilu") if easy else "gamg")
+            cycle.setType(("asm" if shared else "ilu") if easy else "gamg")
             cycle.setFromOptions()
             self._built_for[number] = mass_share
         cycle = self._cycles[number]

@@ -112,9 +112,9 @@ class Ksp:
         return not self.iterative and self.petsc.getPC().getType() in DIRECT
 
     @property
-    def by_fields(self) -> bool:
-        """Whether the preconditioner takes the fields apart, and so lets each have any scale."""
-        return self._splits is not None or self.has_blocks
+    def is_split(self) -> bool:
+        """Whether the preconditioner is ``fieldsplit``, on the parts of a mixed space."""
+        return self._splits is not None
 
     @property
     def has_blocks(self) -> bool:
@@ -207,11 +207,16 @@ class Ksp:
     def has_feigned(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> bool:
         """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
         share = 1e4 * max(rtol or self._own_rtol, 1e-9)
-        if self._definite or not self._replaceable or (share > 10 and self.has_blocks):
+        watched = self._replaceable or (self.is_split and self.iterative)
+        if self._definite or not watched or (share > 10 and (self.has_blocks or self.is_split)):
             return False
         self.matrix.mult(solution, residual := self._work)
         residual.axpy(-1.0, right)
-        return residual.norm() > share * right.norm() + _UNDERFLOW
+        allowed = share * right.norm() + _UNDERFLOW
+        if self.is_split and residual.norm() > allowed:  # nothing can take over, so be sure
+            size = self.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
+            allowed += 10 * (rtol or self._own_rtol) * size
+        return residual.norm() > allowed
 
     def count(self, solves: int, iterations: int) -> None:
         """Add to the counters."""
@@ -220,6 +225,8 @@ class Ksp:
 
     def failure(self) -> str:
         """Say why the last solve failed."""
+        if self.petsc.getConvergedReason() > 0:
+            return "PETSc's linear solver stopped at a wrong solution, misled by its preconditioner"
         reason = reason_name(PETSc.KSP.ConvergedReason, self.petsc.getConvergedReason())
         return f"PETSc's linear solver did not converge ({reason})"
 

@@ -50,7 +50,7 @@ class LinearSolver:
         self.ksp, self.matrix, self.free = ksp, ksp.matrix, free
         self._norm, self.comm, self._has_inertia = norm, comm, has_inertia
         self._mixed = len(norm.fields.differential) > 1
-        self.may_be_scaled = self._mixed and (ksp.direct or ksp.by_fields)
+        self.may_be_scaled = self._mixed and (ksp.direct or ksp.is_split or ksp.has_blocks)
         self.rows: float | Array = 1.0
         self.columns: float | Array = 1.0
         self._right, self._solution = (comm.own(self.matrix.createVecRight()) for _ in range(2))
@@ -112,8 +112,10 @@ class LinearSolver:
         sizes = norm.sizes(values)
         terms = self.times(norm.spread(np.maximum(sizes, norm.last)), absolute=True)
         for vector, pinned, weights in self.free.modes:
-            local = [residual[pinned].sum(), np.abs(vector) @ terms, weights @ vector]
-            imbalance, scale, volume = total(np.array(local))
+            local = [residual[pinned].sum(), vector @ residual, np.abs(vector) @ terms]
+            imbalance, net, scale, volume = total(np.array([*local, weights @ vector]))
+            if self.ksp.iterative:  # what it leaves in all other equations shows in the pinned one
+                imbalance = min(imbalance, net, key=abs)
             if abs(imbalance) > 1e-14 * scale:
                 effect = norm.sizes(self.solve(imbalance / volume * weights, rtol=1e-2))
                 allowed = max(_IMBALANCE / norm.rtol, 1.0) * norm.tolerance(sizes)
@@ -129,6 +131,11 @@ class LinearSolver:
         matrices.hold(self.matrix, dofs, self._typical or 1.0)
         self.held = np.concatenate([self.held, dofs])
         self.ksp.note_held(self.held)
+        if self.ksp.is_split:  # multigrid fails on a block whose diagonal has both signs
+            diagonal = matrices.diagonal(self.matrix)
+            diagonal[dofs] *= matrices.pivot_signs(self.matrix, self.held, self._norm)[dofs]
+            self._right.array_w[:] = diagonal
+            self.matrix.setDiagonal(self._right)
 
     def _absolute(self) -> PETSc.Mat:
         if self._magnitudes is None:

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
+from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.norm import ErrorNorm
 
 _SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a rough balance
@@ -74,6 +75,19 @@ def copy_magnitudes(matrix: PETSc.Mat, target: PETSc.Mat) -> None:
     starts, columns, values = matrix.getValuesCSR()
     target.setValuesCSR(starts, columns, np.abs(values, out=values))
     target.assemble()
+
+
+def pivot_signs(matrix: PETSc.Mat, held: Array, norm: ErrorNorm) -> Array:
+    """Return for each dof the sign of its field's diagonal; if that is zero, of its Schur block."""
+    pivots = diagonal(matrix)
+    pivots[held] = 0
+    members = [norm.spread(row) for row in np.eye(len(norm.last))]
+    sums = norm.comm.sum(np.array([member @ pivots for member in members]))
+    for field in np.flatnonzero(sums == 0):
+        probe = members[field] * irregular(len(pivots))
+        products = times(matrix, probe) * times(matrix, probe, transposed=True)
+        sums[field] = -norm.comm.sum(np.array([products @ np.sign(pivots)]))[0]
+    return norm.spread(np.where(sums < 0, -1.0, 1.0))
 
 
 def balance(magnitudes: PETSc.Mat, norm: ErrorNorm) -> tuple[Array, Array]:

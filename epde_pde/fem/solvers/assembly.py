@@ -41,7 +41,7 @@ class Assembler:
         _check_ghost_cells(residual.form, V.mesh, comm)
 
         def compiled(form: ufl.Form) -> fem.Form:
-            if not (residual.is_linear or "form_compiler_options" in options):
+            if not residual.is_linear:
                 form = with_products(with_own_rules(form))  # it is assembled at each iteration
             return fem.form(form, **options)
 

@@ -2,9 +2,11 @@
 
 import math
 from contextlib import chdir
+from itertools import product
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
 
 def write(name, dim, build, partitions=0, **options):
@@ -77,6 +79,33 @@ def mixed(occ):
     gmsh.model.mesh.setRecombine(2, 1)
 
 
+def join(dim, shifts):
+    """Declare periodic each two entities of this dimension that one of the ``shifts`` joins."""
+    centres = {
+        tag: gmsh.model.occ.getCenterOfMass(dim, tag) for _, tag in gmsh.model.getEntities(dim)
+    }
+    for (one, here), (other, there), shift in product(centres.items(), centres.items(), shifts):
+        if np.allclose(np.subtract(there, here), shift):
+            affine = np.eye(4)
+            affine[:3, 3] = shift
+            gmsh.model.mesh.setPeriodic(dim, [other], [one], affine.ravel())
+
+
+def hexagon(occ):
+    angles = math.pi / 3 * np.arange(6)
+    corners = [occ.addPoint(math.sin(angle), math.cos(angle), 0) for angle in angles]
+    sides = [occ.addLine(corners[n - 1], corners[n]) for n in range(6)]
+    occ.addPlaneSurface([occ.addCurveLoop(sides)])
+    occ.synchronize()
+    join(1, [(3**0.5 * math.cos(angle), 3**0.5 * math.sin(angle), 0) for angle in angles[:3]])
+
+
+def periodic_cube(occ):
+    occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.synchronize()
+    join(2, np.eye(3))
+
+
 for version in (2.2, 4.1):
     for binary in (0, 1):
         name = f"disk-{version}-{'binary' if binary else 'text'}"
@@ -99,3 +128,5 @@ write("disk.inp", 2, disk, ElementOrder=2)
 write("disk-partitioned", 2, disk, partitions=2, ElementOrder=2)
 write("rod", 1, rod)
 write("mixed", 2, mixed)
+write("hexagon", 2, hexagon, MeshSizeMin=0.3, MeshSizeMax=0.3, Binary=1)
+write("periodic-cube", 3, periodic_cube, MeshSizeMin=0.3, MeshSizeMax=0.3, Binary=1)
