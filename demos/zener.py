@@ -51,7 +51,7 @@ def pull(name, traction, bcs):
     (u, w), (v, z) = ufl.split(state), ufl.TestFunctions(W)
     load = sym(grad(RUBBERY * u + (GLASSY - RUBBERY) * TAU**alpha * Dt(w, alpha)))
     stress = (load + POISSON / (1 - 2 * POISSON) * ufl.tr(load) * ufl.Identity(3)) / (1 + POISSON)
-    end = ufl.ds(1, domain, subdomain_data=mesh.meshtags(domain, 2, face(0, LENGTH), 1))
+    end = ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, 2, face(0, LENGTH), 1))
     F = inner(stress, grad(v)) * dx + inner(TAU**alpha * Dt(w, alpha) + w - u, z) * dx
     F -= fem.Constant(domain, traction) * v[0] * end
     rollers = [held(axis, 0.0, 0.0) for axis in range(3)]
