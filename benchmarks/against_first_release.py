@@ -16,10 +16,11 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 from dolfinx import fem
-from harness import Heat, brusselator, seconds
+from harness import Heat, brusselator, quench, seconds
 from scipy import special
 
 import epde_pde as ep
+from epde_pde.fem import TimeStepper
 
 ROOT, FIRST_RELEASE = Path(__file__).parents[1], "9ceb235"
 
@@ -62,6 +63,13 @@ def time_moving_source(cells, **options):
     return seconds(stepper.solve), stepper.stats.factorizations, stepper.solve().x.array.copy()
 
 
+def time_coarsening(settings):
+    cells, end, rtol = settings
+    u, model = quench(cells, 2)
+    stepper = TimeStepper(model.residual, u, (0, end), rtol=rtol)
+    return seconds(stepper.solve), stepper.stats.steps, u.sub(0).collapse().x.array.copy()
+
+
 @contextmanager
 def first_release(environment):
     """Yield what calls a function of this file with that release, or None without git."""
@@ -85,7 +93,7 @@ def first_release(environment):
         yield call
 
 
-_UNMEASURED = f"not measured: it needs git, and the commit {FIRST_RELEASE}"
+UNMEASURED = f"not measured: it needs git, and the commit {FIRST_RELEASE}"
 
 
 def twelve_digits(quick, environment):
@@ -93,7 +101,7 @@ def twelve_digits(quick, environment):
         for name in [*PROBLEMS][-1:] if quick else PROBLEMS:
             measure = f"`solve_fde` at 1e-12 against the first release, {name}"
             if not call:
-                yield measure, _UNMEASURED
+                yield measure, UNMEASURED
                 continue
             its_error = call(time_ode, name)[1]
             enough = (each for each in (1e-9, 1e-10, 1e-11) if time_ode(name, each)[1] <= its_error)
@@ -115,7 +123,7 @@ def moving_source(quick, environment):
     measure = f"a moving source against the first release, {(cells + 1) ** 2:,} dofs"
     with first_release(environment) as call:
         if not call:
-            yield measure, _UNMEASURED
+            yield measure, UNMEASURED
             return
         runs = time_moving_source(cells), call(time_moving_source, cells)
     reference = time_moving_source(cells, dt=1e-3, order=5)[2]

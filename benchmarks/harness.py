@@ -1,16 +1,21 @@
 """Timing, and the equations that several benchmarks solve."""
 
+import shutil
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from epde_pde.fem import Dt, TimeStepper
+from epde_pde.fem import Dt, TimeStepper, models
 
 # The fastest direct solver for many steps of one size, and for a new size at each step.
 CHOLESKY = {
@@ -35,6 +40,24 @@ def side_by_side(runs, turns):
     """Return the mean time of a turn of each iterator. They alternate, so noise hits them all."""
     times = [[seconds(lambda run=run: next(run)) for run in runs] for _ in range(turns)]
     return np.mean(times, axis=0)
+
+
+def on_ranks(ranks, environment, script, *arguments):
+    """Return what a ``script`` prints under mpiexec."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = ["timeout", 900, mpiexec, "-n", ranks, sys.executable, script, *arguments]
+    return subprocess.check_output(list(map(str, command)), env=environment, text=True)
+
+
+def quench(cells, dim):
+    """Return u and the model of the Cahn–Hilliard demo, on the unit square or cube."""
+    make = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    domain = make(MPI.COMM_WORLD, *[cells] * dim)
+    pair = mixed_element([element("Lagrange", domain.basix_cell(), 1)] * 2)
+    u = fem.Function(fem.functionspace(domain, pair))
+    noise = np.random.default_rng(1).uniform(-0.05, 0.05, (cells + 1,) * dim)
+    u.sub(0).interpolate(lambda x: noise[tuple(np.rint(cells * x[:dim]).astype(int))])
+    return u, models.cahn_hilliard(u, 0.7, epsilon=1.2 / cells)
 
 
 def brusselator(t, y):

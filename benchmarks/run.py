@@ -12,6 +12,7 @@ def benchmarks(curves):
     environment = dict(os.environ)
     import default_run
     import files
+    import phase_fields
     import scaling
     import step_cost
     from against_first_release import moving_source, twelve_digits
@@ -28,6 +29,10 @@ def benchmarks(curves):
         "memory": step_cost.history_memory,
         "variable": step_cost.variable_steps,
         "cahn-hilliard": step_cost.cahn_hilliard,
+        "square": partial(phase_fields.in_a_square, environment=environment),
+        "cube": phase_fields.in_a_cube,
+        "cubes": partial(phase_fields.larger_cubes, environment=environment),
+        "beam": phase_fields.beam,
         "l1": partial(time_to_error, curves=curves),
         "coupled": step_cost.coupled_blocks,
         "pycaputo": partial(against_pycaputo, curves=curves),

@@ -1,14 +1,11 @@
 """How time grows with steps, dofs and ranks. As a script: time multigrid on CELLS² squares."""
 
-import shutil
-import subprocess
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-from harness import Heat, seconds, side_by_side
+from harness import Heat, on_ranks, seconds, side_by_side
 
 STEPS = 20  # of a multigrid run, whose first includes the assembly and the set-up of GAMG
 
@@ -44,12 +41,8 @@ def more_dofs(quick):
 
 
 def more_ranks(quick, environment):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    cells, times = 20 if quick else 999, []
-    for ranks in ("1", "2"):
-        launcher = ["timeout", "900", mpiexec, "-n", ranks]
-        command = [*launcher, sys.executable, __file__, str(cells)]
-        times.append(float(subprocess.check_output(command, env=environment)))
+    cells = 20 if quick else 999
+    times = [float(on_ranks(ranks, environment, __file__, cells)) for ranks in (1, 2)]
     yield (
         f"2 ranks against 1, multigrid, {(cells + 1) ** 2:,} dofs",
         f"{times[0] / times[1]:.2f} times faster ({times[0]:.1f} and {times[1]:.1f} s)",

@@ -26,6 +26,9 @@ DEMOS = {
     "epidemic": ([], r"α = 1.0: peak of (\S+)", 0.479, 0.481),  # 1 − (1 + ln 4.95) / 5
     "allen_cahn": (["--cells", 24, "--alpha", 1, 0.8], r"α = 1: R² = (\S+)", 0.38, 0.43),
     "cahn_hilliard": (["--cells", 12, "--end", 0.01], r"mass kept to (\S+)", 0, 1e-12),
+    "coarsening": (["--cells", 32, "--alpha", 0.8], r"like t\^(\S+);", -0.37, -0.17),
+    "zener": (["--cells", 1], r"relaxation by (\S+)", 0, 3e-6),
+    "fit": (["--noise", 1e-3], r"α = (\S+) ±", 0.619, 0.621),
     "dumbbell_3d": (["--cells", 5], r"(\S+) CG iterations", 1.5, 20),
     "diffusion_wave": (["--steps", 180], r"d'Alembert by (\S+)", 0, 0.04),
     "mean_squared_displacement": ([], r"Distributed.* by (\S+)", 0, 1e-3),
@@ -137,7 +140,7 @@ def test_the_self_check(ranks):
 @ON_TWO_RANKS
 def test_the_benchmarks_run(tmp_path):
     printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
-    assert len(printed.splitlines()) in (29, 30)  # the last with the gmsh package
+    assert len(printed.splitlines()) in (34, 35)  # the last with the gmsh package
     assert (tmp_path / "work_precision.png").exists()
 
 

@@ -73,6 +73,16 @@ def test_coefficients_inside_dt_and_equal_orders_may_part_ways():
     assert len(stepper.theta_fields(other)) != len(stepper.theta_fields(one))
 
 
+def test_an_order_may_be_an_expression_in_constants():
+    u, v = unknown(domain := interval(2))
+    both = fem.Constant(domain, [0.1, 0.2])
+    stepper = TimeStepper((Dt(u, 1 - both[0] - ufl.sqrt(both[1])) - 1) * v * dx, u, (0, 1))
+    both.value = 0.3, 0.09
+    assert stepper.solve().x.array == pytest.approx(1 / math.gamma(1.4), rel=2e-6)
+    with pytest.raises(TypeError, match="one number for the whole mesh"):
+        Dt(u, ufl.SpatialCoordinate(domain)[0])
+
+
 def test_a_model_takes_a_constant_order():
     u, _ = unknown(interval(2))
     alpha = fem.Constant(u.function_space.mesh, 0.9)

@@ -155,11 +155,11 @@ def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommu
                 f"periodic needs dofs that are values at points, but u has {part.element}. "
                 "Use Lagrange elements."
             )
-    broken = [not _reaches_facets(part) for part in parts]
-    if all(broken) or (any(broken) and form.integrals_by_type("interior_facet")):
+    inner_facets = [each.subdomain_id() for each in form.integrals_by_type("interior_facet")]
+    if "everywhere" in inner_facets or not any(map(_reaches_facets, parts)):
         raise ValueError(
-            "periodic ties the dofs on the boundary, so it cannot join discontinuous elements, "
-            "whose dS integrals stop there. Use continuous Lagrange elements."
+            "periodic ties the dofs on the boundary, so it joins neither discontinuous elements "
+            "nor integrals over all of dS. Use continuous Lagrange elements, without such terms."
         )
     return PeriodicTies(V, translations[:, :dim], comm)
 

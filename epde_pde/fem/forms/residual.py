@@ -16,7 +16,7 @@ from epde_pde.fem.forms.dependence import NONLINEAR, SplitPair, components_used,
 from epde_pde.lift.operators import Operator, as_operator
 
 HIGHEST_ORDER = 2
-Order: TypeAlias = float | Operator | fem.Constant
+Order: TypeAlias = float | Operator | ufl.core.expr.Expr
 
 
 class Dt(ufl.Coefficient):
@@ -31,7 +31,8 @@ class Dt(ufl.Coefficient):
         ``grad(u)``.
     alpha
         An order in (0, 2], or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``. An order in a
-        `fem.Constant` is read when a run begins, so `TimeStepper.reset` can try another.
+        `fem.Constant`, or in an expression like ``1 - alpha``, is read when a run begins. So
+        `TimeStepper.reset` can try another.
 
     Examples
     --------
@@ -47,7 +48,7 @@ class Dt(ufl.Coefficient):
 
     def __init__(self, expression: Any, alpha: Order) -> None:
         self.operand, operator = _checked_operand(expression), operator_of(alpha)
-        self.order = alpha if isinstance(alpha, fem.Constant) else operator
+        self.order = alpha if isinstance(alpha, ufl.core.expr.Expr) else operator
         domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
@@ -75,8 +76,15 @@ class Dt(ufl.Coefficient):
 
 def operator_of(alpha: Order) -> Operator:
     """Return the operator that ``alpha`` stands for now."""
-    if isinstance(alpha, fem.Constant) and not alpha.ufl_shape:
-        alpha = float(alpha.value)
+    if isinstance(alpha, ufl.core.expr.Expr):
+        values = {each: _literal(each) for each in extract_constants(alpha)}
+        number = ufl.replace(alpha, values)
+        if alpha.ufl_shape or ufl.domain.extract_domains(number):
+            raise TypeError(
+                f"alpha must be one number for the whole mesh, not {alpha}. Give a number, an "
+                "operator, a fem.Constant, or an expression in constants."
+            )
+        alpha = float(number)
     if (operator := as_operator(alpha)).order > HIGHEST_ORDER:
         raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {operator}.")
     return operator
@@ -222,8 +230,13 @@ def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
     )
 
 
+def _literal(constant: fem.Constant) -> Any:
+    value = constant.value.tolist()
+    return ufl.as_tensor(value) if constant.ufl_shape else ufl.as_ufl(value)
+
+
 def _key(alpha: Order) -> Any:
-    return id(alpha) if isinstance(alpha, fem.Constant) else as_operator(alpha)
+    return repr(alpha) if isinstance(alpha, ufl.core.expr.Expr) else as_operator(alpha)
 
 
 def _has_twins(u: fem.Function) -> bool:

@@ -39,6 +39,7 @@ class NonlinearStep(PetscStep):
     """
 
     is_linear = False
+    _last_residual: Array
 
     def __init__(self, setup: StepSetup) -> None:
         super().__init__(setup)

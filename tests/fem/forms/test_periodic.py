@@ -238,6 +238,13 @@ def test_what_cannot_be_periodic_is_refused(domain, kind, periodic, message):
         TimeStepper(inner(Dt(u, 0.5), v) * dx, u, (0, 1), periodic=periodic)
 
 
+def test_a_penalty_on_all_inner_facets_is_refused():
+    u, v = unknown(square(2), ("Lagrange", 2))
+    F = diffusion(u, v, 0.5) + inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * ufl.dS
+    with pytest.raises(ValueError, match="all of dS"):
+        TimeStepper(F, u, (0, 1), periodic=BOTH_WAYS)
+
+
 @pytest.mark.ranks
 def test_boundary_values_that_are_not_periodic_are_refused():
     u, v = unknown(square(4))

@@ -258,3 +258,17 @@ def test_a_bp_series_goes_on_in_a_second_folder(folder, recwarn):
     WORLD.barrier()
     begin().solve()
     assert written() == ["u.bp"]
+
+
+def test_an_expression_with_a_derivative_is_recorded(folder):
+    """D^½ u = x gives u = 2 x √(t / π), so the flux D^½ u_x + u_x is 1 + 2 √(t / π)."""
+    u, v = unknown(domain := square(2))
+    stepper = TimeStepper((Dt(u, 0.5) - ufl.SpatialCoordinate(domain)[0]) * v * ufl.dx, u, (0, 1))
+    fields = {"flux": ufl.grad(Dt(u, 0.5) + u), "rate": Dt(u, 0.5)}
+    stepper.record(folder / "run.pvd", [1], fields=fields)
+    with pytest.raises(ValueError, match="names of its own"):
+        stepper.record(folder / "other.pvd", fields={"u": 2 * u})
+    stepper.solve()
+    frame = frames(folder / "run.pvd")[1]
+    assert frame["flux"][:, 0] == pytest.approx(1 + 2 / np.sqrt(np.pi), rel=1e-5)
+    assert frame["rate"][:, 0] == pytest.approx(frame[None][:, 0], abs=1e-6)

@@ -94,6 +94,15 @@ def test_a_form_by_hand_gets_the_same(c_first, swapped, sign, degree, options):
     assert 1 < iterations(stepper) < 20
 
 
+def test_the_two_fields_may_be_a_vector():
+    results = []
+    for solver in (LU, BLOCKS):
+        u, _ = unknown(square(8), ("Lagrange", 1, (2,)), lambda x: 0.3 * np.cos(7 * x[:2] + x[1]))
+        F = models.cahn_hilliard(u, 0.8, 0.1).residual
+        results.append(TimeStepper(F, u, (0, 0.01), dt=2e-3, petsc_options=solver).solve().x.array)
+    assert largest(results[1] - results[0]) < 1e-8
+
+
 def test_other_equations_are_not_taken_for_it():
     u, v = unknown(domain := square(2), mixed(domain, 1, 1))
     F = (Dt(u[0], 0.5) * v[0] + inner(grad(u), grad(v)) + u[0] * v[1] + u[1] * v[1]) * dx
