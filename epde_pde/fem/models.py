@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 from epde_pde.checks import Array, positive_number, real_number
-from epde_pde.fem.forms.residual import Dt, Order, operator_of
+from epde_pde.fem.forms.derivative import Dt, Order, operator_of
 from epde_pde.fem.metrics import DualNorm, PlainNorm, integral
 from epde_pde.fem.stepper import TimeStepper
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.backend.parallel import one_blas_thread
-from epde_pde.fem.backend.spaces import set_owned
+from epde_pde.fem.display import View, show_derivatives
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
@@ -32,14 +32,6 @@ from epde_pde.stepping.progress import Progress
 from epde_pde.stepping.snapshot import Snapshot
 
 _LATE_MISS = 30.0  # times the tolerance; the estimate is a bound, and mostly some times too large
-
-
-class _View(NamedTuple):
-    """What the user sees: the time, and the owned and ghost entries of ``u``."""
-
-    t: float
-    values: Array
-    ghosts: Array
 
 
 class Run:
@@ -61,7 +53,7 @@ class Run:
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
         self._state: Trajectory | None = None
-        self._view: _View | None = None
+        self._view: View | None = None
         self._undo: tuple[Snapshot, Any] | None = None
         self._resumed = self._busy = self._solvers_in_doubt = False
 
@@ -82,12 +74,11 @@ class Run:
             self._finish_output()
             if self.autosave:
                 self.autosave.release_signal()
-            if self._state and not self._u_was_changed():
+            if self._state and self._view and not self._view.was_changed(system):
                 system.fill(system.u, self._state.origin.initial)
-            for field in system.shown.values():
-                field.x.array[:] = 0
+            show_derivatives(system, None)
 
-    def show_derivatives(self, terms: Collection[int]) -> None:
+    def watch(self, terms: Collection[int]) -> None:
         """Bring the fields of these ``terms``, which are new in `System.shown`, to the time `t`."""
         with self._attending():
             if self._state:
@@ -163,12 +154,6 @@ class Run:
         for series in self.series:
             series.writer.finish()
 
-    def _u_was_changed(self) -> bool:
-        system, view = self.system, self._view
-        return bool(
-            view and system.comm.any(not np.array_equal(system.values(system.u), view.values))
-        )
-
     @contextmanager
     def _attending(self) -> Iterator[HeldInterrupt]:
         """Hold Ctrl-C back, and clear up after any exception: now, or else at the next call."""
@@ -193,7 +178,7 @@ class Run:
             self.system.stats.steps = self._state.integrator.steps
             self._undo = None
         if self._view:
-            self.system.u.x.array[:] = np.concatenate([self._view.values, self._view.ghosts])
+            self._view.restore(self.system)
         self.system.data.set_clock(self.t)
         self._busy = False
 
@@ -202,7 +187,7 @@ class Run:
         comm, finished = self.system.comm, self.t >= self.plan.end
         if stop > self.t:
             self._started(self._due(stop))
-        if self._view and (stop > self.t or finished) and self._u_was_changed():
+        if self._view and (stop > self.t or finished) and self._view.was_changed(self.system):
             self._show(self.t, self._view.values)
             comm.warn(
                 "This run is finished, so u is reset to its result. To start another from new "
@@ -277,18 +262,15 @@ class Run:
             self._step(stop, next_result, interrupt)
 
     def _show(self, t: float, values: Array) -> None:
-        u, self._busy = self.system.u, True
-        set_owned(u, values := self.system.data.ties.expanded(values))
-        if self._state:
-            self._show_derivatives(t)
-        self._view = _View(t, values, u.x.array[len(values) :].copy())
-        self.system.data.set_clock(t)
+        self._busy = True
+        self._show_derivatives(t)
+        self._view = View.shown(self.system, t, values)
         self._busy = False
 
     def _show_derivatives(self, t: float) -> None:
-        for term, field in self.system.shown.items():
-            values = self._started().derivative(term, self._before_step_ends(t))
-            self.system.fill(field, values, self.system.indices[term])
+        if (state := self._state) and self.system.shown:
+            before = self._before_step_ends(t)
+            show_derivatives(self.system, lambda term: state.derivative(term, before))
 
     def _started(self, first_stop: float = math.inf) -> Trajectory:
         if self._state is None:

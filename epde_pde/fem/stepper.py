@@ -17,9 +17,10 @@ from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.data import MovingData
+from epde_pde.fem.forms.derivative import Order
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.forms.periodic import ties_for
-from epde_pde.fem.forms.residual import Order, Residual
+from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.series import Series
@@ -257,7 +258,7 @@ class TimeStepper:
         ]
         bound, terms = residual.bound(x, fields)
         shown.update(new := {term: fields[term] for term in sorted(terms - shown.keys())})
-        self._run.show_derivatives(new)
+        self._run.watch(new)
         return bound
 
     def theta_fields(self, alpha: Order | None = None) -> ThetaFields:

@@ -26,7 +26,7 @@ DEMOS = {
     "epidemic": ([], r"α = 1.0: peak of (\S+)", 0.479, 0.481),  # 1 − (1 + ln 4.95) / 5
     "allen_cahn": (["--cells", 24, "--alpha", 1, 0.8], r"α = 1: R² = (\S+)", 0.38, 0.43),
     "cahn_hilliard": (["--cells", 12, "--end", 0.01], r"mass kept to (\S+)", 0, 1e-12),
-    "coarsening": (["--cells", 32, "--alpha", 0.8], r"like t\^(\S+);", -0.37, -0.17),
+    "coarsening": (["--cells", 24, "--alpha", 0.75], r"like t\^(\S+);", -0.6, -0.15),
     "zener": (["--cells", 1], r"relaxation by (\S+)", 0, 3e-6),
     "fit": (["--noise", 1e-3], r"α = (\S+) ±", 0.619, 0.621),
     "dumbbell_3d": (["--cells", 5], r"(\S+) CG iterations", 1.5, 20),

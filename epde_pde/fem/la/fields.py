@@ -13,8 +13,59 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, standalone
-from epde_pde.fem.la import matrices
+from epde_pde.fem.forms.dependence import SplitPair
+from epde_pde.fem.la import cahn_hilliard, matrices
+from epde_pde.fem.la.defaults import DIRECT
 from epde_pde.stepping.problem import Index
+
+
+class FieldAdvice:
+    """Gives a preconditioner on ``V`` what it can use, if the ``given`` options choose it.
+
+    Attributes
+    ----------
+    blocks
+        The Python preconditioner, if the fields are a ``pair`` like Cahn and Hilliard's.
+    splits
+        The parts of a mixed space, if the preconditioner is ``fieldsplit``.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        given: dict[str, Any],
+        comm: MpiCommunicator,
+        pair: SplitPair | None,
+    ) -> None:
+        if (kind := given.get("pc_type")) == cahn_hilliard.NAME:
+            if not pair:
+                raise ValueError(
+                    f"petsc_options asks for pc_type {kind}, but F does not have that structure: "
+                    "two Lagrange fields of one degree, with Dt on one of them."
+                )
+            given["pc_type"] = "python"
+        self._space, self._comm, self._wants_motions = V, comm, not pair
+        self.blocks, self.splits = None, None
+        if pair and "pc_python_type" not in given:
+            self.blocks = cahn_hilliard.CahnHilliard(V, pair, comm)
+        if kind == "fieldsplit" and V.ufl_element().is_mixed:
+            self.splits = Splits(V, given, comm)
+
+    def advise(self, pc: PETSc.PC) -> None:
+        """Call this whenever ``pc`` has been given its type."""
+        if self.blocks and pc.getType() == "python":
+            pc.setPythonContext(self.blocks)
+        elif self.splits:
+            self.splits.declare(pc)
+        elif self._wants_motions and pc.getType() not in DIRECT:
+            self._wants_motions = False
+            if motions := rigid_motions(self._space, self._comm):
+                pc.getOperators()[1].setNearNullSpace(motions)
+
+    def advise_within(self, pc: PETSc.PC) -> None:
+        """Call this whenever ``pc`` has been set up."""
+        if self.splits:
+            self.splits.declare_within(pc)
 
 
 def rigid_motions(

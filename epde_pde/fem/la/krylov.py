@@ -11,11 +11,10 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.dependence import SplitPair
-from epde_pde.fem.la import cahn_hilliard, matrices
+from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
-from epde_pde.fem.la.fields import Splits, rigid_motions
+from epde_pde.fem.la.fields import FieldAdvice
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
 
@@ -45,7 +44,7 @@ class Ksp:
     """Solves with ``matrix`` to ``rtol``. Call `set_up` whenever that has new values.
 
     A default solver suits the ``work`` ahead. If it is iterative and stalls, another takes over.
-    ``shell`` is the preconditioner if the options ask for a Python one; a ``pair`` brings its own.
+    ``shell`` is the preconditioner if the options ask for a Python one. `fields` tells it of ``V``.
     """
 
     def __init__(
@@ -63,20 +62,8 @@ class Ksp:
     ) -> None:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
         self._rtol, self._space, self._shell = rtol, V, shell
-        if options.given.get("pc_type") == cahn_hilliard.NAME:
-            if not pair:
-                raise ValueError(
-                    f"petsc_options asks for pc_type {cahn_hilliard.NAME}, but F does not have "
-                    "that structure: two Lagrange fields of one degree, with Dt on one of them."
-                )
-            options.given["pc_type"] = "python"
-        if split := bool(pair and "pc_python_type" not in options.given):
-            assert pair is not None
-            self._shell = cahn_hilliard.CahnHilliard(V, pair, comm)
-        self._chooser, self._splits = Defaults(V, options.given, work, split), None
-        if V.ufl_element().is_mixed and options.given.get("pc_type") == "fieldsplit":
-            self._splits = Splits(V, options.given, comm)
-        self._may_lack_motions = not pair and matrix.getSize()[0] == dof_count(V)
+        self.fields = FieldAdvice(V, options.given, comm, pair)
+        self._chooser = Defaults(V, options.given, work, split=self.fields.blocks is not None)
         self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
@@ -112,20 +99,9 @@ class Ksp:
         return not self.iterative and self.petsc.getPC().getType() in DIRECT
 
     @property
-    def is_split(self) -> bool:
-        """Whether the preconditioner is ``fieldsplit``, on the parts of a mixed space."""
-        return self._splits is not None
-
-    @property
     def has_blocks(self) -> bool:
         """Whether the preconditioner is that for Cahn and Hilliard's equation."""
-        python = self.petsc.getPC().getType() == "python"
-        return python and isinstance(self._shell, cahn_hilliard.CahnHilliard)
-
-    def note_held(self, dofs: Array) -> None:
-        """Note the ``dofs`` whose rows and columns the matrix has lost."""
-        if isinstance(self._shell, cahn_hilliard.CahnHilliard):
-            self._shell.held = dofs
+        return self.fields.blocks is not None and self.petsc.getPC().getType() == "python"
 
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
@@ -144,8 +120,7 @@ class Ksp:
             self.petsc.setOperators(self.matrix)  # or the work would wait for the next solve
             with self._options.applied():
                 self.petsc.setUp()
-                if self._splits:
-                    self._splits.declare_within(self.petsc.getPC())
+                self.fields.advise_within(self.petsc.getPC())
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):
                 self._broken = False
                 return
@@ -207,13 +182,17 @@ class Ksp:
     def has_feigned(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> bool:
         """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
         share = 1e4 * max(rtol or self._own_rtol, 1e-9)
-        watched = self._replaceable or (self.is_split and self.iterative)
-        if self._definite or not watched or (share > 10 and (self.has_blocks or self.is_split)):
+        watched = self._replaceable or (self.fields.splits and self.iterative)
+        if (
+            self._definite
+            or not watched
+            or (share > 10 and (self.has_blocks or self.fields.splits))
+        ):
             return False
         self.matrix.mult(solution, residual := self._work)
         residual.axpy(-1.0, right)
         allowed = share * right.norm() + _UNDERFLOW
-        if self.is_split and residual.norm() > allowed:  # nothing can take over, so be sure
+        if self.fields.splits and residual.norm() > allowed:  # nothing can take over, so be sure
             size = self.matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
             allowed += 10 * (rtol or self._own_rtol) * size
         return residual.norm() > allowed
@@ -244,7 +223,7 @@ class Ksp:
     def _outdated(self) -> bool:
         """Say whether the step has changed too much for the interpolation that GAMG keeps."""
         chosen = "pc_gamg_reuse_interpolation" in self._options.given
-        multigrid = self.petsc.getPC().getType() == "gamg" or self._splits
+        multigrid = self.petsc.getPC().getType() == "gamg" or self.fields.splits
         if chosen or self._diagonal is None or not multigrid:
             return False
         old, new = self._diagonal, self._magnitudes_of_diagonal()
@@ -303,14 +282,9 @@ class Ksp:
         options.defaults, self._defaults = others | defaults, set(defaults)
         self.petsc.getPC().setType("none")  # drops the factors of the earlier choice
         options.configure(self.petsc)
-        pc = self.petsc.getPC()
-        if self._shell and pc.getType() == "python":
-            pc.setPythonContext(self._shell)
-        if self._splits:
-            self._splits.declare(pc)
-        if self._may_lack_motions and pc.getType() not in DIRECT:
-            self._may_lack_motions = False
-            if motions := rigid_motions(self._space, self._comm):
-                self.matrix.setNearNullSpace(motions)
+        if self._shell:
+            self.petsc.getPC().setPythonContext(self._shell)
+        else:
+            self.fields.advise(self.petsc.getPC())
         self.petsc.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
         self._own_rtol, self._broken = self.petsc.getTolerances()[0], False

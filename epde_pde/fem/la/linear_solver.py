@@ -50,7 +50,9 @@ class LinearSolver:
         self.ksp, self.matrix, self.free = ksp, ksp.matrix, free
         self._norm, self.comm, self._has_inertia = norm, comm, has_inertia
         self._mixed = len(norm.fields.differential) > 1
-        self.may_be_scaled = self._mixed and (ksp.direct or ksp.is_split or ksp.has_blocks)
+        self.may_be_scaled = self._mixed and (
+            ksp.direct or ksp.has_blocks or bool(ksp.fields.splits)
+        )
         self.rows: float | Array = 1.0
         self.columns: float | Array = 1.0
         self._right, self._solution = (comm.own(self.matrix.createVecRight()) for _ in range(2))
@@ -130,8 +132,9 @@ class LinearSolver:
     def _hold(self, dofs: Array) -> None:
         matrices.hold(self.matrix, dofs, self._typical or 1.0)
         self.held = np.concatenate([self.held, dofs])
-        self.ksp.note_held(self.held)
-        if self.ksp.is_split:  # multigrid fails on a block whose diagonal has both signs
+        if blocks := self.ksp.fields.blocks:
+            blocks.held = self.held
+        if self.ksp.fields.splits:  # multigrid fails on a block whose diagonal has both signs
             diagonal = matrices.diagonal(self.matrix)
             diagonal[dofs] *= matrices.pivot_signs(self.matrix, self.held, self._norm)[dofs]
             self._right.array_w[:] = diagonal
