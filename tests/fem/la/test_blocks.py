@@ -156,6 +156,12 @@ def test_the_recipes_of_the_manual(problem, dt, name, most):
     assert 5 < iterations(stepper) < most
 
 
+def test_what_an_iteration_leaves_is_not_taken_for_a_net_inflow():
+    rough, direct = stokes(16, 1.0, recipe("viscous") | {"ksp_rtol": 1e-7}), stokes(16, 1.0, None)
+    own, exact = (each.solve().sub(0).collapse().x.array for each in (rough, direct))
+    assert largest(own - exact) < 1e-3 * largest(exact)
+
+
 @pytest.mark.parametrize(
     "options",
     [

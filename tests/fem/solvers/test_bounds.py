@@ -111,6 +111,15 @@ def test_a_logarithmic_potential_reaches_its_well(steps):
     assert 1 - u.x.array == pytest.approx(1 - math.tanh(5), rel=1e-3)
 
 
+def test_a_field_that_starts_under_the_barrier_of_a_logarithm_leaves_it():
+    """Newton's first updates there are tiny, and would pass for convergence."""
+    u, v = unknown(interval(2))
+    u.x.array[:] = edge = 1 - 1e-14
+    F = (Dt(u, 1) + 0.1 * ufl.ln((1 + u) / (1 - u)) - 0.1) * v * dx
+    TimeStepper(F, u, (0, 1e9), dt=1e9, order=1, bounds=(-edge, edge)).solve()
+    assert u.x.array == pytest.approx(math.tanh(0.5))
+
+
 def test_bounds_hold_between_steps_on_a_torus_and_after_a_checkpoint(folder):
     def run():
         u, v = unknown(square(6), ("Lagrange", 1, (2,)), lambda x: 0.5 + 0 * x[:2])
