@@ -68,14 +68,14 @@ class Run:
         return self._state is not None
 
     def close(self) -> None:
-        """End all output. Unless the user has set ``u`` anew, put the initial value back."""
+        """End all output. Put the initial value back, where the user has not set ``u`` anew."""
         with self._attending():
             system = self.system
             self._finish_output()
             if self.autosave:
                 self.autosave.release_signal()
-            if self._state and self._view and not self._view.was_changed(system):
-                system.fill(system.u, self._state.origin.initial)
+            if self._state and self._view:
+                self._view.replace(system, self._state.origin.initial)
             show_derivatives(system, None)
 
     def watch(self, terms: Collection[int]) -> None:

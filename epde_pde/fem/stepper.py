@@ -112,6 +112,8 @@ class TimeStepper:
     0.42758
     """
 
+    _solved_with: int | None  # a checksum of the data, when `solve` last returned
+
     def __init__(
         self,
         F: ufl.Form,
@@ -174,7 +176,15 @@ class TimeStepper:
 
     def solve(self) -> fem.Function:
         """Go to the end of ``t_span``, and return ``u``."""
-        return self.advance(self._run.plan.end)
+        repeated, before = self.t >= self._run.plan.end, self._solved_with
+        u = self.advance(self._run.plan.end)
+        self._solved_with = self._system.data.checksum()
+        if repeated and self._comm.any(before not in (None, self._solved_with)):
+            self._comm.warn(
+                "This run is finished, so u is still its result, though an order or a coefficient "
+                "has changed. To solve again, call stepper.reset() first."
+            )
+        return u
 
     def __iter__(self) -> Iterator[float]:
         """Take one step at a time, and yield the time at which ``u`` then holds the solution."""
@@ -207,7 +217,7 @@ class TimeStepper:
     def reset(self) -> None:
         """Go back to the start of the first ``t_span``, with nothing compiled again.
 
-        ``u`` gets its initial value back, unless you have set it since the last step. It, ``du0``
+        Each component of ``u`` that you have not set since gets its initial value. ``u``, ``du0``
         and an order in a `fem.Constant` are read at the next step. `stats` begin at zero, `record`
         and `autosave` end, and what `bind` has returned stays valid.
 
@@ -342,6 +352,7 @@ class TimeStepper:
         self._run.scheme_is_free = self._method is None and self._order is None
         self._system.renew(plan, scheme, copy.deepcopy(self._options))
         self._system.data.set_clock(plan.start)
+        self._solved_with = None
 
     def _ready(self) -> Run:
         """Return the run. Until it has started, it takes up any new order."""

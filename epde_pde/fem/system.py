@@ -25,7 +25,9 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, Problem, Stats
 
 _NEWTON_LINEAR_RTOL = 1e-6
-_PAIR_LINEAR_RTOL = 3e-2  # a kept Jacobian is no better, and Newton's method makes up for the rest
+# A kept Jacobian is no better than the loosest of these. But at a tight rtol, what a solve leaves
+# in a small potential would pass for divergence.
+_PAIR_LINEAR_RTOLS = 3e-5, 3e-2
 _FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
@@ -86,7 +88,9 @@ class System:
         self.residual.operators = list(plan.operators)
         self.data.reset()
         linear, order = self.is_linear, scheme.order
-        newton_rtol = _PAIR_LINEAR_RTOL if self.residual.pair else _NEWTON_LINEAR_RTOL
+        newton_rtol = _NEWTON_LINEAR_RTOL
+        if self.residual.pair:
+            newton_rtol = float(np.clip(30 * plan.rtol**1.5, *_PAIR_LINEAR_RTOLS))
         if scheme.method == "Radau":
             order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.

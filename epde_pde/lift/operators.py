@@ -207,14 +207,17 @@ def as_operator(alpha: Any) -> Operator:
 
 
 def _checked_order(alpha: Any) -> float:
+    if hasattr(alpha, "ufl_shape"):
+        raise TypeError(
+            "An operator takes a number as its order. A fem.Constant goes into Dt directly, as in "
+            "Dt(u, alpha); write a sum with one Dt for each term."
+        )
     order = real_number("alpha (the order)", alpha)
     if abs(order - round(order)) < 1e-14:  # 0.1 * 3 + 0.7 means 1
         order = float(round(order))
     if not 0 < order <= HIGHEST_ORDER:
-        raise ValueError(
-            f"alpha (the order) must be positive and at most {HIGHEST_ORDER}, such as 0.5; "
-            f"got {alpha}."
-        )
+        demand = "positive" if order <= 0 else f"at most {HIGHEST_ORDER}"
+        raise ValueError(f"alpha (the order) must be {demand}, such as 0.5; got {alpha}.")
     return order
 
 

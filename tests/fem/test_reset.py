@@ -10,10 +10,11 @@ import pytest
 import ufl
 from dolfinx import fem, jit
 from known import relaxation
-from problems import Rod, interval, largest, spinodal, unknown
+from problems import Rod, integral, interval, largest, mixed, spinodal, unknown
 from pymittagleffler import mittag_leffler
 from ufl import dx
 
+from epde_pde import AccuracyWarning, Caputo
 from epde_pde.fem import Dt, TimeStepper, models
 
 
@@ -59,6 +60,37 @@ def test_a_new_initial_value_may_come_before_or_after(before):
     for action in [stepper.reset, lambda: u.x.array.fill(3)][:: -1 if before else 1]:
         action()
     assert stepper.solve().x.array == pytest.approx(3 * relaxation(2, 0.5), rel=2e-6)
+
+
+@pytest.mark.ranks
+def test_a_part_that_is_not_set_anew_gets_its_initial_value():
+    u, v = unknown(domain := interval(4), mixed(domain, 1, 2))
+    F = ((Dt(u[0], 1) + u[0]) * v[0] + (Dt(u[1], 1) - u[0]) * v[1]) * dx
+    stepper = TimeStepper(F, u, (0, 1))
+    for dose in (1.0, 3.0):
+        u.sub(0).interpolate(lambda x, dose=dose: dose + 0 * x[0])
+        stepper.reset()
+        assert integral(stepper.solve()[1]) == pytest.approx(dose * (1 - 1 / math.e), rel=3e-6)
+
+
+@pytest.mark.parametrize("changed", range(2))
+def test_a_sweep_that_forgets_to_reset_is_told(changed):
+    u, v = unknown(domain := interval(2))
+    constants = alpha, source = [fem.Constant(domain, 0.5) for _ in range(2)]
+    stepper = TimeStepper((Dt(u, alpha) - source) * v * dx, u, (0, 1), dt=0.5)
+    stepper.solve()
+    stepper.solve()
+    constants[changed].value = 0.7
+    with pytest.warns(AccuracyWarning, match="call stepper.reset"):
+        stepper.solve()
+
+
+def test_a_number_does_not_stand_for_a_constant_that_may_change():
+    u, alpha, stepper = relaxing(0.5)
+    with pytest.raises(ValueError, match="only for now"):
+        stepper.bind(Dt(u, 0.5))
+    with pytest.raises(TypeError, match="goes into Dt directly"):
+        Caputo(alpha)
 
 
 def test_coefficients_inside_dt_and_equal_orders_may_part_ways():

@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, place_of, standalone
+from epde_pde.fem.forms.dependence import split_pair
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
 
@@ -33,6 +34,8 @@ class Bounds:
             for side, value, row in zip(("lower", "upper"), pair, self._limits, strict=True):
                 if value is not None:
                     self._take(f"The {side} bound in {name}", value, space, row)
+                    if not residual.pair:
+                        _check_mass(residual, space)
 
     def __bool__(self) -> bool:
         return self._given
@@ -77,6 +80,22 @@ class Bounds:
             if not is_nodal(part):
                 raise ValueError(f"{name} needs dofs that are values at points, as Lagrange's are.")
             self._writers.append(_writer(name, value, part.space, row))
+
+
+def _check_mass(residual: Residual, bounded: fem.FunctionSpace) -> None:
+    """Refuse a bound that would replace the balance of mass of a phase field among other fields."""
+    path = tuple(bounded.component())
+    parts = [p for p in parts_of(residual.u.function_space) if p.path[: len(path)] == path]
+    fields = (
+        {c for part in parts for c in part.components} if len(residual.u.ufl_shape) == 1 else ()
+    )
+    for field in sorted(fields):
+        if (pair := split_pair(residual.jacobians(), field)) and pair.evolution == field:
+            raise ValueError(
+                f"bounds on component {field} of u would take the place of its balance of mass. "
+                "Exchange the test functions of its two equations, so that its own goes with that "
+                "of the potential, and give one pair of bounds or None for each part."
+            )
 
 
 def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable[[float], None]:

@@ -40,7 +40,7 @@ class ChangeDetector:
         for key, source in self._sources.items():
             if unattended and not isinstance(source, fem.Constant):
                 continue
-            values = _values(source)
+            values = values_of(source)
             if key not in self._seen or not np.array_equal(values, self._seen[key]):
                 moved.add(key)
                 if remember:
@@ -56,7 +56,8 @@ def inputs(form: ufl.Form, domain: mesh.Mesh, unknowns: Collection[Any] = ()) ->
     return [domain, *form.constants(), *(c for c in form.coefficients() if c not in unknowns)]
 
 
-def _values(source: Any) -> Array:
+def values_of(source: Any) -> Array:
+    """Return numbers that change when a function, a mesh or a constant does."""
     if isinstance(source, fem.Function):
         return source.x.array
     if isinstance(source, mesh.Mesh):

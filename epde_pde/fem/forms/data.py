@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +12,7 @@ from dolfinx import fem
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.boundary import Boundary
 from epde_pde.fem.forms.bounds import Bounds
-from epde_pde.fem.forms.changes import ChangeDetector
+from epde_pde.fem.forms.changes import ChangeDetector, inputs, values_of
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 
@@ -51,6 +52,13 @@ class MovingData:
     def may_move(self) -> bool:
         """Whether anything can change while the stepper runs."""
         return self._t is not None or self._update is not None or self.boundary.calls_user
+
+    def checksum(self) -> int:
+        """Return one for the orders, constants and functions of the equations on this rank."""
+        residual = self._residual
+        sources = inputs(residual.form, residual.u.function_space.mesh, residual.unknowns)[1:]
+        sums = [crc32(values_of(each).tobytes()) for each in sources if each is not self._t]
+        return hash((*residual.present_operators(), *sums))
 
     def note_user_turn(self) -> None:
         """Note that the user's code has run."""

@@ -106,13 +106,14 @@ class SplitPair(NamedTuple):
 
 
 def split_pair(jacobians: Sequence[ufl.Form], field: int) -> SplitPair | None:
-    """Recognize one from ∂F/∂u and each ∂F/∂d, if only this ``field`` of two has a derivative."""
+    """Recognize one from ∂F/∂u and each ∂F/∂d, with this ``field`` as its c."""
     stiffness, *masses = map(_couplings, jacobians)
-    mass, potential = set().union(*masses), 1 - field
-    for evolution, other in ((0, 1), (1, 0)):
-        needed = {(evolution, 1, potential, 1), (other, 1, field, 1), (other, 0, potential, 0)}
-        plain = (other, 1, potential, 1) not in stiffness
-        if plain and needed <= stiffness and (evolution, 0, field, 0) in mass:
+    mass = set().union(*masses)
+    fluxes = sorted((row, column) for row, a, column, b in stiffness if a == b == 1)
+    for (evolution, potential), (other, column) in product(fluxes, fluxes):
+        distinct = column == field != potential and other != evolution
+        plain = (other, 0, potential, 0) in stiffness and (other, potential) not in fluxes
+        if distinct and plain and (evolution, 0, field, 0) in mass:
             return SplitPair(field, evolution)
     return None
 

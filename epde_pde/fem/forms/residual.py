@@ -89,6 +89,11 @@ class Residual:
         for node in (each for each in extract_coefficients(x) if isinstance(each, Dt)):
             _check_dependence(node, self.u, self._t)
             used.add(number := self.term_of(node.order))
+            if _key(node.order) != _key(self._orders[number]):
+                raise ValueError(
+                    f"The order in {node} equals one in F only for now. Give the very constant or "
+                    "number that F has."
+                )
             if not components_used(node.operand, self.u) <= self.components[number]:
                 raise ValueError(
                     f"{node} acts on a part of u that this operator does not act on in F, so no "

@@ -64,7 +64,10 @@ class CahnHilliard:
         ones[self._field] = free
         sums = [matrices.times(matrix, ones)[self._evolution], matrices.times(mass, 1.0 * free)]
         sums += [matrices.diagonal(stiffness), -matrices.diagonal(energy)]
-        t, n, k, b = (total or 1.0 for total in self._comm.sum(np.array(sums) @ free))
+        sums += [-matrices.times(energy, 1.0 * free), matrices.diagonal(mass)]
+        *totals, curvature, diagonal = self._comm.sum(np.array(sums) @ free)
+        t, n, k, b = (total or 1.0 for total in totals)
+        b -= curvature * diagonal / n  # the share of f″, which on a coarse mesh could turn its sign
         self._shift = math.copysign(_SHIFT * math.sqrt(abs(t / n * b / k)), b * n)
         self._weight, self._signs = t / n / self._shift, np.sign([k, b])
 

@@ -118,7 +118,7 @@ class Ksp:
             if self._diagonal is None and self.iterative:
                 self._diagonal = self._magnitudes_of_diagonal()
             self.petsc.setOperators(self.matrix)  # or the work would wait for the next solve
-            with self._options.applied():
+            with self._options.applied(), self._options.blamed():
                 self.petsc.setUp()
                 self.fields.advise_within(self.petsc.getPC())
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):

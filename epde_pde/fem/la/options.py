@@ -47,11 +47,19 @@ class Options:
     def configure(self, solver: Any) -> None:
         """Let a KSP or SNES read its options."""
         solver.setOptionsPrefix(self.prefix)
-        with self.applied():
-            try:
-                solver.setFromOptions()
-            except PETSc.Error as error:
-                raise ValueError(f"PETSc refuses petsc_options = {self.given}:\n{error}") from None
+        with self.applied(), self.blamed():
+            solver.setFromOptions()
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report an error of PETSc's as one in the options, if the user has given any."""
+        try:
+            yield
+        except PETSc.Error as error:
+            cause = error.__cause__ or error  # petsc4py wraps what a callback has raised
+            if not (self.given and isinstance(cause, PETSc.Error)):
+                raise cause from None
+            raise ValueError(f"PETSc refuses petsc_options = {self.given}:\n{cause}") from None
 
     def _in_database(self) -> dict[str, Any]:
         # With a prefix, petsc4py would take the option after a flag for the flag's value.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 from weakref import proxy
+from zlib import crc32
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,6 +20,7 @@ from epde_pde.stepping.problem import StepEquation
 KIND = "vinewtonrsls"
 # An iteration frees one layer of dofs, so a step that cannot be shortened may need many.
 _MOST_ITERATIONS = {False: 50, True: 2000}
+_MOST_VISITS = 3  # to one set of active dofs; more show that full steps go round in a cycle
 
 
 class BoundedSnes(Snes):
@@ -40,7 +43,7 @@ class BoundedSnes(Snes):
         snes.setVariableBounds(*self._limits)
         if "snes_max_it" not in self._options.given:
             snes.setTolerances(max_it=_MOST_ITERATIONS[equation.persistent])
-        self._running = snes
+        self._running, self._visits = snes, Counter[int]()
         return np.clip(
             super().solve(equation, guess, fresh, damped), bounds.low - base, bounds.high - base
         )
@@ -97,7 +100,10 @@ class BoundedSnes(Snes):
     def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
         x, push = self._unknown.array_r, snes.getFunction()[0].array_r
         low, high = (limit.array_r for limit in self._limits)
-        if self._is_new(((x <= low) & (push >= 0)) | ((x >= high) & (push <= 0))):
+        if self._is_new(active := ((x <= low) & (push >= 0)) | ((x >= high) & (push <= 0))):
+            self._visits[key := crc32(active.tobytes())] += 1
+            if not (self._test.damped or self._comm.any(self._visits[key] <= _MOST_VISITS)):
+                return Verdict.LOST
             # Other active dofs make another equation, so the rate so far says nothing.
             self._test.begin(self._equation, self._test.damped)
             done = self._fresh and self._test.measure(latest[None])(update) < 1

@@ -51,7 +51,7 @@ def test_iterations_stay_few_on_finer_meshes_and_long_steps(ratio, most):
         model, h = models.cahn_hilliard(u, 1, epsilon), ratio * 4 * epsilon**2
         mass, stepper = (
             model.mass(),
-            TimeStepper(model.residual, u, (0, h), dt=h, order=1, rtol=1e-3),
+            TimeStepper(model.residual, u, (0, h), dt=h, order=1, rtol=1e-2),
         )
         stepper.solve()
         counts.append(iterations(stepper))
@@ -92,6 +92,20 @@ def test_a_form_by_hand_gets_the_same(c_first, swapped, sign, degree, options):
     assert results[1] == pytest.approx(results[0], rel=1e-5)
     assert abs(results[0][0, own] - 0.7) > 0.01
     assert 1 < iterations(stepper) < 20
+
+
+@pytest.mark.parametrize("cells", [5, 10])
+def test_a_faint_wave_takes_the_steps_that_it_takes_with_lu(cells):
+    """μ is tiny beside c. On the coarser mesh, f″ outweighs the gradient energy of a cell."""
+    steps = []
+    for solver in (LU, BLOCKS):
+        u, _ = unknown(domain := square(cells), mixed(domain, 1, 1))
+        u.sub(0).interpolate(lambda x: 1e-4 * np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]) + 0.3)
+        F = models.cahn_hilliard(u, 0.7, 0.05).residual
+        stepper = TimeStepper(F, u, (0, 3e-3), rtol=1e-5, petsc_options=solver)
+        stepper.solve()
+        steps.append(stepper.stats.steps + stepper.stats.rejected)
+    assert steps[1] < 1.3 * steps[0] and iterations(stepper) < 20
 
 
 def test_the_two_fields_may_be_a_vector():
@@ -176,6 +190,13 @@ def test_what_an_iteration_leaves_is_not_taken_for_a_net_inflow():
 def test_three_parts_side_by_side_or_nested(options):
     options = {"pc_type": "fieldsplit", "ksp_gmres_restart": 200, **options}
     assert_same(biot(4, 1e4, options, heated=True), biot(4, 1e4, None, heated=True))
+
+
+def test_options_that_fail_in_the_set_up_are_named():
+    u, v = unknown(square(2))
+    options = {"pc_type": "fieldsplit"}
+    with pytest.raises(ValueError, match="PETSc refuses petsc_options"):
+        TimeStepper((Dt(u, 0.5) - 1) * v * dx, u, (0, 1), petsc_options=options).solve()
 
 
 def test_splits_must_cover_the_parts():

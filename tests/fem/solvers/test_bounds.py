@@ -102,6 +102,24 @@ def test_an_obstacle_potential_keeps_its_mass_and_finds_its_sine(swapped, bounds
     assert largest(u.sub(0).collapse().x.array) == 1
 
 
+@pytest.mark.parametrize("degrees", [(2, 1), (1, 1, 1)])
+def test_a_phase_field_among_other_fields_keeps_its_mass_or_is_refused(degrees):
+    def stepper(swapped):
+        u, tests = unknown(domain := interval(12), mixed(domain, *degrees))
+        u.sub(0).interpolate(lambda x: 0.4 + 0.5 * np.cos(np.pi * x[0]))
+        c, mu, q, v = u[0], u[1], tests[int(swapped)], tests[1 - swapped]
+        F = Dt(c, 0.8) * q + mu.dx(0) * q.dx(0) + (mu + c) * v - 0.02 * c.dx(0) * v.dx(0)
+        F += (Dt(u[2], 0.8) - c) * tests[2] if len(degrees) > 2 else 0
+        bounds = [(-1, 1)] + [None] * (len(degrees) - 1)
+        return TimeStepper(F * dx, u, (0, 0.4), dt=0.02, bounds=bounds)
+
+    with pytest.raises(ValueError, match="Exchange the test functions"):
+        stepper(swapped=False)
+    u = stepper(swapped=True).solve()
+    assert integral(u[0]) == pytest.approx(0.4, abs=1e-5)
+    assert largest(u.sub(0).collapse().x.array) == 1
+
+
 @pytest.mark.parametrize("steps", [{"rtol": 1e-6}, {"dt": 1e12, "order": 1}])
 def test_a_logarithmic_potential_reaches_its_well(steps):
     """It lies within 1e-4 of 1. In one long step, Newton's method leaps to the bound."""
