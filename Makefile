@@ -14,7 +14,7 @@ test: setup
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
 
 verify: setup
-	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python tests/sweep/verify.py $(COUNT)
+	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests:tests/fem python tests/sweep/verify.py $(COUNT)
 
 lint: setup
 	$(RUN) ruff check .

@@ -4,10 +4,20 @@
 """
 
 from epde_pde.errors import AccuracyWarning, ConvergenceError
-from epde_pde.lift.operators import Caputo, Distributed, Operator, Tempered
+from epde_pde.lift.algebra import Operator
+from epde_pde.lift.operators import (
+    Caputo,
+    Distributed,
+    Exponential,
+    Kernel,
+    RiemannLiouville,
+    Tempered,
+)
 from epde_pde.lift.rules import GaussJacobi, WindowRule
 from epde_pde.ode.result import Solution
 from epde_pde.ode.solve import solve_fde
+from epde_pde.ode.volterra import solve_volterra
+from epde_pde.signals.calculus import differentiate, integrate
 from epde_pde.stepping.grids import graded
 
 __all__ = [
@@ -15,12 +25,18 @@ __all__ = [
     "Caputo",
     "ConvergenceError",
     "Distributed",
+    "Exponential",
     "GaussJacobi",
+    "Kernel",
     "Operator",
+    "RiemannLiouville",
     "Solution",
     "Tempered",
     "WindowRule",
+    "differentiate",
     "graded",
+    "integrate",
     "solve_fde",
+    "solve_volterra",
 ]
 __version__ = "0.1.0"

@@ -47,7 +47,9 @@ def finite_array(name: str, value: Any, allow_complex: bool = False) -> Array:
         kind = "numbers" if allow_complex else "real numbers"
         raise TypeError(f"{name} must hold {kind}, not {value!r}.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; give finite values.")
+        first = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
+        place = f" at index {first}" * bool(array.ndim)
+        raise ValueError(f"{name} holds NaN or infinity{place}; give finite values.")
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -60,8 +62,8 @@ def increasing_times(name: str, value: Any) -> Array:
     if stalled.size:
         at = stalled[0]
         raise ValueError(
-            f"{name} must increase strictly, but {times[at]} is followed by {times[at + 1]}. "
-            "Sort it and drop repeats, as numpy.unique does."
+            f"{name} must increase strictly, but {times[at]} is followed by {times[at + 1]} at "
+            f"index {at + 1}. Sort it and drop repeats, as numpy.unique does."
         )
     return times
 

@@ -15,7 +15,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it first)
 
 from epde_pde.fem import models
 from epde_pde.fem.forms.boundary import dirichletbc
-from epde_pde.fem.forms.derivative import Dt
+from epde_pde.fem.forms.derivative import Dt, It
 from epde_pde.fem.io.probes import Probes
 from epde_pde.fem.meshes.reading import MeshData, read_mesh
 from epde_pde.fem.stepper import TimeStepper
@@ -23,6 +23,7 @@ from epde_pde.fem.theta import ThetaFields
 
 __all__ = [
     "Dt",
+    "It",
     "MeshData",
     "Probes",
     "ThetaFields",

@@ -24,6 +24,7 @@ from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FINEST_FRACTION, Origin, Trajectory, trajectory_for
 from epde_pde.lift.lift import Lift
+from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.integrator import EVERY_STEP
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
@@ -116,7 +117,8 @@ class Run:
         lift, index, derivatives = trajectory.origin.terms[term]
         before = self._before_step_ends(self.t)
         rows = range(lift.rows[-1].start, lift.rows[-1].stop)
-        start = derivatives[-1] if lift.top else trajectory.origin.initial[index]
+        start = trajectory.origin.initial[index] * (not lift.from_zero and not lift.is_integral)
+        start = derivatives[-1] if lift.derivatives else start
         return lift, start, (trajectory.mode(term, row, before) for row in rows)
 
     def save(self, path: Path) -> None:
@@ -280,7 +282,10 @@ class Run:
             self._lifts = self._lifts or self._new_lifts()
             initial, velocity = self._initial_data.take(plan.start, self.system.evolving)
             pairs = zip(self._lifts, self.system.indices, strict=True)
-            terms = [Term(lift, index, velocity[: lift.top, index]) for lift, index in pairs]
+            terms = [
+                Term(lift, index, velocity[: lift.derivatives, index]) for lift, index in pairs
+            ]
+            check_initial_data(terms, initial, self.system.comm, self.system.data.in_form)
             horizon = plan.rule.horizon(plan.window(self._resolution))
             self._show(plan.start, initial)
             origin = Origin(self._scheme, terms, initial, self._resolution, horizon, plan.rtol)

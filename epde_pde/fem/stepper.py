@@ -17,7 +17,7 @@ from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.derivative import Order
+from epde_pde.fem.forms.derivative import Order, actions_of
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.forms.periodic import ties_for
 from epde_pde.fem.forms.residual import Residual
@@ -280,7 +280,7 @@ class TimeStepper:
         run = self._ready()
         if alpha is None and len(operators := list(run.plan.operators)) > 1:
             raise ValueError(f"alpha must name one of the operators of F: {operators}.")
-        term = 0 if alpha is None else self._system.residual.term_of(alpha)
+        term = 0 if alpha is None else self._system.residual.term_of(actions_of(alpha)[0])
         lift, start, modes = run.modes(term)
         return ThetaFields.of(self._system, term, lift.levels[-1], start, modes)
 

@@ -61,7 +61,7 @@ class System:
 
         self.indices = [index_of(components) for components in residual.components]
         # The components of a part that have a time derivative make one field, and the rest another.
-        evolving = frozenset[int]().union(*residual.components)
+        evolving = residual.evolving
         fields = [
             (number, components)
             for number, part in enumerate(parts)
@@ -112,7 +112,7 @@ class System:
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
         large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
-        fading = max(operator.order for operator in plan.operators) <= 1
+        fading = all(each.order <= 1 and not each.is_integral for each in plan.operators)
         suited = self.is_linear and scheme.method == "BDF" and not plan.grid
         return large and fading and suited
 

@@ -92,6 +92,8 @@ def invert_derivative(kernel: Modes, ordinary: float) -> Modes:
 
     The zeros of f interlace its poles, so every rate is real and every gain is positive.
     """
+    if not kernel:
+        return Modes(np.zeros(1), np.array([1 / ordinary]))
     poles, group = np.unique(kernel.rates, return_inverse=True)
     residues = np.bincount(group, kernel.gains)
     half_gaps = np.append(np.diff(poles) / 2, 2 * residues.sum() / ordinary)
@@ -113,4 +115,6 @@ def invert_derivative(kernel: Modes, ordinary: float) -> Modes:
     zeros = anchors + direction * far
     relative = far[:, None] / (distances - (direction * far)[:, None])
     gains = (far / zeros) * far / (relative**2 @ residues)
+    if poles[0] == 0:  # a kernel that does not fade leaves nothing for good
+        return Modes(zeros, gains)
     return Modes(np.append(0.0, zeros), np.append(1 / (ordinary + kernel(0.0)), gains))

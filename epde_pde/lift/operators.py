@@ -1,117 +1,18 @@
-"""Fractional operators, each a positive combination of (tempered) Caputo derivatives."""
+"""The operators that have a name."""
 
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from epde_pde.checks import Array, real_number
+from epde_pde.checks import real_number
+from epde_pde.lift.algebra import Operator, Power, Transform
 
 HIGHEST_ORDER = 20
-
-
-class Power(NamedTuple):
-    """The term with symbol weight · z (z + rate)^(order − 1)."""
-
-    order: float
-    rate: float
-    weight: float
-
-
-class Operator:
-    """A sum of fractional derivatives with positive weights.
-
-    Build one from `Caputo`, `Tempered` and `Distributed` with ``+`` and ``*``.
-
-    Examples
-    --------
-    >>> Caputo(0.3) + 2 * Caputo(0.8)
-    Caputo(0.3) + 2 * Caputo(0.8)
-    """
-
-    __array_ufunc__ = None  # so that a NumPy scalar times an operator calls __rmul__
-
-    def __init__(self, powers: Iterable[Power], label: str) -> None:
-        weights: dict[tuple[float, float], float] = {}
-        for order, rate, weight in powers:
-            weights[order, rate] = weights.get((order, rate), 0.0) + weight
-        self.powers = tuple(sorted(Power(*key, w) for key, w in weights.items() if w > 0))
-        self._label = label
-
-    @property
-    def order(self) -> float:
-        """The highest order among the terms."""
-        return self.powers[-1].order
-
-    @property
-    def initial_derivatives(self) -> int:
-        """How many derivatives must be given at the start: ⌈order⌉ − 1."""
-        return math.ceil(self.order) - 1
-
-    def symbol(self, z: Any) -> Array:
-        """Return the Laplace symbol A(z), which is z^α for ``Caputo(α)``.
-
-        Examples
-        --------
-        >>> float(Caputo(0.5).symbol(9.0))
-        3.0
-        """
-        orders, rates, weights = np.array(self.powers).T
-        column = np.asarray(z)[..., None]
-        return (column * (column + rates) ** (orders - 1)) @ weights
-
-    def acting_on_derivative(self, level: int) -> Operator:
-        """Return the terms with orders in (level, level + 1], lowered by ``level``."""
-        powers = [p for p in self.powers if level < p.order <= level + 1]
-        return Operator((p._replace(order=p.order - level) for p in powers), self._label)
-
-    def __add__(self, other: Any) -> Operator:
-        if isinstance(other, Operator):
-            return Operator(self.powers + other.powers, f"{self} + {other}")
-        if isinstance(other, numbers.Real) and other == 0:  # the start of sum()
-            return self
-        raise TypeError(
-            f"Cannot add {other!r} to an operator. Write an order as Caputo(order), "
-            "and put terms without a derivative in the equation itself."
-        )
-
-    __radd__ = __add__
-
-    def __mul__(self, factor: Any) -> Operator:
-        factor = real_number("The weight of an operator", factor)
-        if factor < 0:
-            raise ValueError(
-                f"The weight of an operator must not be negative, but is {factor:g}. "
-                "Give every term a positive weight, and move a common sign to the other side."
-            )
-        label = f"({self})" if " + " in self._label else self._label
-        powers = (p._replace(weight=factor * p.weight) for p in self.powers)
-        return Operator(powers, f"{factor:g} * {label}")
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Any) -> Operator:
-        return self * (1 / real_number("The divisor of an operator", divisor))
-
-    def __neg__(self) -> Operator:
-        return self * -1
-
-    def __sub__(self, other: Any) -> Operator:
-        return self + -other
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Operator) and self.powers == other.powers
-
-    def __hash__(self) -> int:
-        return hash(self.powers)
-
-    def __repr__(self) -> str:
-        return self._label
 
 
 class Caputo(Operator):
@@ -131,6 +32,69 @@ class Caputo(Operator):
         super().__init__([Power(alpha, 0.0, 1.0)], f"Caputo({alpha:.15g})")
 
 
+class RiemannLiouville(Operator):
+    """The derivative of order ``alpha`` ≥ 0 of a quantity that was zero before the start.
+
+    For α < 1,  D^α u(t) = d/dt ∫₀ᵗ (t − s)^(−α) u(s) ds / Γ(1 − α), which is Caputo's derivative
+    plus u₀ t^(−α) / Γ(1 − α). Order 0 is u itself. Orders above 1 need zero initial data.
+
+    Examples
+    --------
+    y' = −D^½ y has the solution exp(t) erfc(√t):
+
+    >>> from epde_pde import solve_fde
+    >>> sol = solve_fde(lambda t, y: 0, (0, 1), 1.0, Caputo(1) + RiemannLiouville(0.5))
+    >>> print(f"{sol.y[0, -1]:.5f}")
+    0.42758
+    """
+
+    def __init__(self, alpha: float) -> None:
+        alpha = _checked_order(alpha, may_vanish=True)
+        power = Power(alpha, 0.0, 1.0, from_zero=alpha % 1 > 0 or alpha == 0)
+        super().__init__([power], f"RiemannLiouville({alpha:.15g})")
+
+
+class Exponential(Operator):
+    """A memory that fades at ``rate``: D u(t) = ∫₀ᵗ e^(−rate·s) u'(t − s) ds.
+
+    Its symbol is z / (z + rate). Sums of these are Prony series, and ``Exponential(0)`` is u − u₀.
+
+    Examples
+    --------
+    >>> float((2 * Exponential(3) + Exponential(0)).symbol(1.0))
+    1.5
+    """
+
+    def __init__(self, rate: float) -> None:
+        rate = _checked_rate(rate)
+        super().__init__([Power(0.0, rate, 1.0)], f"Exponential({rate:.15g})")
+
+
+class Kernel(Operator):
+    """Any completely monotone memory: D u(t) = ∫₀ᵗ k(s) u'(t − s) ds, with symbol z · transform(z).
+
+    ``transform(z)`` is the Laplace transform of k, and must take a complex z. Each run fits it by
+    decaying exponentials with positive weights, and refuses it if that cannot be done.
+
+    Examples
+    --------
+    k(s) = (1 − e^(−s)) / s has the transform log(1 + 1 / z):
+
+    >>> from scipy.special import log1p
+    >>> round(float(Kernel(lambda z: log1p(1 / z)).symbol(1.0)), 6)
+    0.693147
+    """
+
+    def __init__(self, transform: Callable[[Any], Any]) -> None:
+        if not callable(transform):
+            raise TypeError(
+                f"transform must be a function of z, the Laplace transform of the kernel, not "
+                f"{transform!r}."
+            )
+        name = getattr(transform, "__name__", type(transform).__name__)
+        super().__init__([], f"Kernel({name})", [Transform(transform, 1.0)])
+
+
 class Tempered(Operator):
     """The Caputo derivative of order ``alpha`` in (0, 1], with a memory that fades at ``rate``.
 
@@ -143,11 +107,9 @@ class Tempered(Operator):
     """
 
     def __init__(self, alpha: float, rate: float) -> None:
-        alpha, rate = _checked_order(alpha), real_number("rate", rate)
+        alpha, rate = _checked_order(alpha), _checked_rate(rate)
         if alpha > 1:
             raise ValueError(f"alpha of Tempered must lie in (0, 1], not {alpha:g}.")
-        if rate < 0:
-            raise ValueError(f"rate must be zero or positive, not {rate:g}: memory has to fade.")
         power = Power(alpha, rate if alpha < 1 else 0.0, 1.0)
         super().__init__([power], f"Tempered({alpha:.15g}, {rate:.15g})")
 
@@ -201,12 +163,18 @@ def as_operator(alpha: Any) -> Operator:
     """Return the operator that ``alpha`` stands for: a number means `Caputo`."""
     if not isinstance(alpha, Operator):
         return Caputo(alpha)
-    if not alpha.powers:
+    if not alpha:
         raise ValueError(f"alpha = {alpha} is zero; give at least one term a positive weight.")
     return alpha
 
 
-def _checked_order(alpha: Any) -> float:
+def _checked_rate(rate: Any) -> float:
+    if (rate := real_number("rate", rate)) < 0:
+        raise ValueError(f"rate must be zero or positive, not {rate:g}: memory has to fade.")
+    return rate
+
+
+def _checked_order(alpha: Any, may_vanish: bool = False) -> float:
     if hasattr(alpha, "ufl_shape"):
         raise TypeError(
             "An operator takes a number as its order. A fem.Constant goes into Dt directly, as in "
@@ -215,7 +183,7 @@ def _checked_order(alpha: Any) -> float:
     order = real_number("alpha (the order)", alpha)
     if abs(order - round(order)) < 1e-14:  # 0.1 * 3 + 0.7 means 1
         order = float(round(order))
-    if not 0 < order <= HIGHEST_ORDER:
+    if not (0 < order <= HIGHEST_ORDER or (may_vanish and order == 0)):
         demand = "positive" if order <= 0 else f"at most {HIGHEST_ORDER}"
         raise ValueError(f"alpha (the order) must be {demand}, such as 0.5; got {alpha}.")
     return order

@@ -12,14 +12,19 @@ from scipy.linalg import eigh_tridiagonal
 
 from epde_pde.checks import positive_number, whole_number
 from epde_pde.errors import warn
+from epde_pde.lift.algebra import Operator
+from epde_pde.lift.fitting import fitted_modes
 from epde_pde.lift.modes import Modes, invert_derivative, power_law_modes
-from epde_pde.lift.operators import Operator
 
 MOST_NODES = 2000
 TIGHTEST_TOLERANCE = 1e-14
 WIDEST_WINDOW = 1e100
 # A solution at time t feels the symbol up to about this multiple of 1 / t.
-_BANDWIDTH = 10.0
+BANDWIDTH = 10.0
+# This trace of an ordinary derivative keeps 1 / A(z) a pure sum of modes. Its own is so fast that
+# it acts at once, which is how u jumps under a bounded kernel.
+_TRACE = 1e-30
+_BEST_FIT = 5e-14  # to a transform, whose values are rounded
 
 
 class Window(NamedTuple):
@@ -35,7 +40,7 @@ class Rule(ABC):
 
     def modes(self, operator: Operator, window: Window) -> Modes:
         """Return the modes for an operator whose orders are at most 1."""
-        if len(operator.powers) == 1 and operator.order == 1:
+        if operator.table[:, 0].tolist() == [1] and not operator.transforms:
             return Modes(np.zeros(1), np.array([1 / operator.powers[0].weight]))
         return self._fractional_modes(operator, window)
 
@@ -103,11 +108,12 @@ class WindowRule(Rule):
                 f"limited to {WIDEST_WINDOW:g}. Start t_eval or times later."
             )
         tolerance = min(max(self.tolerance or window.tolerance, TIGHTEST_TOLERANCE), 1e-2)
-        low, high = 1 / longest, _BANDWIDTH / shortest
+        low, high = 1 / longest, BANDWIDTH / shortest
         for attempt in range(8):
             modes = fit_modes(operator, low, high, tolerance * 0.8 / 2**attempt)
             error = symbol_error(modes, operator, low, high)
-            if error <= max(tolerance, 2e-15 * math.log(high / low)):
+            floor = 2e-15 * math.log(high / low) + 2 * _BEST_FIT * bool(operator.transforms)
+            if error <= max(tolerance, floor):
                 return modes
         raise ValueError(
             f"The θ-rule for {operator} reached only {error:.1e}, not {tolerance:.1e}; raise rtol."
@@ -115,23 +121,40 @@ class WindowRule(Rule):
 
 
 def fit_modes(operator: Operator, low: float, high: float, tolerance: float) -> Modes:
-    """Approximate 1 / A(z) for low ≤ |z| ≤ high. Terms that share a rate share their modes."""
-    orders, rates, weights = np.array(operator.powers).T
-    if len(orders) == 1 and rates[0] == 0:
+    """Approximate 1 / A(z) for low ≤ |z| ≤ high."""
+    orders, rates, weights = operator.table.T
+    if len(orders) == 1 and rates[0] == 0 < orders[0] and not operator.transforms:
         return power_law_modes(orders, 1 / weights, low, high, tolerance)
-
     # Sums are linear in the kernel A(z) / z, so fit that and invert it.
-    kernel_rates, kernel_gains = [], []
-    for rate in np.unique(rates[orders < 1]):
-        chosen = (rates == rate) & (orders < 1)
-        exponents = np.minimum(1 - orders[chosen], 1 - 1e-16)
-        part = power_law_modes(exponents, weights[chosen], max(low, rate), high + rate, tolerance)
-        kernel_rates.append(part.rates + rate)
-        kernel_gains.append(part.gains)
-    # A trace of an ordinary derivative, below the tolerance, keeps 1 / A(z) a pure sum of modes.
-    ordinary = weights[orders == 1].sum() or 0.01 * tolerance * operator.symbol(high) / high
-    kernel = Modes(np.concatenate(kernel_rates), np.concatenate(kernel_gains))
-    return invert_derivative(kernel, float(ordinary))
+    kernel, ordinary = kernel_modes(operator, low, high, tolerance)
+    return invert_derivative(kernel, ordinary or _TRACE * float(kernel(high)))
+
+
+def kernel_modes(
+    operator: Operator, low: float, high: float, tolerance: float
+) -> tuple[Modes, float]:
+    """Approximate A(z) / z by modes and a constant. Terms that share a rate share their modes."""
+    orders, rates, weights = operator.table.T
+    parts = [Modes(rates[orders == 0], weights[orders == 0])]
+    ordinary, fractional = float(weights[orders == 1].sum()), (orders > 0) & (orders < 1)
+    if operator.transforms:
+        powers = (power for power in operator.powers if 0 < power.order < 1)
+        rest, tolerance = Operator(powers, "", operator.transforms), max(tolerance, _BEST_FIT)
+        fit, constant = fitted_modes(
+            str(operator), lambda z: rest.symbol(z) / z, low, high, tolerance
+        )
+        parts, ordinary = [*parts, fit], ordinary + constant
+    else:
+        for rate in np.unique(rates[fractional]):
+            chosen = (rates == rate) & fractional
+            exponents, band = (
+                np.minimum(1 - orders[chosen], 1 - 1e-16),
+                (max(low, rate), high + rate),
+            )
+            part = power_law_modes(exponents, weights[chosen], *band, tolerance)
+            parts.append(Modes(part.rates + rate, part.gains))
+    rates, gains = np.hstack([(part.rates, part.gains) for part in parts])
+    return Modes(rates, gains), ordinary
 
 
 def symbol_error(modes: Modes, operator: Operator, low: float, high: float) -> float:
@@ -187,8 +210,8 @@ class GaussJacobi(Rule):
                 )
 
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
-        power, *others = operator.powers
-        if others or power.rate:
+        power, *others = operator.powers or [None]
+        if others or operator.transforms or not power or power.rate or not power.order:
             raise ValueError(
                 f"rule={self} serves single Caputo orders; leave it out for {operator}."
             )

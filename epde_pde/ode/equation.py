@@ -57,7 +57,8 @@ class Equation:
         try:
             first = self._evaluate(t0, y0.copy())
         except (ZeroDivisionError, StepFailure):  # no step needs fun at the start itself
-            first = y0
+            first = np.full(1, np.inf)
+        self.singular_at_start = not np.isfinite(first).all()
         parts: tuple[Any, ...] = (y0, first, self.mass, self._jac)
         self.dtype = complex if any(map(np.iscomplexobj, parts)) else float
 

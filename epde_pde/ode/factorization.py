@@ -33,9 +33,9 @@ def coupled(
 ) -> Matrix:
     """Return Newton's matrix for all stages at once, given each term's entries and G⁻¹."""
     count, size = len(jacobians), jacobians[0].shape[0]
-    inverse = np.empty((count, count, size))
+    inverse = np.zeros((count, count, size))
     for entries, differentiation in terms:
-        inverse[..., entries] = differentiation[..., None]
+        inverse[..., entries] += differentiation[..., None]
     if sparse.issparse(jacobians[0]):
         return sparse.bmat(
             [

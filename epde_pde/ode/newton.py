@@ -25,7 +25,7 @@ _LEAST_REACH = 1e-60  # of its size; a component that nothing drives still needs
 
 
 class Newton:
-    """Solves mass · G⁻¹ δ = fun(t, base + δ), keeping Jacobians and factors while they work.
+    """Solves mass · Σ G_i⁻¹ (δ + offset_i) = fun(t, base + δ), keeping Jacobians that work.
 
     In the method's stage basis G is diagonal, and the stages decouple. If a step cannot be
     shortened, a damped Newton method on the coupled stages is the last resort.
@@ -64,9 +64,9 @@ class Newton:
         if gains != self._gains:
             self._gains, self._solvers = gains, {}
             count = len(self._from_stages)
-            self._inverse_gains = np.empty((count, self._equation.size), equation.gains[0].dtype)
+            self._inverse_gains = np.zeros((count, self._equation.size), equation.gains[0].dtype)
             for index, gain in zip(self._indices, equation.gains, strict=True):
-                self._inverse_gains[:, index] = 1 / gain[:count, None]
+                self._inverse_gains[:, index] += 1 / gain[:count, None]
             self._inertia = self._equation.mass_diagonal * self._inverse_gains[0].real
 
         guess = equation.guess()
@@ -83,12 +83,10 @@ class Newton:
         return self._damped()
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        shift = shifts[0]
-        if len(shifts) > 1:
-            shift = np.empty(self._equation.size, self._equation.dtype)
-            for index, values in zip(self._indices, shifts, strict=True):
-                shift[index] = values
-        return self._solve_first(self._equation.times_mass(self._inverse_gains[0].real * shift))
+        derivative: Array = np.zeros(self._equation.size, self._equation.dtype)
+        for index, shift, gain in zip(self._indices, shifts, self._gains, strict=True):
+            derivative[index] += shift / gain.real
+        return self._solve_first(self._equation.times_mass(derivative))
 
     def rounding(self, magnitudes: Array) -> Array:
         terms = self._absolute @ magnitudes + self._inertia * np.abs(self._change[-1])
@@ -186,9 +184,14 @@ class Newton:
     def _residual(self, change: Array) -> Array:
         """Return fun − mass · derivative."""
         step = self._step
-        derivative = step.differentiation[0] @ change
-        for index, matrix in zip(self._indices[1:], step.differentiation[1:], strict=True):
-            derivative[:, index] = matrix @ change[:, index]
+        if step.offsets[0] is None:
+            derivative = step.differentiation[0] @ change
+        else:
+            derivative = np.zeros_like(change)
+            for index, matrix, offset in zip(
+                self._indices, step.differentiation, step.offsets, strict=True
+            ):
+                derivative[:, index] += matrix @ (change[:, index] + offset)
         forcing = self._equation(step.times, step.base + change)
         return forcing - self._equation.times_mass(derivative)
 

@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
+from epde_pde.lift.algebra import Operator
 from epde_pde.lift.lift import Lift
-from epde_pde.lift.operators import Operator
 from epde_pde.lift.rules import Rule
 from epde_pde.ode import inputs
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
+from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.method import Setup
@@ -35,7 +36,7 @@ _COSTLY_FACTORIZATION = 100  # from this many unknowns on, a step size is held f
 def solve_fde(
     fun: Callable[..., ArrayLike],
     t_span: tuple[float, float],
-    y0: ArrayLike,
+    y0: ArrayLike | inputs.Forcing,
     alpha: float | Operator | Sequence[float | Operator],
     *,
     method: str = "Radau",
@@ -111,8 +112,11 @@ def solve_fde(
     >>> sol.y.round(5)
     array([[0.42758, 0.2554 ]])
     """
-    stats, initial = Stats(), inputs.initial_value(y0)
+    forcing = y0 if isinstance(y0, inputs.Forcing) else None
+    stats, initial = Stats(), forcing.initial if forcing else inputs.initial_value(y0)
     groups = inputs.components_by_operator(alpha, len(initial))
+    if forcing:  # an integral starts from rest
+        dy0 = np.zeros((max(each.initial_derivatives for each in groups), len(initial)))
     plan = Plan(
         t_span, list(groups), dt=dt, times=times, rtol=rtol, rule=rule, max_step=max_step,
         breakpoints=breakpoints,
@@ -139,15 +143,18 @@ def solve_fde(
     resolution = _resolution(plan, requested)
     terms = [
         Term(
-            Lift.of(operator, plan.rule, plan.window(resolution)),
+            Lift.of(part, plan.rule, plan.window(resolution)),
             index,
-            derivatives[: operator.initial_derivatives, index],
+            derivatives[: part.initial_derivatives, index],
         )
         for operator, index in groups.items()
+        for part in (operator.without_start() if forcing else operator).parts()
     ]
-    newton = Newton(equation, list(groups.values()), scheme.basis, norm, stats)
+    check_initial_data(terms, initial, norm.comm, equation.singular_at_start)
+    newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
+    setup = Setup(newton, terms, initial, norm, stats, len(initial) > _LONGEST_PLAIN, (), forcing)
     integrator = integrator_for(
-        scheme.on(Setup(newton, terms, initial, norm, stats, len(initial) > _LONGEST_PLAIN), plan),
+        scheme.on(setup, plan),
         plan,
         finest=_FINEST_FRACTION,
         resolution=resolution,

@@ -11,7 +11,7 @@ import numpy as np
 
 from epde_pde.checks import Array, finite_array, positive_number, real_number, time_span
 from epde_pde.errors import warn
-from epde_pde.lift.operators import Operator
+from epde_pde.lift.algebra import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
 from epde_pde.stepping.grids import GivenGrid, UniformGrid, rounding
 
@@ -71,6 +71,12 @@ class Plan:
         if not isinstance(self.rule, Rule):
             raise TypeError(f"rule must be GaussJacobi(M), WindowRule(...) or None, not {rule!r}.")
         self.check_horizon(self.rule.horizon(self.window(self.span)))
+
+    @property
+    def order(self) -> float:
+        """The order that decides stability: that of the highest derivative, plus any integral's."""
+        orders = [0.0, *(operator.steepness for operator in self.operators)]
+        return max(orders) - min(orders)
 
     def limit_first_step(self, first_step: Any) -> None:
         """Let no adaptive run begin with a longer step than this."""

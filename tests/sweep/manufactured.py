@@ -19,6 +19,8 @@ SMALLEST = 1e-4
 class RandomOperator:
     """Σ weights_i · Tempered(orders_i, rate), where a distribution of orders is a Gauss rule."""
 
+    from_zero = 0  # for each term, whether it sees the initial value
+
     def __init__(self, rng, highest=2.0, waves=False):
         self._waves = waves
         self.kind = rng.choice(["Caputo", "sum", "tempered", "distributed"], p=[0.6, 0.2, 0.1, 0.1])
@@ -57,6 +59,51 @@ class RandomOperator:
         return sum(w * T**a * ep.Caputo(a) for a, w in zip(self.orders, self.weights, strict=True))
 
 
+class RandomMemory(RandomOperator):
+    """One with Riemann–Liouville terms, a Prony series, or a kernel known only by its transform."""
+
+    def __init__(self, rng, highest=2.0, waves=False):
+        self.kind, count = rng.choice(["Riemann–Liouville", "Prony", "kernel"]), rng.integers(1, 5)
+        self.weights, self.rate = 10 ** rng.uniform(-1, 1, count), 10 ** rng.uniform(-1, 2, count)
+        self.orders = rng.uniform(0.05, 1, count) * (rng.random(count) < 0.6)
+        if self.kind == "Riemann–Liouville":
+            top = min(rng.choice([1, 1, rng.uniform(0.3, 1), rng.uniform(1, 1.6)]), highest)
+            self.orders = np.array([top, min(top, 0.8) * rng.random()])
+            self.weights, self.rate = np.array([1, self.weights[0]]), 0.0
+            self.from_zero = np.array([0, 1])
+        elif self.kind == "Prony":
+            self.orders[:] = 0
+            self.rate[1:] *= rng.random(count - 1) < 0.8
+        else:
+            self.rate *= (rng.random(count) < 0.5) | (self.orders == 0)
+        self.order = max(self.orders.max(), 0.3)
+
+    def in_unit(self, T):
+        terms = list(
+            zip(
+                self.weights * T**self.orders,
+                self.orders,
+                self.rate / T + 0 * self.orders,
+                strict=True,
+            )
+        )
+        if self.kind == "Prony":
+            return sum(w * ep.Exponential(rate) for w, _, rate in terms)
+        if self.kind == "kernel":
+            return ep.Kernel(lambda z: sum(w * (z + rate) ** (a - 1) for w, a, rate in terms))
+        kinds = ep.Caputo, ep.RiemannLiouville
+        return sum(w * kind(a) for kind, (w, a, _) in zip(kinds, terms, strict=True))
+
+
+class Integration(RandomOperator):
+    """The integral of an order, as a derivative of its negative."""
+
+    kind, rate, weights, from_zero = "integral", 0.0, np.ones(1), 1
+
+    def __init__(self, order):
+        self.order, self.orders = order, np.array([-order])
+
+
 class Signal:
     """A constant, a few powers of τ and perhaps an oscillation, that suit the ``operator``."""
 
@@ -73,6 +120,10 @@ class Signal:
             self.factors * (self.powers == 1)
         ).sum() - self.frequency * self.amplitude.imag
 
+        self.under(operator)
+
+    def under(self, operator):
+        """Let `derivative` apply this ``operator``."""
         self._operator = operator
         p, a = self.powers[:, None], operator.orders
         self._exponents = np.where(p >= a, p - a, 0.0)
@@ -89,18 +140,20 @@ class Signal:
         """Return the operator applied to the signal."""
         operator = self._operator
         terms = self._gammas * tau**self._exponents
-        if operator.rate:
+        if np.any(operator.rate):
             terms = terms * hyp1f1(1 - operator.orders, self._exponents + 1, -operator.rate * tau)
         total = terms.sum(axis=0) @ operator.weights
-        for order, weight in (
-            zip(operator.orders, operator.weights, strict=True) if self.frequency else ()
-        ):
-            whole, z = math.ceil(order), (operator.rate + 1j * self.frequency) * tau
+        if np.any(operator.from_zero) and self.constant:
+            orders = operator.orders * operator.from_zero
+            with np.errstate(divide="ignore"):
+                start = operator.from_zero * np.float64(tau) ** -orders * rgamma(1 - orders)
+            total += self.constant * start @ operator.weights
+        rows = np.broadcast(operator.orders, operator.weights, operator.rate)
+        for order, weight, rate in rows if self.frequency else ():
+            whole, z = max(math.ceil(order), 1), (rate + 1j * self.frequency) * tau
             series = np.exp(z) if whole == order else mittag_leffler(z, 1.0, 1.0 + whole - order)
             factor = (1j * self.frequency) ** whole * tau ** (whole - order)
-            total += (
-                weight * (self.amplitude * factor * series).real * math.exp(-operator.rate * tau)
-            )
+            total += weight * (self.amplitude * factor * series).real * math.exp(-rate * tau)
         return total
 
 

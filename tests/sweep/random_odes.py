@@ -1,17 +1,25 @@
 """Random stable systems for `solve_fde`, with prescribed and stiff components."""
 
 import numpy as np
-from manufactured import SMALLEST, Outcome, RandomOperator, Signal, random_times, recent
+from manufactured import (
+    SMALLEST,
+    Integration,
+    Outcome,
+    RandomOperator,
+    Signal,
+    random_times,
+    recent,
+)
 
 import epde_pde as ep
 
 
-def solve_random_system(seed, method, units=None, order=None, waves=False):
+def solve_random_system(seed, method, units=None, order=None, waves=False, draw=RandomOperator):
     """Solve D x = D X − A (x − X) − c (x³ − X³) for a random X, in random ``units``."""
     rng = np.random.default_rng(seed)
     n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
     shared = rng.random() < 0.5
-    operators = [RandomOperator(rng, waves=waves) for _ in range(1 if shared else n)]
+    operators = [draw(rng, waves=waves) for _ in range(1 if shared else n)]
     if shared:
         operators *= n
     highest = max(operator.order for operator in operators)
@@ -51,11 +59,45 @@ def solve_random_system(seed, method, units=None, order=None, waves=False):
         atol=floor * rtol * units if floor else None,
         t_eval=T * times,
     )
+    return _outcome(sol, signals, units, rtol, floor, times, f"{method} {seed}: {operators}")
+
+
+def solve_random_integral_equation(seed, method):
+    """Solve x = X − I Y + I (Y − A (x − X) − c (x³ − X³)) for a random X and Y."""
+    rng = np.random.default_rng(seed)
+    n, rtol = rng.choice([1, 1, 2, 3]), 10 ** rng.uniform(-10, -3)
+    integral = Integration(
+        rng.choice([rng.uniform(0.05, 1), 1, rng.uniform(1, 1.6)], p=[0.7, 0.1, 0.2])
+    )
+    signals, drives = ([Signal(rng, integral) for _ in range(n)] for _ in range(2))
+    root, cubic = rng.normal(size=(n, n)), rng.choice([0, 1]) * rng.uniform(0, 2, n)
+    coupling = root @ root.T * 10 ** rng.uniform(-2, 1.5 if integral.order > 1 else 4)
+    T, units = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, n)
+
+    def fun(t, y):
+        x, (exact, drive) = y / units, np.reshape([s(t / T) for s in signals + drives], (2, n))
+        return (
+            units * (drive - coupling @ (x - exact) - cubic * (x**3 - exact**3)) / T**integral.order
+        )
+
+    def g(t):
+        return units * [
+            s(t / T) - d.derivative(t / T) for s, d in zip(signals, drives, strict=True)
+        ]
+
+    floor, times = rng.choice([0, 0, 1e-3, 1]), random_times(rng)
+    sol = ep.solve_volterra(
+        fun, (0, T), g, integral.order, method=method, rtol=rtol,
+        atol=floor * rtol * units if floor else None, t_eval=T * times,
+    )  # fmt: skip
+    return _outcome(sol, signals, units, rtol, floor, times, f"{method} {seed}: {integral}")
+
+
+def _outcome(sol, signals, units, rtol, floor, times, label):
     error = max(
         abs(y / unit - signal(tau))
         / (rtol * (floor + max(np.abs(signal(recent(tau))).max(), SMALLEST)))
         for signal, unit, row in zip(signals, units, sol.y, strict=True)
         for tau, y in zip(times, row, strict=True)
     )
-    label = f"{method} {seed}: rtol {rtol:.0e}, {operators}"
-    return Outcome(error, sol.stats.steps, sol.stats.rejected, label)
+    return Outcome(error, sol.stats.steps, sol.stats.rejected, f"{label}, rtol {rtol:.0e}")

@@ -3,16 +3,26 @@
 All numbers enter through constants, so a few compiled forms serve every seed.
 """
 
+import copy
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from manufactured import SMALLEST, Outcome, RandomOperator, Signal, random_times, recent
+from manufactured import (
+    SMALLEST,
+    Integration,
+    Outcome,
+    RandomOperator,
+    Signal,
+    random_times,
+    recent,
+)
 from ufl import dx
 
-from epde_pde.fem import Dt, TimeStepper, dirichletbc
+from epde_pde.fem import Dt, It, TimeStepper, dirichletbc
 
 KINDS = ("single", "coupled", "stress")
 SAMPLES = np.linspace(0, 1, 13)
@@ -24,6 +34,18 @@ class RandomField:
     def __init__(self, rng, operator, domain):
         self.signals = [Signal(rng, operator) for _ in range(3)]
         self.active = np.array([*rng.choice([0, 1], 2), 1])
+        self._put_on(domain)
+
+    def under(self, operator, domain):
+        """Return this field, with another operator as its derivative."""
+        other = copy.copy(self)
+        other.signals = copy.deepcopy(self.signals)
+        for signal in other.signals:
+            signal.under(operator)
+        other._put_on(domain)
+        return other
+
+    def _put_on(self, domain):
         self._values, self._derivatives = (fem.Constant(domain, np.zeros(3)) for _ in range(2))
         x = ufl.SpatialCoordinate(domain)[0]
         shapes = ufl.as_vector([1 - x, x, 4 * x * (1 - x)])
@@ -52,15 +74,27 @@ def gradient_at(amplitudes, x):
     return amplitudes @ np.array([0 * x - 1, 0 * x + 1, 4 - 8 * x])
 
 
-def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, waves=False, **options):
-    """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress."""
+def solve_random_pde(
+    seed,
+    kind,
+    units=None,
+    comm=MPI.COMM_SELF,
+    waves=False,
+    draw=RandomOperator,
+    integral=False,
+    **options,
+):
+    """Solve a reaction–diffusion equation, two coupled ones, or a bar with its stress.
+
+    With an ``integral``, the first equation also holds an `It` of its field's gradient.
+    """
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     domain, rtol = mesh.create_unit_interval(comm, 4), 10 ** rng.uniform(-10, -3)
     T, drawn = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, 2)
     units = drawn if units is None else np.resize(units, 2)
-    operators = [RandomOperator(rng, 1.0 if kind == "stress" else 2.0, waves)]
+    operators = [draw(rng, 1.0 if kind == "stress" or integral else 2.0, waves)]
     if kind == "coupled":
-        operators.append(operators[0] if rng.random() < 0.5 else RandomOperator(rng, waves=waves))
+        operators.append(operators[0] if rng.random() < 0.5 else draw(rng, waves=waves))
     highest = max(operator.order for operator in operators)
     fields = [RandomField(rng, operator, domain) for operator in operators]
 
@@ -99,6 +133,12 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, waves=False, **
         coupling = root @ root.T + (highest <= 1) * 3 * rng.random() * (root - root.T)
         reactions = fem.Constant(domain, coupling) * ufl.as_vector(misses)
         equations = [each + reactions[n] * tests[n] for n, each in enumerate(equations)]
+    moving = list(fields)
+    if integral:
+        order = rng.uniform(0.05, 1.9 - operators[0].order)
+        moving.append(past := fields[0].under(Integration(order), domain))
+        memory = It(parts[0], order) / constant(T**order) - past.derivative
+        equations[0] += constant(10 ** rng.uniform(-2, 1)) * memory.dx(0) * tests[0].dx(0)
     if cubic is not None:
         equations[0] += cubic * (parts[0] ** 3 - fields[0].value ** 3) * tests[0]
     F = sum(scale * equation for scale, equation in zip(scales, equations, strict=False)) * dx
@@ -121,7 +161,7 @@ def solve_random_pde(seed, kind, units=None, comm=MPI.COMM_SELF, waves=False, **
     stepper = TimeStepper(
         F, w, (0, T), bcs=bcs, rtol=rtol, du0=velocity,
         atol=floor * rtol * units[: len(spaces)] if floor else None,
-        update=lambda now: [field.move_to(now / T) for field in fields], **options,
+        update=lambda now: [field.move_to(now / T) for field in moving], **options,
     )  # fmt: skip
 
     def exact(number, tau, x):

@@ -9,22 +9,35 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
-from manufactured import Outcome
-from random_odes import solve_random_system
+from manufactured import Outcome, RandomMemory
+from random_odes import solve_random_integral_equation, solve_random_system
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
 COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30, "waves": 400, "waves on rods": 100}
+COUNTS |= {"kernels": 300, "kernels on rods": 120, "cables": 80, "Volterra": 200, "It": 100}
 
 
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
-    from random_pdes import KINDS, solve_random_pde  # MPI must start in the workers only
+    from random_cables import solve_random_cable  # MPI must start in the workers only
+    from random_pdes import KINDS, solve_random_pde
     from random_plates import solve_random_plate
 
+    method = ("Radau", "BDF")[seed % 2]
     try:
         with warnings.catch_warnings(action="error"):
             if kind in ("plate", "pulse"):
                 return solve_random_plate(seed, pulse=kind == "pulse")
+            if kind == "kernels":
+                return solve_random_system(seed, method, draw=RandomMemory)
+            if kind == "kernels on rods":
+                return solve_random_pde(seed // 3, KINDS[seed % 3], draw=RandomMemory)
+            if kind == "cables":
+                return solve_random_cable(seed)
+            if kind == "Volterra":
+                return solve_random_integral_equation(seed, method)
+            if kind == "It":
+                return solve_random_pde(seed, "single", integral=True)
             if kind == "waves":
                 return solve_random_system(seed, "Radau", waves=True)
             if kind == "waves on rods":

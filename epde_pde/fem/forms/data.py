@@ -53,6 +53,11 @@ class MovingData:
         """Whether anything can change while the stepper runs."""
         return self._t is not None or self._update is not None or self.boundary.calls_user
 
+    @property
+    def in_form(self) -> bool:
+        """Whether the equations themselves, and not only their boundary values, may move."""
+        return self._update is not None or self._t in self._residual.form.constants()
+
     def checksum(self) -> int:
         """Return one for the orders, constants and functions of the equations on this rank."""
         residual = self._residual
@@ -88,8 +93,8 @@ class MovingData:
         changed = self._frozen and self._frozen.changed(self.user_turns, not self._started)[0]
         if changed and self._started:
             raise ValueError(
-                "A coefficient inside Dt has changed, but a Caputo derivative has no product "
-                "rule. Move it out of Dt, or make the product a field of a mixed space."
+                "A coefficient inside Dt has changed, but a fractional operator has no product "
+                "rule. Move it out of Dt or It, or make the product a field of a mixed space."
             )
         self._started, self._state = True, (now, self.user_turns)
 

@@ -52,6 +52,19 @@ def degree(expression: Any, unknowns: Collection[Any]) -> int:
     return degrees[expression]
 
 
+def has_free_term(expression: Any, u: Any) -> bool:
+    """Say whether an ``expression`` that is affine in ``u`` may differ from zero where that is."""
+    vanishes: dict[Any, bool] = {}
+    for node in unique_post_traversal(expression := expand_derivatives(expression)):
+        below = [vanishes[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional):
+            vanishes[node] = all(below[isinstance(node, classes.Conditional) :])
+        else:
+            linear = isinstance(node, (*_LINEAR, classes.Product, classes.Division))
+            vanishes[node] = node is u or isinstance(node, classes.Zero) or (linear and any(below))
+    return not vanishes[expression]
+
+
 def is_polynomial(expression: Any) -> bool:
     """Say whether ``expression``, with its derivatives expanded, only adds and multiplies."""
     uniform: dict[Any, bool] = {}  # whether a node is the same everywhere

@@ -1,8 +1,8 @@
-"""`Dt`: a fractional derivative that can stand in a UFL form."""
+"""`Dt` and `It`: a fractional derivative and integral that can stand in a UFL form."""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import basix.ufl
 import ufl
@@ -10,13 +10,55 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
-from epde_pde.lift.operators import Operator, as_operator
+from epde_pde.lift.algebra import Integral, Operator
+from epde_pde.lift.operators import as_operator
 
 HIGHEST_ORDER = 2
 Order: TypeAlias = float | Operator | ufl.core.expr.Expr
 
 
-class Dt(ufl.Coefficient):
+class Memory(ufl.Coefficient):
+    """An operator in time, applied to an ``expression``. A field takes its place in a run."""
+
+    is_integral = False
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Memory:
+        return object.__new__(cls)  # Coefficient's own would take the operand for a space
+
+    def __init__(self, expression: Any, alpha: Order) -> None:
+        self.operand, operator = _checked_operand(self.name, expression), operator_of(alpha)
+        self.order = alpha if isinstance(alpha, ufl.core.expr.Expr) else operator
+        domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
+        cell = domain.ufl_coordinate_element().cell_type
+        # The degree is never used, but UFL would drop the gradient of a piecewise constant.
+        element = basix.ufl.element("Lagrange", cell, 1, shape=expression.ufl_shape or None)
+        if isinstance(expression, ufl.Coefficient) and expression.ufl_element().is_mixed:
+            element = _with_same_parts(expression.ufl_function_space())  # for ufl.split
+        super().__init__(ufl.FunctionSpace(domain, element))
+
+    @property
+    def name(self) -> str:
+        """What the user calls it."""
+        return "It" if self.is_integral else "Dt"
+
+    @property
+    def actions(self) -> list[Action]:
+        """The parts of its operator that each need a memory of their own."""
+        return actions_of(self.order, self.is_integral)
+
+    @property
+    def _cpp_object(self) -> Any:
+        """DOLFINx asks each coefficient for this, when it is about to assemble or evaluate."""
+        raise TypeError(
+            f"{self} has no value by itself. Pass the form or expression through stepper.bind "
+            "first, as in fem.form(stepper.bind(form))."
+        )
+
+    def __str__(self) -> str:
+        return f"{self.name}({self.operand}, {operator_of(self.order)})"
+
+
+class Dt(Memory):
     """The fractional time derivative of ``expression``, for use in a UFL residual.
 
     For 0 < α < 1 it is Caputo's,  D^α u(t) = ∫₀ᵗ (t − s)^(−α) u'(s) ds / Γ(1 − α).
@@ -40,35 +82,63 @@ class Dt(ufl.Coefficient):
     >>> F = (Dt(u, 0.5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Dt:
-        return object.__new__(cls)  # Coefficient's own would take the operand for a space
-
-    def __init__(self, expression: Any, alpha: Order) -> None:
-        self.operand, operator = _checked_operand(expression), operator_of(alpha)
-        self.order = alpha if isinstance(alpha, ufl.core.expr.Expr) else operator
-        domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
-        cell = domain.ufl_coordinate_element().cell_type
-        # The degree is never used, but UFL would drop the gradient of a piecewise constant.
-        element = basix.ufl.element("Lagrange", cell, 1, shape=expression.ufl_shape or None)
-        if isinstance(expression, ufl.Coefficient) and expression.ufl_element().is_mixed:
-            element = _with_same_parts(expression.ufl_function_space())  # for ufl.split
-        super().__init__(ufl.FunctionSpace(domain, element))
-
     @property
     def operator(self) -> Operator:
         """The operator, as it is now."""
         return operator_of(self.order)
 
-    @property
-    def _cpp_object(self) -> Any:
-        """DOLFINx asks each coefficient for this, when it is about to assemble or evaluate."""
-        raise TypeError(
-            f"{self} has no value by itself. Pass the form or expression through stepper.bind "
-            "first, as in fem.form(stepper.bind(form))."
-        )
 
-    def __str__(self) -> str:
-        return f"Dt({self.operand}, {self.operator})"
+class It(Memory):
+    """The fractional integral of ``expression``: ∫₀ᵗ s^(a−1) expression(t − s) ds / Γ(a).
+
+    ``expression`` is linear in the unknown, as for `Dt`. ``a`` is an order in (0, 2], a
+    `fem.Constant`, or an operator; the integral is then its inverse.
+
+    Examples
+    --------
+    u + I^½ u = 1 has the solution exp(t) erfc(√t):
+
+    >>> from mpi4py import MPI
+    >>> from dolfinx import mesh
+    >>> from epde_pde.fem import TimeStepper
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> stepper = TimeStepper((u + It(u, 0.5) - 1) * v * ufl.dx, u, (0, 1))
+    >>> print(f"{stepper.solve().x.array[0]:.5f}")
+    0.42758
+    """
+
+    is_integral = True
+
+    def __init__(self, expression: Any, a: Order) -> None:
+        super().__init__(expression, a)
+
+
+class Action(NamedTuple):
+    """What one memory is kept for: the derivative of some ``order``, or its inverse."""
+
+    order: Order
+    is_integral: bool
+
+    @property
+    def key(self) -> Any:
+        """What tells it from others, whatever its constants may come to hold."""
+        is_expression = isinstance(self.order, ufl.core.expr.Expr)
+        return repr(self.order) if is_expression else self.order, self.is_integral
+
+    @property
+    def operator(self) -> Operator:
+        """The operator, as it is now."""
+        operator = operator_of(self.order)
+        return Integral(operator) if self.is_integral else operator
+
+
+def actions_of(alpha: Order, is_integral: bool = False) -> list[Action]:
+    """Return the memories that the derivative or the integral of order ``alpha`` adds up."""
+    if isinstance(alpha, ufl.core.expr.Expr):
+        return [Action(alpha, is_integral)]
+    operator = as_operator(alpha).without_start() if is_integral else as_operator(alpha)
+    return [Action(part, is_integral) for part in operator.parts()]
 
 
 def operator_of(alpha: Order) -> Operator:
@@ -83,7 +153,7 @@ def operator_of(alpha: Order) -> Operator:
             )
         alpha = float(number)
     if (operator := as_operator(alpha)).order > HIGHEST_ORDER:
-        raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt, but is {operator}.")
+        raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt and It, but is {operator}.")
     return operator
 
 
@@ -96,24 +166,28 @@ def _with_same_parts(V: ufl.FunctionSpace) -> Any:
     return basix.ufl.element("Lagrange", cell, 1, shape=V.value_shape or None)
 
 
-def _checked_operand(expression: Any) -> Any:
+def _checked_operand(name: str, expression: Any) -> Any:
     if not isinstance(expression, ufl.core.expr.Expr):
-        raise TypeError(f"Dt takes the unknown u, or a UFL expression in it, not {expression!r}.")
+        raise TypeError(
+            f"{name} takes the unknown u, or a UFL expression in it, not {expression!r}."
+        )
     if extract_arguments(expression):
         raise ValueError(
-            "Dt cannot act on a trial or test function. Write the residual with the fem.Function "
-            "that holds the initial value, as in Dt(u, alpha) * v * dx."
+            f"{name} cannot act on a trial or test function. Write the residual with the "
+            f"fem.Function that holds the initial value, as in {name}(u, alpha) * v * dx."
         )
     coefficients = extract_coefficients(expression)
-    if any(isinstance(coefficient, Dt) for coefficient in coefficients):
+    if any(isinstance(coefficient, Memory) for coefficient in coefficients):
         raise ValueError(
-            "Dt cannot be nested, because Caputo derivatives do not add their orders. Give the "
-            "order in one Dt, or make the inner derivative a field of a mixed space."
+            f"{name} cannot be nested, because Caputo derivatives do not add their orders. Give "
+            f"the order in one {name}, or make the inner term a field of a mixed space."
         )
     if not coefficients:
-        raise ValueError("Dt must act on the unknown u, but its expression holds no fem.Function.")
+        raise ValueError(
+            f"{name} must act on the unknown u, but its expression holds no fem.Function."
+        )
     if expression.ufl_free_indices:
-        raise ValueError("Dt cannot act on a free index; write Dt(u, alpha)[i].")
+        raise ValueError(f"{name} cannot act on a free index; write {name}(u, alpha)[i].")
     return expression
 
 

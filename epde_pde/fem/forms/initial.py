@@ -13,7 +13,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.values import interpolator
-from epde_pde.lift.operators import Operator
+from epde_pde.lift.algebra import Operator
 
 
 class InitialData:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,16 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
-from epde_pde.fem.forms.dependence import NONLINEAR, SplitPair, components_used, degree, split_pair
-from epde_pde.fem.forms.derivative import Dt, Order, operator_of
-from epde_pde.lift.operators import Operator, as_operator
+from epde_pde.fem.forms.dependence import (
+    NONLINEAR,
+    SplitPair,
+    components_used,
+    degree,
+    has_free_term,
+    split_pair,
+)
+from epde_pde.fem.forms.derivative import Action, Memory
+from epde_pde.lift.algebra import Operator
 
 
 class Residual:
@@ -24,59 +33,64 @@ class Residual:
     operators, derivatives, components
         For each distinct operator: itself as in the present run, its field d_i, and the components
         of u that it acts on.
+    evolving
+        The components that a derivative acts on, and not only an integral.
     pair
         Which field is which, if F is like the equation of Cahn and Hilliard.
     frozen
-        The coefficients and constants inside a `Dt`, which must not change.
+        The coefficients and constants inside a `Dt` or an `It`, which must not change.
     """
 
     def __init__(self, F: Any, u: fem.Function, t: fem.Constant | None) -> None:
         nodes = _checked_nodes(F, u)
         self.u, self._t = u, t
-        distinct = {_key(node.order): node.order for node in nodes}
-        self._orders = sorted(distinct.values(), key=lambda order: operator_of(order).powers)
+        distinct = {action.key: action for node in nodes for action in node.actions}
+        self._actions = sorted(distinct.values(), key=lambda action: action.operator.powers)
         self.operators = self.present_operators()
         self.derivatives = [fem.Function(u.function_space) for _ in self.operators]
         self.components = [frozenset[int]() for _ in self.operators]
         self.frozen: list[Any] = []
-        replacements = {}
+        self.evolving = frozenset[int]()
         for node in nodes:
-            number, operand = self.term_of(node.order), node.operand
             _check_dependence(node, u, t)
-            self.components[number] |= components_used(operand, u)
-            self.frozen += [c for c in extract_coefficients(operand) if c is not u]
-            self.frozen += extract_constants(operand)
-            replacements[node] = _linear_part(operand, u, self.derivatives[number])
-        self.form = expand_derivatives(ufl.replace(F, replacements))
+            components = components_used(node.operand, u)
+            for number in map(self.term_of, node.actions):
+                self.components[number] |= components
+            self.evolving |= frozenset() if node.is_integral else components
+            self.frozen += [c for c in extract_coefficients(node.operand) if c is not u]
+            self.frozen += extract_constants(node.operand)
+        self.form = expand_derivatives(self._replaced(F, nodes, self.derivatives))
         self.unknowns = [u, *self.derivatives]
         self.is_linear = all(
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
         )
         self.pair: SplitPair | None = None
-        if len(evolving := frozenset[int]().union(*self.components)) == 1 and _has_twins(u):
-            self.pair = split_pair(self.jacobians(), min(evolving))
+        if len(frozenset[int]().union(*self.components)) == len(self.evolving) == 1 and _has_twins(
+            u
+        ):
+            self.pair = split_pair(self.jacobians(), min(self.evolving))
 
     def present_operators(self) -> list[Operator]:
         """Return the operators, with the orders that their constants hold now."""
-        return [operator_of(order) for order in self._orders]
+        return [action.operator for action in self._actions]
 
     def check_orders(self) -> None:
         """Refuse an order that has changed within a run."""
-        for order, operator in zip(self._orders, self.operators, strict=True):
-            if order is not operator and operator_of(order) != operator:
+        for action, operator in zip(self._actions, self.operators, strict=True):
+            if not isinstance(action.order, Operator) and action.operator != operator:
                 raise ValueError(
-                    f"The order in Dt has changed from {operator.order:g} to "
-                    f"{operator_of(order).order:g} within a run. Put it back, or call "
+                    f"The order in Dt has changed from {abs(operator.order):g} to "
+                    f"{abs(action.operator.order):g} within a run. Put it back, or call "
                     "stepper.reset() to start anew."
                 )
 
-    def term_of(self, alpha: Order) -> int:
-        """Return the number of the operator ``alpha``."""
-        keys = [_key(order) for order in self._orders]
-        if _key(alpha) in keys:
-            return keys.index(_key(alpha))
-        if (operator := operator_of(alpha)) in (present := self.present_operators()):
+    def term_of(self, action: Action) -> int:
+        """Return the number of the operator that ``action`` is now."""
+        keys = [each.key for each in self._actions]
+        if action.key in keys:
+            return keys.index(action.key)
+        if (operator := action.operator) in (present := self.present_operators()):
             return present.index(operator)
         raise ValueError(
             f"alpha must name one of the operators of F, {present}: no memory is kept for "
@@ -85,22 +99,23 @@ class Residual:
 
     def bound(self, x: Any, fields: Sequence[fem.Function]) -> tuple[Any, set[int]]:
         """Return ``x`` with ``fields`` in place of the d_i, and the numbers of those in it."""
-        replacements, used = {}, set()
-        for node in (each for each in extract_coefficients(x) if isinstance(each, Dt)):
+        nodes, used = [each for each in extract_coefficients(x) if isinstance(each, Memory)], set()
+        for node in nodes:
             _check_dependence(node, self.u, self._t)
-            used.add(number := self.term_of(node.order))
-            if _key(node.order) != _key(self._orders[number]):
-                raise ValueError(
-                    f"The order in {node} equals one in F only for now. Give the very constant or "
-                    "number that F has."
-                )
-            if not components_used(node.operand, self.u) <= self.components[number]:
-                raise ValueError(
-                    f"{node} acts on a part of u that this operator does not act on in F, so no "
-                    "memory is kept for it. Add it to F with a fem.Constant of 0 as its factor."
-                )
-            replacements[node] = _linear_part(node.operand, self.u, fields[number])
-        return ufl.replace(x, replacements) if replacements else x, used
+            for action in node.actions:
+                used.add(number := self.term_of(action))
+                if action.key != self._actions[number].key:
+                    raise ValueError(
+                        f"The order in {node} equals one in F only for now. Give the very constant "
+                        "or number that F has."
+                    )
+                if not components_used(node.operand, self.u) <= self.components[number]:
+                    raise ValueError(
+                        f"{node} acts on a part of u that this operator does not act on in F, so "
+                        "no memory is kept for it. Add it to F with a fem.Constant of 0 as its "
+                        "factor."
+                    )
+        return self._replaced(x, nodes, fields) if nodes else x, used
 
     def swap_equations(self) -> None:
         """Let the two equations of a `pair` exchange their test functions."""
@@ -119,6 +134,13 @@ class Residual:
         """Return F where all unknowns are zero. It may be empty."""
         return ufl.replace(self.form, dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape)))
 
+    def _replaced(self, x: Any, nodes: Sequence[Memory], fields: Sequence[fem.Function]) -> Any:
+        def value(node: Memory) -> Any:
+            own = (fields[self.term_of(action)] for action in node.actions)
+            return reduce(add, (_linear_part(node.operand, self.u, field) for field in own))
+
+        return ufl.replace(x, {node: value(node) for node in nodes})
+
 
 def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
     """Return Σ weights_i · forms_i, so that one compiled form and one sparsity serve them all."""
@@ -129,10 +151,6 @@ def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
             for integral in form.integrals()
         ]
     )
-
-
-def _key(alpha: Order) -> Any:
-    return repr(alpha) if isinstance(alpha, ufl.core.expr.Expr) else as_operator(alpha)
 
 
 def _has_twins(u: fem.Function) -> bool:
@@ -148,7 +166,7 @@ def _linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any
     return expand_derivatives(ufl.derivative(operand, u, derivative))
 
 
-def _checked_nodes(F: Any, u: Any) -> list[Dt]:
+def _checked_nodes(F: Any, u: Any) -> list[Memory]:
     if not isinstance(u, fem.Function) or len(u.function_space.component()):
         raise TypeError("u must be the whole fem.Function that holds the initial value.")
     if u.x.array.dtype != np.float64:
@@ -161,7 +179,7 @@ def _checked_nodes(F: Any, u: Any) -> list[Dt]:
             "F must be a residual with one test function, from the space of u, and no trial "
             "function. Write u where the trial function would stand."
         )
-    nodes = [c for c in F.coefficients() if isinstance(c, Dt)]
+    nodes = [c for c in F.coefficients() if isinstance(c, Memory)]
     if not nodes:
         raise ValueError("F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx.")
     inside = [c for node in nodes for c in extract_coefficients(node.operand)]
@@ -178,17 +196,23 @@ def _shares_values(one: fem.Function, other: fem.Function) -> bool:
     return np.may_share_memory(one.x.array, other.x.array)
 
 
-def _check_dependence(node: Dt, u: fem.Function, t: fem.Constant | None) -> None:
+def _check_dependence(node: Memory, u: fem.Function, t: fem.Constant | None) -> None:
     operand_degree = degree(node.operand, [u])
     if operand_degree == 0:
         raise ValueError(f"{node} does not act on the u that was given to TimeStepper.")
     if operand_degree == NONLINEAR:
         raise ValueError(
-            f"{node} is not linear in u, and a Caputo derivative has no chain rule. Make that "
-            "expression a field w of a mixed space, with its own equation, and write Dt(w, alpha)."
+            f"{node} is not linear in u, and a fractional operator has no chain rule. Make that "
+            f"expression a field w of a mixed space, with its own equation, and give {node.name} w."
         )
     if any(constant is t for constant in extract_constants(node.operand)):
         raise ValueError(
-            f"{node} holds t, and a Caputo derivative has no product rule. Move t out of Dt, or "
-            "make that expression a field of a mixed space."
+            f"{node} holds t, and a fractional operator has no product rule. Move t out of "
+            f"{node.name}, or make that expression a field of a mixed space."
+        )
+    sees_constants = node.is_integral or any(each.operator.from_zero for each in node.actions)
+    if sees_constants and has_free_term(node.operand, u):
+        raise ValueError(
+            f"{node} has a term without u, which this operator does not take to zero. Write what "
+            "it makes of that term as a source, or make the expression a field of a mixed space."
         )

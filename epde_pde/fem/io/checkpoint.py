@@ -16,6 +16,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of
 from epde_pde.fem.io import archive, identity
 from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
+from epde_pde.lift.algebra import Operator
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.modes import Modes
 from epde_pde.stepping.methods.scheme import Scheme
@@ -60,7 +61,7 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
     for number, (operator, term) in enumerate(
         zip(subject.plan.operators, contents.terms, strict=True)
     ):
-        saved = {"operator": str(operator), "powers": np.array(operator.powers)}
+        saved = {"operator": str(operator), **_signature(operator, contents.horizon)}
         saved["du0"] = Vectors(term.derivatives, len(term.derivatives), term.entries)
         for level, modes in enumerate(term.lift.levels):
             saved[f"level{level}"] = {"rates": modes.rates, "gains": modes.gains}
@@ -80,13 +81,12 @@ def load(
         scheme = Scheme(
             problem.setdefault("method", "BDF"), problem["order"]
         )  # all, up to format 2
-        _check_operators(path, saved_terms, plan)
+        _check_operators(path, saved_terms, plan, problem["horizon"])
         _check_problem(path, problem, subject)
         _check_times(path, problem, file.attributes("run")["t"], plan)
         sources = _sources(path, file, problem, subject)
-        check_room(
-            lifts := [_lift(saved_terms[str(number)]) for number in range(len(saved_terms))], scheme
-        )
+        lifts = [_lift(saved_terms[str(n)], operator) for n, operator in enumerate(plan.operators)]
+        check_room(lifts, scheme)
         run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
     if header["version"] == 1:
         run = from_format_1(run, plan.start, indices, subject.differential)
@@ -131,15 +131,29 @@ def _check_format(path: Path, header: State) -> None:
         )
 
 
-def _check_operators(path: Path, terms: State, plan: Plan) -> None:
+def _signature(operator: Operator, horizon: float) -> State:
+    """A kernel is known by its values, at two frequencies in each decade that a run may feel."""
+    z = 1j * np.logspace(0, 11, 23) / horizon
+    values = sum(transform(z) for transform in operator.transforms)
+    kind = "integral" if operator.is_integral else "from zero" if operator.from_zero else "Caputo"
+    samples = np.abs(values) if operator.transforms else np.zeros(0)
+    return {"kind": kind, "powers": operator.table, "transform": samples}
+
+
+def _check_operators(path: Path, terms: State, plan: Plan, horizon: float) -> None:
+    def matches(term: State, operator: Operator) -> bool:
+        term = {"kind": "Caputo", "transform": np.zeros(0)} | term  # all, up to format 3
+        own = _signature(operator, horizon)
+        return term["kind"] == own["kind"] and all(
+            term[key].shape == own[key].shape
+            and np.allclose(term[key], own[key], rtol=rtol, atol=0, equal_nan=True)
+            for key, rtol in (("powers", 1e-12), ("transform", 1e-10))
+        )
+
     saved = [terms[str(number)] for number in range(len(terms))]
-    same = len(saved) == len(plan.operators) and all(
-        term["powers"].shape == np.shape(operator.powers)
-        and np.allclose(term["powers"], operator.powers, rtol=1e-12, atol=0)
-        for term, operator in zip(saved, plan.operators, strict=True)
-    )
-    if not same:
+    if len(saved) != len(plan.operators) or not all(map(matches, saved, plan.operators)):
         theirs, ours = ", ".join(t["operator"] for t in saved), ", ".join(map(str, plan.operators))
+        ours += ", with other values" * (ours == theirs)
         raise ValueError(f"{path} was saved with another operator: {theirs}, but F has {ours}.")
 
 
@@ -197,5 +211,5 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
     return rows
 
 
-def _lift(term: State) -> Lift:
-    return Lift([Modes(**term[key]) for key in sorted(term) if key.startswith("level")])
+def _lift(term: State, operator: Operator) -> Lift:
+    return Lift([Modes(**term[key]) for key in sorted(term) if key.startswith("level")], operator)

@@ -28,6 +28,8 @@ class LinearStep(PetscStep):
         domain = setup.residual.u.function_space.mesh
         forms = (self._assembler.vector_form, *self._assembler.jacobians)
         self._changes = ChangeDetector([inputs(form, domain) for form in forms], self._comm)
+        first, *others = setup.residual.operators
+        self._may_have_offsets = bool(others) or first.is_integral
         self._spare: PETSc.Mat | None = None
         self.load: Array = np.broadcast_to(0.0, self._owned)
         self._forcing, self._right, self._work = (
@@ -126,7 +128,7 @@ class LinearStep(PetscStep):
 
     def _right_side(self, equation: StepEquation, known: Array) -> Array:
         fixed, so_far, weights = self._data.boundary.dofs, self._forcing, self.weights
-        has_offsets = len(self._indices) > 1 or self._comm.any(known.any())
+        has_offsets = self._may_have_offsets or self._comm.any(known.any())
         for number, block in self.blocks.items():
             vector = self._work.array_w
             if number == 0:

@@ -65,6 +65,7 @@ class ReducedStep:
         self.projection, self._full, self._norm = projection, projection.full, projection.norm
         self._gauge = Gauge(projection.full, [term.lift for term in terms], span)
         self._entries, self._initial = [term.entries for term in terms], initial
+        self._terms = terms
         self._signs, self.unseen_until = irregular(len(initial)), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
         self._reliance = 1.0  # on that sketch, since then; at 1 it has to end
@@ -143,7 +144,10 @@ class ReducedStep:
             moved = not np.array_equal(self._last_seen, self._initial)
             for start, share in product([self._initial, self._last_seen][: 1 + moved], _REHEARSED):
                 weights = self._gauge.weights_of(share * lead / 3)
-                posed = _Posed(weights, start, [None] * len(self._entries))
+                offsets = [
+                    start[None, t.entries] if t.lift.from_zero else None for t in self._terms
+                ]
+                posed = _Posed(weights, start, offsets)
                 self._accurate(posed, share * lead, lead, eagerness)
             self._rehearsed = lead
 

@@ -101,7 +101,7 @@ class ErrorEstimator:
         method, norm = self._method, self._method.norm
         value, error, noise_gain = method.derivative_error(term, local)
         size, error = (norm.sizes(method.embed(each, term)) for each in (value, error))
-        gain = method.terms[term].lift.eliminate(np.array([1 / self.span])).gains[0, 0]
+        gain = method.terms[term].lift.gain(1 / self.span)
         allowed = self._leniency * (norm.rtol * size + self._tolerance / gain)
         return error / (allowed + _HEADROOM * noise_gain * self._resolution)
 
@@ -141,13 +141,13 @@ class ErrorEstimator:
         sample = norm.sample_noise(method.problem, sizes)
         for number, (lift, entries, _) in enumerate(method.terms):
             # The lower orders of a sum act on u as a stiffness does, and round like one.
-            for level in [level for level in range(lift.top) if lift.levels[level]]:
+            for level in [level for level in range(lift.derivatives) if lift.levels[level]]:
                 own = next(
                     c.norm
                     for c in method.controlled
                     if (c.level, c.term) == (level, number * bool(level))
                 )
-                share = lift.eliminate(np.array([1 / h])).gains[0, 0] / lift.levels[level](1 / h)
+                share = lift.gain(1 / h) / lift.levels[level](1 / h)
                 sample[entries] += np.copysign(
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )

@@ -73,7 +73,7 @@ class Starter:
         warm_up = WarmUp(duration, share, self._trusted(sizes))
         resolved = jump is None or self._absorb(jump, warm_up, h, forecast=sizes is not None)
 
-        highest = max(term.lift.top for term in method.terms) + 1
+        highest = max(term.lift.derivatives for term in method.terms) + 1
         shortest, failures, before = duration * 10 ** (-_DECADES / highest), 0, self._undo()
         best, last_try = (math.inf, h, warm_up), False
         while True:
@@ -152,7 +152,7 @@ class Starter:
             with suppress(StepFailure):
                 method.attempt(self._step_to(instant, instant))
                 pairs = zip(method.excess, method.terms, strict=True)
-                return [excess[-1] * bool(term.lift.top) for excess, term in pairs]
+                return [excess[-1] * bool(term.lift.derivatives) for excess, term in pairs]
         return None
 
     def _absorb(self, jump: list[Array], warm_up: WarmUp, h: float, forecast: bool) -> bool:

@@ -25,13 +25,12 @@ class WarmUp(NamedTuple):
         """Return what will be left of an error made in a controlled quantity at this age."""
         _, level, term = method.controlled[number]
         lifts = [method.terms[term].lift] if level else [each.lift for each in method.terms]
-        return (
-            max(
-                lift.kernel(level, self.duration) / (lift.kernel(level, age) or 1.0)
-                for lift in lifts
-            )
-            or 1.0
-        )
+        shares = [
+            lift.kernel(level, self.duration) / (lift.kernel(level, age) or 1.0)
+            for lift in lifts
+            if not lift.is_integral
+        ]
+        return max(shares, default=0.0) or 1.0
 
     def loosened(self, tolerance: Array, method: Method, number: int, age: float) -> Array:
         """Return what the ``tolerance`` of a controlled quantity may be at this age."""

@@ -75,8 +75,7 @@ class History:
 
     def mode(self, row: int, weights: Array) -> Array:
         """Return Σ weights_j y_row(j steps ago)."""
-        y, increments = self._states[0, row], self._states[1 : len(weights), row]
-        return self.basis.expand(y - (1 - np.cumsum(weights))[:-1] @ increments)
+        return self._weighted(self._states[:, row], weights)
 
     def derivative(self, weights: Array, slopes: Array) -> Array:
         """Return d where these weights of the last steps give y, and these ``slopes`` give y'.
@@ -84,6 +83,8 @@ class History:
         Each level's part of d is y' + s y for any of its modes. The fastest relies least on y'.
         """
         lift = self.lift
+        if lift.is_integral:
+            return self._weighted(lift.total @ self._states, weights)
         total: Array = np.zeros(self.basis.columns, self.basis.dtype)
         for rows in (rows for rows in lift.rows if rows.stop > rows.start):
             row = rows.start + lift.rates[rows].argmax()
@@ -98,6 +99,11 @@ class History:
 
     def restore(self, state: State) -> None:
         self._states, self.initial = self.basis.restore(state), state["initial"][0]
+
+    def _weighted(self, states: Array, weights: Array) -> Array:
+        """Return Σ weights_j x(j steps ago), given x and its last increments."""
+        shares = (1 - np.cumsum(weights))[:-1]
+        return self.basis.expand(states[0] - shares @ states[1 : len(weights)])
 
     def _free_increment(self, states: Array) -> Array:
         return self._decay * (_combined(self._carry, states) - self._rates * states[0])

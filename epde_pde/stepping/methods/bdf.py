@@ -67,6 +67,8 @@ class Bdf(Method):
                 self.histories, self.excess, self._persistence, strict=True
             )
         ]
+        for term in self._integrals:
+            drifts[term] = -drifts[term][:1] / self.histories[term].gains[0]
         interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
         slowness = self._slowness if first_order else ()
         gains = _DIFFERENCE_GAIN / 4, self._noise_gain()
@@ -74,14 +76,15 @@ class Bdf(Method):
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()
-        return Interpolant(elapsed, nodes, np.array(self._recent[: len(nodes)]))
+        polynomial = Interpolant(elapsed, nodes, np.array(self._recent[: len(nodes)]))
+        return self._past_a_jump(polynomial, len(nodes) - 1)
 
     def mode(self, term: int, row: int, before: float) -> Array:
         weights = lagrange_weights(self._nodes(), -before) if before else [1.0]
         return self.histories[term].mode(row, np.array(weights))
 
     def derivative(self, term: int, before: float) -> Array:
-        if self._driven and not before:
+        if self._driven and not before and term not in self._integrals:
             return np.divide(*self._driven[term])
         nodes = self._nodes()
         weights = lagrange_weights(nodes, -before), lagrange_slopes(nodes, -before)
@@ -90,6 +93,8 @@ class Bdf(Method):
     def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
         """A drift is what a lasting error in d would do, so that gives the error back."""
         (excess, gain), top = self._driving[term], self.terms[term].lift.levels[-1]
+        if term in self._integrals:
+            return DerivativeError(self.derivative(term, 0.0), gain * local.drifts[term][0], gain)
         error = local.cut * local.drifts[term][-1] / top(1 / (self._step.repeats * self._step.h))
         return DerivativeError(excess / gain, error, _DIFFERENCE_GAIN / gain)
 
@@ -134,7 +139,7 @@ class Bdf(Method):
         return _DIFFERENCE_GAIN * max(self._slowness)
 
     def _new_history(self, term: Term, compressed: bool) -> History:
-        initial, norm = self.value[term.entries], self.norm
+        initial, norm = self._origin(term), self.norm
         dtype = complex if np.iscomplexobj(initial) else float
         basis = PlainBasis(len(initial), dtype)
 
@@ -172,6 +177,8 @@ class Bdf(Method):
                     lifts, self._persistence, self.histories, strict=True
                 )
             ]
+            for term in self._integrals:
+                self._slowness[term] = 1.0
         return outputs
 
     def _solve_for(self, histories: Sequence[Array], degree: int) -> tuple[Array, list[Array]]:

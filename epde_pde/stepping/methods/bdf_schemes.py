@@ -26,6 +26,7 @@ class GridBdf(Bdf):
 
     def __init__(self, setup: Setup, order: int, grid: Grid) -> None:
         super().__init__(setup, order, cutoff=min(setup.norm.rtol, 1e-9))
+        self._initial = setup.initial
         self._corrected = grid.starts_uniformly(order)
         self._lowered = grid.lowered_orders(order)
 
@@ -57,7 +58,13 @@ class GridBdf(Bdf):
         excess = response if at_rest else solve(histories)[1]
         self.stats.start_solves += self.stats.solves - solves
         self.stats.solves = solves
-        value, _ = solve([past + weight * r for past, r in zip(histories, response, strict=True)])
+        shifted = [
+            past  # the response holds a jump, which must not be weighted in what is reported
+            if lift.is_integral or lift.jumps_within(step.h)
+            else past + weight * (r - lift.from_zero * self._initial[entries])
+            for past, r, (lift, entries, _) in zip(histories, response, self.terms, strict=True)
+        ]
+        value, _ = solve(shifted)
         self._hold(value, [e + weight * r for e, r in zip(excess, response, strict=True)], outputs)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.stepping.norm import ErrorNorm
-from epde_pde.stepping.polynomials import Interpolant
+from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import Problem, State, Stats, StepEquation, Term
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
@@ -22,7 +22,8 @@ _GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so
 class Setup(NamedTuple):
     """What a method works on. Short vectors need no ``compressed`` history.
 
-    The derivative of each term that is ``watched`` must meet the tolerance too.
+    The derivative of each term that is ``watched`` must meet the tolerance too. ``forcing(times)``
+    gives a row for each time, which takes the place of u₀ in an integral equation.
     """
 
     problem: Problem
@@ -32,6 +33,7 @@ class Setup(NamedTuple):
     stats: Stats
     compressed: bool
     watched: Collection[int] = ()
+    forcing: Callable[[Array], Array] | None = None
 
 
 class Step(NamedTuple):
@@ -130,8 +132,10 @@ class Method(ABC):
     _step: Step
 
     def __init__(self, setup: Setup) -> None:
-        self.problem, self.terms, self.value, self.norm, self.stats, _, self.watched = setup
+        self.problem, self.terms, self.value, self.norm, self.stats = setup[:5]
+        self.watched, self._forcing = setup.watched, setup.forcing
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
+        self._integrals = [n for n, term in enumerate(self.terms) if term.lift.is_integral]
         self.norm.start(self.value)
         for number, term in enumerate(self.terms):
             for level, derivative in enumerate(term.derivatives, 1):
@@ -235,14 +239,25 @@ class Method(ABC):
         guess: Callable[[], Array],
     ) -> tuple[Array, list[Array]]:
         """Return the stages, and how far they lie above each term's history."""
-        step, (base, offsets) = self._step, self._base(histories)
+        step = self._step
         # What Newton's method leaves is noise to the error estimate, and adds up over the steps.
         margin = 3 * self._noise_gain() + step.repeats if step.repeats else _MARGIN_ON_GRIDS
         # A derivative takes that error over the step, and then has the run to add up in.
-        top = max(term.lift.top for term in self.terms)
+        top = max(term.lift.derivatives for term in self.terms)
         margin *= max(step.span / step.h, 1.0) ** top
         if not step.limits[0] <= times[0] <= times[-1] <= step.limits[1]:
             times = np.minimum(np.maximum(times, step.limits[0]), step.limits[1])
+        if self._forcing:
+            forcing = self._forcing(times)
+            histories = [
+                h + forcing[:, t.entries] for t, h in zip(self.terms, histories, strict=True)
+            ]
+        base, offsets = self._base(histories)
+        gains = [each.gains for each in eliminated]
+        matrices = [each.differentiation for each in eliminated]
+        for n in self._integrals:  # history + G u, posed like a derivative with the gain G⁻¹
+            offsets[n] = base[:, self.terms[n].entries] + matrices[n] @ histories[n]
+            gains[n], matrices[n] = 1 / gains[n], np.linalg.inv(matrices[n])
 
         def guessed_change() -> Array:
             change = guess() - base
@@ -254,8 +269,8 @@ class Method(ABC):
             StepEquation(
                 times,
                 base,
-                [each.gains for each in eliminated],
-                [each.differentiation for each in eliminated],
+                gains,
+                matrices,
                 offsets,
                 guessed_change,
                 margin,
@@ -268,15 +283,39 @@ class Method(ABC):
             change[:, term.entries] if offset is None else change[:, term.entries] + offset
             for term, offset in zip(self.terms, offsets, strict=True)
         ]
-        return base + change, excess
+        stages = base + change
+        for n in self._integrals:
+            excess[n] = matrices[n] @ stages[:, self.terms[n].entries]
+        return stages, excess
+
+    def _origin(self, term: Term) -> Array:
+        """Return the value to which a term's modes add."""
+        at_zero = term.lift.from_zero or term.lift.is_integral or self._forcing
+        return np.zeros_like(self.value[term.entries]) if at_zero else self.value[term.entries]
+
+    def _past_a_jump(self, polynomial: Interpolant, steps: int) -> Interpolant:
+        """If u has jumped from the oldest value, so many ``steps`` ago, take that from the rest."""
+        _, nodes, values = polynomial
+        oldest = int(np.argmin(nodes))
+        if 0 < self.smooth_steps <= steps and any(
+            t.lift.jumps_within(-nodes[oldest]) for t in self.terms
+        ):
+            values, weights = (
+                values.copy(),
+                lagrange_weights(np.delete(nodes, oldest).tolist(), nodes[oldest]),
+            )
+            values[oldest] = weights @ np.delete(values, oldest, axis=0)
+        return polynomial._replace(values=values)
 
     def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
         """Return the base and offsets of a `StepEquation`, given each term's history."""
-        if len(histories) == 1 and histories[0].shape[1] == len(self.value):
+        if len(histories) == 1 and histories[0].shape[1] == len(self.value) and not self._integrals:
             return histories[0], [None]
         base = np.tile(self.value, (len(histories[0]), 1))
         # Where terms overlap, the highest order gives the base, as it needs the most digits.
-        ranked = sorted(zip(self.terms, histories, strict=True), key=lambda pair: pair[0].lift.top)
-        for term, history in ranked:
+        pairs = [
+            pair for pair in zip(self.terms, histories, strict=True) if not pair[0].lift.is_integral
+        ]
+        for term, history in sorted(pairs, key=lambda p: (p[0].lift.top, not p[0].lift.from_zero)):
             base[:, term.entries] = history
         return base, [base[:, t.entries] - h for t, h in zip(self.terms, histories, strict=True)]

@@ -33,7 +33,7 @@ class Radau(Method):
         rtol = self.norm.rtol * (len(self.controlled) == len(self.norm.last) == 1)
         self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
         self.slope_gain = rule.stages**2  # as in Markov's inequality
-        self._modes = [StageModes(t, self.value[t.entries], rule, precise) for t in self.terms]
+        self._modes = [StageModes(t, self._origin(t), rule, precise) for t in self.terms]
         # At the nodes of the last step: each controlled quantity, and then each term's d.
         starts = [norm.last_values for norm, *_ in self.controlled]
         starts += [0 * modes.initial for modes in self._modes]
@@ -59,7 +59,10 @@ class Radau(Method):
             driven = self._modes[term].responses[level] @ self.excess[term]
             stages.append(self.embed(outputs[term][level] + driven, term))
         self.ends = [values[-1] for values in stages]
-        stages += [m.differentiation @ e for m, e in zip(self._modes, self.excess, strict=True)]
+        for (lift, *_), modes, output, excess in zip(
+            self.terms, self._modes, outputs, self.excess, strict=True
+        ):
+            stages.append(output[0] + excess if lift.is_integral else modes.differentiation @ excess)
         self._pending = [
             np.concatenate([old[-1:], new]) for old, new in zip(self._accepted, stages, strict=True)
         ]
@@ -72,6 +75,8 @@ class Radau(Method):
         ]
         count, growth, self._errors = len(self.controlled), self._growth, errors
         drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
+        for term in self._integrals:
+            drifts[term] = -self._modes[term].lasting * errors[0][None, self.terms[term].entries]
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
             drifts[term][level] += growth * error[self.terms[term].entries]
         if self._slope_error:  # a field with no derivative of its own may be made of u's
@@ -82,7 +87,7 @@ class Radau(Method):
         return LocalError(growth * between, drifts, *gains)
 
     def interpolant(self, elapsed: float) -> Interpolant:
-        return Interpolant(elapsed, self._nodes(), self._accepted[0])
+        return self._past_a_jump(Interpolant(elapsed, self._nodes(), self._accepted[0]), 1)
 
     def mode(self, term: int, row: int, before: float) -> Array:
         weights = np.array(lagrange_weights(self._nodes(), -before)[1:]) if before else None
@@ -95,6 +100,8 @@ class Radau(Method):
     def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
         number, modes, rule = len(self.controlled) + term, self._modes[term], self._rule
         gain, slope = modes.gains[0].real, rule.slope_error * self._errors[0][self.terms[term][1]]
+        if term in self._integrals:
+            return DerivativeError(self._pending[number][-1], gain * local.drifts[term][0], gain)
         error = modes.lasting * np.abs(self._errors[number]) + np.abs(slope) / gain
         return DerivativeError(self._pending[number][-1], error, local.drift_gain / gain)
 

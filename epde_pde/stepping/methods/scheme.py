@@ -75,8 +75,7 @@ class Scheme(NamedTuple):
 
 def stable_bdf_order(plan: Plan) -> int:
     """Return the highest order of BDF that is stable for these operators at any step."""
-    alpha = max(operator.order for operator in plan.operators)
-    return max(k for k, limit in STABLE_UP_TO.items() if min(alpha, 2) <= limit)
+    return max(k for k, limit in STABLE_UP_TO.items() if min(plan.order, 2) <= limit)
 
 
 def _bdf_order(order: Any, plan: Plan) -> int:
@@ -85,9 +84,8 @@ def _bdf_order(order: Any, plan: Plan) -> int:
         order = 2 if plan.grid else stable
     order = whole_number("order", order, 1, 5)
     if order > stable:
-        alpha = max(operator.order for operator in plan.operators)
         warn(
-            f"BDF of order={order} can be unstable for alpha = {alpha:g}; it is safe up to "
+            f"BDF of order={order} can be unstable for alpha = {plan.order:g}; it is safe up to "
             f"alpha = {STABLE_UP_TO[order]}. Use order={stable} or method='Radau', unless the "
             "problem is damped."
         )

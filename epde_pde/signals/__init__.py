@@ -1,0 +1,1 @@
+"""Derivatives and integrals of given data: samples, or a function of time."""

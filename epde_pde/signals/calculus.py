@@ -1,0 +1,193 @@
+"""`differentiate` and `integrate`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.special import rgamma
+
+from epde_pde.checks import Array, finite_array, increasing_times, positive_number, whole_number
+from epde_pde.lift.algebra import Operator
+from epde_pde.lift.operators import as_operator
+from epde_pde.lift.rules import BANDWIDTH, TIGHTEST_TOLERANCE, Window, WindowRule, kernel_modes
+from epde_pde.ode.solve import solve_fde
+from epde_pde.signals.convolution import convolved
+from epde_pde.signals.pieces import close_to, through_samples
+
+_HIGHEST_DEGREE = 7
+_TIGHTEST_WHEN_STEPPED = 1e-8  # beyond it, the kinks between the pieces would set the steps
+
+
+def differentiate(
+    y: ArrayLike | Callable[[float], ArrayLike],
+    t: ArrayLike,
+    a: float | Operator,
+    *,
+    degree: int | None = None,
+    rtol: float = 1e-10,
+    dy0: ArrayLike | None = None,
+) -> Array:
+    """Return D^a y at each time of ``t``, with memory that begins at ``t[0]``.
+
+    For 0 < a < 1 that is Caputo's  ∫₀ᵗ (t − s)^(−a) y'(s) ds / Γ(1 − a).
+
+    Parameters
+    ----------
+    y
+        Samples ``y[..., n]``, or a function of one time. Either may be complex.
+    t
+        Any increasing times.
+    a
+        An order, or an operator.
+    degree
+        That of the polynomials through the samples, 3 by default. The error falls like
+        h^(degree + 1 − a). 1 is the L1 scheme, which suits noise and jumps.
+    rtol
+        The accuracy of the kernel, and that to which a function is followed.
+    dy0
+        For orders above 1, y' at ``t[0]`` if you know it better than the data show it.
+
+    Examples
+    --------
+    D^½ t = 2 √(t / π):
+
+    >>> t = np.array([0, 0.1, 0.5, np.pi])
+    >>> differentiate(t, t, 0.5).round(5)
+    array([0.     , 0.35682, 0.79788, 2.     ])
+    """
+    operator = as_operator(a)
+    signal = _Signal(y, t, degree, rtol, levels := operator.initial_derivatives + 1)
+    pieces, (shortest, longest, tolerance) = signal.pieces, signal.window
+    total, first = np.zeros(pieces.values().shape), None if dy0 is None else signal.rows(dy0)
+    for level in range(levels):
+        total += _unseen_start(operator, level, pieces.coefficients[0, :, 0], pieces.t)
+        pieces = pieces.derivative()
+        if part := operator.acting_on_derivative(level):
+            modes, ordinary = kernel_modes(part, 1 / longest, BANDWIDTH / shortest, tolerance)
+            total += convolved(modes, pieces) + ordinary * pieces.values()
+        if level + 1 < levels:
+            pieces = pieces.joined(None if level else first)
+    return signal.result(total)
+
+
+def integrate(
+    y: ArrayLike | Callable[[float], ArrayLike],
+    t: ArrayLike,
+    a: float | Operator,
+    *,
+    degree: int | None = None,
+    rtol: float = 1e-10,
+) -> Array:
+    """Return ∫₀ᵗ (t − s)^(a−1) y(s) ds / Γ(a) at each time of ``t``, from ``t[0]`` on.
+
+    For an operator ``a`` it is the inverse: the w with D w = y that starts from rest. The arguments
+    are those of `differentiate`. With samples, the error falls like h^(degree + 1).
+
+    Examples
+    --------
+    I^½ 1 = 2 √(t / π):
+
+    >>> integrate(lambda t: 1, [0, np.pi], 0.5).round(8)
+    array([0., 2.])
+    """
+    operator, signal = as_operator(a).without_start(), _Signal(y, t, degree, rtol, 1)
+    pieces, top = signal.pieces, operator.initial_derivatives
+    if any(map(operator.acting_on_derivative, range(top))):
+        return signal.result(_stepped(signal, operator))
+    for _ in range(top):
+        pieces = pieces.antiderivative()
+    modes = WindowRule().modes(operator.acting_on_derivative(top), signal.window)
+    return signal.result(convolved(modes, pieces))
+
+
+class _Signal:
+    """The user's data, checked, as real `Pieces` that have at least so many ``derivatives``."""
+
+    def __init__(self, y: Any, t: Any, degree: Any, rtol: Any, derivatives: int) -> None:
+        self._t = t = increasing_times("t", t)
+        if len(t) < 2:
+            raise ValueError("t must hold the start of the memory, and at least one later time.")
+        if (rtol := max(positive_number("rtol", rtol), TIGHTEST_TOLERANCE)) >= 1:
+            raise ValueError(f"rtol must be below 1, such as 1e-10; got {rtol}.")
+        if derivatives >= _HIGHEST_DEGREE:
+            raise ValueError(f"a must be at most {_HIGHEST_DEGREE - 1} for data; rounding wins.")
+        if callable(y):
+            if degree is not None:
+                raise ValueError("degree is for samples; a function is followed to rtol.")
+            self._note_kind(_evaluated(y, t[[0, 1, -1]]))
+            self.pieces = close_to(lambda times: self._stacked(_evaluated(y, times)), t, rtol)
+        else:
+            degree = max(3, derivatives + 1) if degree is None else degree
+            degree = whole_number("degree", degree, derivatives, _HIGHEST_DEGREE)
+            self._note_kind(y := finite_array("y", y, allow_complex=True))
+            if y.shape[-1:] != t.shape or not y.size or len(t) <= derivatives:
+                raise ValueError(
+                    f"y has shape {y.shape}, but its last axis must run over the {len(t)} times, "
+                    f"of which this order needs at least {derivatives + 1}."
+                )
+            self.pieces = through_samples(t, self._stacked(y), degree)
+        self._wanted = np.searchsorted(self.pieces.t, t)
+        shortest = np.diff(self.pieces.t)[self._wanted[1:] - 1].min()
+        self.window = Window(shortest, t[-1] - t[0], min(rtol, 1e-2))
+
+    def rows(self, dy0: Any) -> Array:
+        """Return one number of ``dy0`` for each of the real signals."""
+        values = finite_array("dy0", dy0, allow_complex=self._complex)
+        if values.shape not in ((), self._shape):
+            raise ValueError(f"dy0 must be a number, or of shape {self._shape} like y at one time.")
+        return self._stacked(np.broadcast_to(values, self._shape)[..., None])[:, 0]
+
+    def result(self, rows: Array) -> Array:
+        """Return ``rows``, which run over the pieces' times, in the user's shape and times."""
+        rows = rows[:, self._wanted]
+        if self._complex:
+            rows = np.stack(np.split(rows, 2), axis=-1).view(complex)
+        return rows.reshape(*self._shape, len(self._t))
+
+    def _note_kind(self, values: Array) -> None:
+        self._shape, self._complex = values.shape[:-1], np.iscomplexobj(values)
+
+    def _stacked(self, values: Array) -> Array:
+        if np.iscomplexobj(values) > self._complex:
+            raise ValueError("y(t) is complex at some times only; make it complex at all.")
+        rows = values.reshape(-1, values.shape[-1])
+        return np.vstack([rows.real, rows.imag]) if self._complex else rows
+
+
+def _evaluated(y: Callable[[float], ArrayLike], times: Array) -> Array:
+    values = [y(time) for time in times.tolist()]
+    try:
+        return np.moveaxis(finite_array("y(t)", values, allow_complex=True), 0, -1)
+    except (TypeError, ValueError):
+        for time, value in zip(times, values, strict=True):  # to name the time
+            finite_array(f"y({time:g})", value, allow_complex=True)
+        raise
+
+
+def _unseen_start(operator: Operator, level: int, initial: Array, t: Array) -> Array | float:
+    """Return what terms that count from zero make of the ``initial`` value of a derivative."""
+    total: Array | float = 0.0
+    for order, _, weight, from_zero in operator.powers:
+        if from_zero and level <= order:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                term = np.outer(initial, (t - t[0]) ** (level - order))
+            term[initial == 0] = 0
+            term[:, 0] = 0 if level else term[:, 0]  # or infinities of both signs would meet
+            total = total + weight * rgamma(1 + level - order) * term
+    return total
+
+
+def _stepped(signal: _Signal, operator: Operator) -> Array:
+    """Orders on both sides of a whole number can swing, so their inverse has no decaying modes."""
+    pieces = signal.pieces
+    rest = np.zeros((operator.initial_derivatives + 1, size := pieces.coefficients.shape[1]))
+    solution = solve_fde(
+        lambda t, w: pieces(t), (pieces.t[0], pieces.t[-1]), rest[0], operator, dy0=rest[1:],
+        t_eval=pieces.t, jac=sparse.csc_array((size, size)), max_step=np.diff(pieces.t).max(),
+        rtol=max(signal.window.tolerance, _TIGHTEST_WHEN_STEPPED),
+    )  # fmt: skip
+    return solution.y

@@ -1,0 +1,35 @@
+"""What initial values can mean to a derivative of Riemann and Liouville's kind."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epde_pde.checks import Array
+from epde_pde.stepping.problem import Communicator, Term
+
+
+def check_initial_data(
+    terms: Sequence[Term], initial: Array, comm: Communicator, singular_source: bool
+) -> None:
+    """Refuse data that make a term unbounded, and warn of data that no term keeps.
+
+    A ``singular_source`` may hold u at its initial value all the same.
+    """
+    kept, lost, unbounded = np.zeros(len(initial), bool), np.zeros(len(initial), bool), False
+    for lift, entries, derivatives in terms:
+        (lost if lift.from_zero else kept)[entries] |= not lift.is_integral
+        if lift.needs_rest:
+            unbounded |= bool(initial[entries].any() or derivatives.any())
+    unbounded, ignored = comm.maximum(np.array([unbounded, initial[lost & ~kept].any()]))
+    if unbounded:
+        raise ValueError(
+            "RiemannLiouville of an order above 1 needs zero initial values and derivatives, as "
+            "others make it too singular at the start. Caputo takes any."
+        )
+    if ignored and not singular_source:
+        comm.warn(
+            "The initial value has no effect: RiemannLiouville takes the unknown for zero before "
+            "the start, and no other derivative acts on it. To start from that value, use Caputo."
+        )
