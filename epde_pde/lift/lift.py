@@ -12,6 +12,8 @@ from epde_pde.lift.algebra import Integral, Operator
 from epde_pde.lift.modes import Modes
 from epde_pde.lift.rules import Rule, Window
 
+_INSTANT = 1e20  # rate · time; only the trace of an ordinary derivative is so fast
+
 
 class Elimination(NamedTuple):
     """An implicit step z Δy = carry − s y_new + q, solved for the modes; one row for each z.
@@ -85,11 +87,18 @@ class Lift:
 
     def jumps_within(self, h: float) -> bool:
         """Say whether much of a step of size ``h`` comes at once, as under a bounded kernel."""
-        if self.top or self.is_integral:
-            return False
-        (modes,) = self.levels
-        instant = modes.rates * h > 1e20
-        return bool((modes.gains[instant] / modes.rates[instant]).sum() > modes(1 / h) / 100)
+        return not (self.top or self.is_integral) and self._instant(h) > self.gain(1 / h) / 100
+
+    def fading(self, level: int, age: float, later: float) -> float:
+        """Return what is left, at a ``later`` age, of an error that a derivative has at this one."""
+        first, last = (self.kernel(level, t) + self._instant(t) / t for t in (age, later))
+        return last / (first or 1.0)
+
+    def _instant(self, h: float) -> float:
+        """Return the gain of the modes that act at once, for a step of size ``h``."""
+        modes = self.levels[-1]
+        instant = modes.rates * h > _INSTANT
+        return 0.0 if self.top else float((modes.gains[instant] / modes.rates[instant]).sum())
 
     def kernel(self, level: int, age: float) -> float:
         """Return Σ c_j exp(−s_j age): what is left in that derivative of an impulse of this age.

@@ -24,6 +24,7 @@ DEMOS = {
         3.76,
     ),
     "epidemic": ([], r"α = 1.0: peak of (\S+)", 0.479, 0.481),  # 1 − (1 + ln 4.95) / 5
+    "rough_heston": ([], r"K = 100: (\S+)", 9.473716, 9.473720),  # by tests/ode/test_volterra.py
     "allen_cahn": (["--cells", 24, "--alpha", 1, 0.8], r"α = 1: R² = (\S+)", 0.38, 0.43),
     "cahn_hilliard": (["--cells", 12, "--end", 0.01], r"mass kept to (\S+)", 0, 1e-12),
     "coarsening": (["--cells", 24, "--alpha", 0.75], r"like t\^(\S+);", -0.6, -0.15),

@@ -67,8 +67,9 @@ class RandomMemory(RandomOperator):
         self.weights, self.rate = 10 ** rng.uniform(-1, 1, count), 10 ** rng.uniform(-1, 2, count)
         self.orders = rng.uniform(0.05, 1, count) * (rng.random(count) < 0.6)
         if self.kind == "Riemann–Liouville":
-            top = min(rng.choice([1, 1, rng.uniform(0.3, 1), rng.uniform(1, 1.6)]), highest)
-            self.orders = np.array([top, min(top, 0.8) * rng.random()])
+            top = min(rng.choice([1, 1, rng.uniform(0.3, 1), rng.uniform(1.2, 1.6)]), highest)
+            most = top - 1 if top > 1 else min(top, 0.8)  # or the velocity is unbounded
+            self.orders = np.array([top, most * rng.random()])
             self.weights, self.rate = np.array([1, self.weights[0]]), 0.0
             self.from_zero = np.array([0, 1])
         elif self.kind == "Prony":

@@ -27,7 +27,7 @@ DEFAULTS = {
 # costs iterations on short steps.
 _SHIFT = 3.0
 # With this share of mass, a factor has so few scales that ILU does as well as multigrid, for less.
-_EASY = {False: 0.02, True: 0.06}  # by whether ranks share it, which weakens ILU
+_EASY = 0.02
 _DRIFT = 4.0  # multigrid's interpolation is made anew once that share has changed by this factor
 
 
@@ -120,9 +120,9 @@ class CahnHilliard:
         if not hasattr(self, "_load"):
             self._load, self._image = map(self._comm.own, self._mass.createVecs())
         built_for, shared = self._built_for[number], self._comm.size > 1
-        easy = mass_share > _EASY[shared]
+        easy = mass_share > _EASY
         outdated = not built_for / _DRIFT < mass_share < built_for * _DRIFT
-        if not built_for or easy != (built_for > _EASY[shared]) or (outdated and not easy):
+        if not built_for or easy != (built_for > _EASY) or (outdated and not easy):
             if number in self._cycles:
                 self._comm.disown(self._cycles[number])
             self._cycles[number] = cycle = self._comm.own(PETSc.PC().create(pc.comm))

@@ -145,7 +145,7 @@ class PetscStep(ABC):
         for whole, index, shift in zip(wholes, self._indices, shifts, strict=True):
             whole[index] = shift
         if self.solver.ksp.has_blocks:  # whose residual is the error, and needs no margin
-            rtol = min(10 * rtol, 0.1)
+            rtol = min(max(10 * rtol, 1e-4), 0.1)
         return self._solved(self._inertia(wholes), rtol)
 
     def rounding(self, magnitudes: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +76,9 @@ class ErrorEstimator:
             else:
                 drift = self._response(shifts, level, term)
             ratios = np.maximum(ratios, drift / allowed)
+            if local.lags and not level:
+                drift = self._lagging_response(shifts, local.lags, enough=ratios.max() * allowed)
+                ratios = np.maximum(ratios, drift / allowed)
         for term in method.watched:
             ratios = np.maximum(ratios, self._derivative_ratios(term, local))
         if order == method.order:
@@ -136,6 +139,17 @@ class ErrorEstimator:
         ]
         return norm.sizes(method.problem.response(mixed, _RESPONSE_RTOL))
 
+    def _lagging_response(
+        self, shifts: list[Array], lags: Mapping[int, float], enough: Array
+    ) -> Array:
+        """Return how far u follows the ``shifts`` of lower orders, which a higher one only delays."""
+        method, norm = self._method, self._method.norm
+        free = np.max([norm.sizes(method.embed(shifts[term], term)) for term in lags], axis=0)
+        if (free <= enough).all():
+            return free
+        scaled = [lags.get(term, 0.0) * shift for term, shift in enumerate(shifts)]
+        return np.minimum(free, self._response(scaled, 0, 0))
+
     def _measure_noise(self, sizes: Array, h: float) -> None:
         method, norm = self._method, self._method.norm
         sample = norm.sample_noise(method.problem, sizes)
@@ -151,6 +165,14 @@ class ErrorEstimator:
                 sample[entries] += np.copysign(
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )
+        # So do those in terms of their own, which a velocity would show.
+        outranked = [method.is_outranked(number) for number in range(len(method.terms))]
+        if len(method.controlled) > 1 and any(outranked):
+            errors = np.copysign(4 * EPS * norm.spread(norm.peak), sample.real)
+            shifts = [
+                errors[t.entries] * low for t, low in zip(method.terms, outranked, strict=True)
+            ]
+            sample += np.copysign(np.abs(method.problem.response(shifts, 0.1)), sample.real)
         norm.noise = norm.slow_noise = norm.sizes(sample)
         slow = len(method.controlled) == 1 and not method.one_step  # only BDF counts slowness
         if slow and (norm.noise > _QUIET * norm.tolerance(sizes)).any():

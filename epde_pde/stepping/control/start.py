@@ -22,6 +22,8 @@ FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
 _MOST_FAILURES = 6
 _TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from rest some 20 steps
 _WORSE = 10  # than the best try, for the shortest to be given up in its favour
+# Where a source balances a term like t^(−α), the last step shows only this share of their mismatch.
+_SEEN_OF_A_BALANCE = 0.1
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -140,6 +142,8 @@ class Starter:
         warm_up = warm_up._replace(sizes=list(np.maximum(warm_up.sizes, traces)))
         self._estimator.prepare(h, age, warm_up)
         error = self._estimator.movement().error
+        if any(term.lift.from_zero for term in method.terms):
+            error /= _SEEN_OF_A_BALANCE
         method.accept()
         ordinary = 2 * np.maximum(before, warm_up.sizes[0]) + 100 * norm.noise
         ordinary += norm.tolerance(before)

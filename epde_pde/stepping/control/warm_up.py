@@ -25,11 +25,7 @@ class WarmUp(NamedTuple):
         """Return what will be left of an error made in a controlled quantity at this age."""
         _, level, term = method.controlled[number]
         lifts = [method.terms[term].lift] if level else [each.lift for each in method.terms]
-        shares = [
-            lift.kernel(level, self.duration) / (lift.kernel(level, age) or 1.0)
-            for lift in lifts
-            if not lift.is_integral
-        ]
+        shares = [lift.fading(level, age, self.duration) for lift in lifts if not lift.is_integral]
         return max(shares, default=0.0) or 1.0
 
     def loosened(self, tolerance: Array, method: Method, number: int, age: float) -> Array:

@@ -72,7 +72,12 @@ class Bdf(Method):
         interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
         slowness = self._slowness if first_order else ()
         gains = _DIFFERENCE_GAIN / 4, self._noise_gain()
-        return LocalError(interpolation, drifts, *gains, cut, slowness)
+        lags = {
+            term: lag
+            for term, others in self.overlaps.items()
+            if (lag := max(self._slowness[n] for n in others) / self._slowness[term]) > 1
+        }
+        return LocalError(interpolation, drifts, *gains, cut, slowness, lags)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()

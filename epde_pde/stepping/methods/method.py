@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -80,6 +81,9 @@ class LocalError(NamedTuple):
     slowness
         For each term, the gain over the time that the drift takes, divided by the step's gain.
         It is empty if the drift may come at once.
+    lags
+        For each term that shares entries with a slower one, the ratio of their slownesses. A sudden
+        drift of its history moves u less, by up to so much, than the real one does.
     """
 
     interpolation: Array
@@ -88,6 +92,7 @@ class LocalError(NamedTuple):
     drift_gain: float
     cut: float = 1.0
     slowness: Sequence[float] = ()
+    lags: Mapping[int, float] = {}
 
 
 class DerivativeError(NamedTuple):
@@ -223,6 +228,19 @@ class Method(ABC):
         for number, (norm, *_) in enumerate(self.controlled):
             norm.restore(state[f"norm{number}"], self.value)
 
+    @cached_property
+    def overlaps(self) -> dict[int, Array]:
+        """For each derivative, the terms that share entries with it."""
+        covers = np.zeros((len(self.terms), len(self.value)), bool)
+        for row, term in zip(covers, self.terms, strict=True):
+            row[term.entries] = True
+        shared = self.norm.comm.maximum(np.array([[(a & b).any() for a in covers] for b in covers]))
+        return {n: np.flatnonzero(row) for n, row in enumerate(shared) if n not in self._integrals}
+
+    def is_outranked(self, term: int) -> bool:
+        """Say whether another term gives the base on entries of this one, whose offset then rounds."""
+        return max(self.overlaps.get(term, [term]), key=self._rank, default=term) != term
+
     def embed(self, values: Array, term: int) -> Array:
         """Return whole vectors, with ``values`` in the entries of a term and zero elsewhere."""
         if values.shape[-1] == len(self.value):
@@ -307,15 +325,16 @@ class Method(ABC):
             values[oldest] = weights @ np.delete(values, oldest, axis=0)
         return polynomial._replace(values=values)
 
+    def _rank(self, term: int) -> tuple[bool, int, bool, int]:
+        """Where terms overlap, the highest order gives the base, as it needs the most digits."""
+        lift = self.terms[term].lift
+        return not lift.is_integral, lift.top, not lift.from_zero, term
+
     def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
         """Return the base and offsets of a `StepEquation`, given each term's history."""
         if len(histories) == 1 and histories[0].shape[1] == len(self.value) and not self._integrals:
             return histories[0], [None]
         base = np.tile(self.value, (len(histories[0]), 1))
-        # Where terms overlap, the highest order gives the base, as it needs the most digits.
-        pairs = [
-            pair for pair in zip(self.terms, histories, strict=True) if not pair[0].lift.is_integral
-        ]
-        for term, history in sorted(pairs, key=lambda p: (p[0].lift.top, not p[0].lift.from_zero)):
-            base[:, term.entries] = history
+        for n in sorted(range(len(self.terms)), key=self._rank)[len(self._integrals) :]:
+            base[:, self.terms[n].entries] = histories[n]
         return base, [base[:, t.entries] - h for t, h in zip(self.terms, histories, strict=True)]

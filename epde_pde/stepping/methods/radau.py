@@ -62,7 +62,9 @@ class Radau(Method):
         for (lift, *_), modes, output, excess in zip(
             self.terms, self._modes, outputs, self.excess, strict=True
         ):
-            stages.append(output[0] + excess if lift.is_integral else modes.differentiation @ excess)
+            stages.append(
+                output[0] + excess if lift.is_integral else modes.differentiation @ excess
+            )
         self._pending = [
             np.concatenate([old[-1:], new]) for old, new in zip(self._accepted, stages, strict=True)
         ]

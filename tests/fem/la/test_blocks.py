@@ -94,15 +94,18 @@ def test_a_form_by_hand_gets_the_same(c_first, swapped, sign, degree, options):
     assert 1 < iterations(stepper) < 20
 
 
-@pytest.mark.parametrize("cells", [5, 10])
+@pytest.mark.parametrize("cells", [4, 8])
 def test_a_faint_wave_takes_the_steps_that_it_takes_with_lu(cells):
     """μ is tiny beside c. On the coarser mesh, f″ outweighs the gradient energy of a cell."""
     steps = []
     for solver in (LU, BLOCKS):
-        u, _ = unknown(domain := square(cells), mixed(domain, 1, 1))
-        u.sub(0).interpolate(lambda x: 1e-4 * np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]) + 0.3)
-        F = models.cahn_hilliard(u, 0.7, 0.05).residual
-        stepper = TimeStepper(F, u, (0, 3e-3), rtol=1e-5, petsc_options=solver)
+        domain = mesh.create_unit_cube(WORLD, cells, cells, cells, mesh.CellType.hexahedron)
+        u, _ = unknown(domain, mixed(domain, 1, 1))
+        u.sub(0).interpolate(lambda x: 0.5 + 1e-4 * np.cos(np.pi * x).prod(axis=0))
+        (c, mu), (q, v) = ufl.split(u), ufl.TestFunctions(u.function_space)
+        F = Dt(c, 0.7) * q + inner(grad(mu), grad(q)) - 2.5e-3 * inner(grad(c), grad(v))
+        F += (mu - 2 * c * (1 - c) * (1 - 2 * c)) * v
+        stepper = TimeStepper(F * dx(degree=3), u, (0, 2e-3), petsc_options=solver)
         stepper.solve()
         steps.append(stepper.stats.steps + stepper.stats.rejected)
     assert steps[1] < 1.3 * steps[0] and iterations(stepper) < 20
