@@ -10,6 +10,7 @@ def benchmarks(curves):
     # BLAS reads its number of threads when it is loaded, and MPI then adds to the environment.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     environment = dict(os.environ)
+    import data
     import default_run
     import files
     import phase_fields
@@ -36,6 +37,7 @@ def benchmarks(curves):
         "l1": partial(time_to_error, curves=curves),
         "coupled": step_cost.coupled_blocks,
         "pycaputo": partial(against_pycaputo, curves=curves),
+        "data": data.samples,
         "scipy": against_scipy,
         "steps": scaling.more_steps,
         "dofs": scaling.more_dofs,

@@ -41,14 +41,18 @@ def finite_array(name: str, value: Any, allow_complex: bool = False) -> Array:
     """Return a finite float (or complex) copy of ``value``."""
     try:
         array = np.array(value)
+        if np.ma.is_masked(value) and array.dtype.kind in "biufc":
+            array = np.where(value.mask, np.nan, array)
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length; give a regular array.") from None
     if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+        seconds = " Convert it to seconds since the start." * (array.dtype.kind in "mM")
         kind = "numbers" if allow_complex else "real numbers"
-        raise TypeError(f"{name} must hold {kind}, not {value!r}.")
+        raise TypeError(f"{name} must hold {kind}, not {value!r}.{seconds}")
     if not np.isfinite(array).all():
         first = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
         place = f" at index {first}" * bool(array.ndim)
+        place += ", or is masked there" * bool(np.ma.is_masked(value))
         raise ValueError(f"{name} holds NaN or infinity{place}; give finite values.")
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 

@@ -158,6 +158,8 @@ class Operator:
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> Operator:
+        if hasattr(factor, "ufl_shape"):
+            raise TypeError("The weight of an operator must be a number; put this one before Dt.")
         factor = real_number("The weight of an operator", factor)
         if factor < 0:
             raise ValueError(
@@ -178,6 +180,11 @@ class Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> Operator:
+        if isinstance(other, Operator):
+            raise ValueError(
+                f"The weight of an operator must not be negative, so {other} cannot be subtracted. "
+                "Give every term a positive weight, or in a form a Dt of its own."
+            )
         return self + -other
 
     def __eq__(self, other: object) -> bool:

@@ -14,6 +14,7 @@ _MOST_ROUNDS = 30
 _SAMPLES_PER_RATE = 5
 _REACH = 1e16  # a rate farther than this outside the band might as well be there
 _NEGLIGIBLE = 0.05  # of the tolerance
+_PERHAPS_ROUNDING = 1e-4
 _INERTIA = 1e-15  # a rate moves only to gain more than rounding
 
 
@@ -43,8 +44,13 @@ def fitted_modes(
         for _ in range(2):
             rates = _relocated(rates, z, values).clip(low / _REACH, high * _REACH)
     fault = f"the best fit by exponentials with positive weights misses by {least:.1e}"
-    rounding = " If your formula has lost that much to rounding, rewrite it or raise rtol."
-    raise _refusal(name, fault, where, rounding * int(least < 1e-4))
+    if least < _PERHAPS_ROUNDING:
+        raise ValueError(
+            f"The transform of {name} loses digits, or is not completely monotone: {fault} at "
+            f"z = {where:.3g}i, and the run needs {tolerance:.0e}. Write it so that nothing "
+            "cancels there, as with a series or scipy.special's expm1 and log1p; or raise rtol."
+        )
+    raise _refusal(name, fault, where)
 
 
 def _checked(name: str, z: Array, values: Array, tolerance: float) -> Array:
@@ -63,11 +69,11 @@ def _checked(name: str, z: Array, values: Array, tolerance: float) -> Array:
     return values
 
 
-def _refusal(name: str, fault: str, frequency: float, more: str = "") -> ValueError:
+def _refusal(name: str, fault: str, frequency: float) -> ValueError:
     return ValueError(
         f"{name} is not completely monotone: {fault} at z = {frequency:.3g}i, which stands for "
         f"times near {1 / frequency:.3g}. Give the Laplace transform of the kernel k itself, "
-        f"not the symbol; k must be a mixture of decaying exponentials.{more}"
+        "not the symbol; k must be a mixture of decaying exponentials."
     )
 
 

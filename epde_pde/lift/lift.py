@@ -90,7 +90,7 @@ class Lift:
         return not (self.top or self.is_integral) and self._instant(h) > self.gain(1 / h) / 100
 
     def fading(self, level: int, age: float, later: float) -> float:
-        """Return what is left, at a ``later`` age, of an error that a derivative has at this one."""
+        """Return what is left, at a ``later`` age, of a derivative's error at this one."""
         first, last = (self.kernel(level, t) + self._instant(t) / t for t in (age, later))
         return last / (first or 1.0)
 

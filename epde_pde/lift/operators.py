@@ -177,15 +177,18 @@ def _checked_rate(rate: Any) -> float:
 def _checked_order(alpha: Any, may_vanish: bool = False) -> float:
     if hasattr(alpha, "ufl_shape"):
         raise TypeError(
-            "An operator takes a number as its order. A fem.Constant goes into Dt directly, as in "
-            "Dt(u, alpha); write a sum with one Dt for each term."
+            "An operator takes a number as its order, so give it float(alpha), and build the form "
+            "anew for another. Only for Caputo's derivative, a fem.Constant goes into Dt directly."
         )
+    if callable(alpha):
+        raise TypeError("alpha must be a number or an operator; a transform goes into Kernel(...).")
     order = real_number("alpha (the order)", alpha)
     if abs(order - round(order)) < 1e-14:  # 0.1 * 3 + 0.7 means 1
         order = float(round(order))
     if not (0 < order <= HIGHEST_ORDER or (may_vanish and order == 0)):
         demand = "positive" if order <= 0 else f"at most {HIGHEST_ORDER}"
-        raise ValueError(f"alpha (the order) must be {demand}, such as 0.5; got {alpha}.")
+        mend = " For an integral use integrate, solve_volterra or It." * (order < 0)
+        raise ValueError(f"alpha (the order) must be {demand}, such as 0.5; got {alpha}.{mend}")
     return order
 
 

@@ -38,7 +38,10 @@ class Forcing:
                 value = self._g(t)
         except ZeroDivisionError:
             value = np.inf
-        values = np.atleast_1d(finite_array(f"g({t:g})", value, allow_complex=True))
+        try:
+            values = np.atleast_1d(finite_array(f"g({t:g})", value, allow_complex=True))
+        except ValueError as error:
+            raise ValueError(f"{error} Subtract a singular part of g from the unknown.") from None
         if values.ndim != 1 or not values.size:
             raise ValueError(f"g must give a number or a 1-D array, not the shape {values.shape}.")
         return values

@@ -45,7 +45,7 @@ def differentiate(
         An order, or an operator.
     degree
         That of the polynomials through the samples, 3 by default. The error falls like
-        h^(degree + 1 − a). 1 is the L1 scheme, which suits noise and jumps.
+        h^(degree + 1 − a). 1 is the L1 scheme, which suits kinks and jumps.
     rtol
         The accuracy of the kernel, and that to which a function is followed.
     dy0
@@ -130,7 +130,7 @@ class _Signal:
                     f"of which this order needs at least {derivatives + 1}."
                 )
             self.pieces = through_samples(t, self._stacked(y), degree)
-        self._wanted = np.searchsorted(self.pieces.t, t)
+        self._wanted = np.searchsorted(self.pieces.t, t) if callable(y) else np.arange(len(t))
         shortest = np.diff(self.pieces.t)[self._wanted[1:] - 1].min()
         self.window = Window(shortest, t[-1] - t[0], min(rtol, 1e-2))
 

@@ -2,37 +2,61 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import factorial
 
 from epde_pde.checks import Array
 from epde_pde.lift.modes import Modes
 from epde_pde.signals.pieces import Pieces
 
-_BLOCK = 8192  # steps at a time, so that their arrays stay in the cache
-_SLOW = 0.5  # below this rate · step, the recurrence of the weights must run downward
+_STEPS, _SIGNALS = 1536, 16  # at a time, so that their arrays stay in the cache
+_SLOW = 0.5  # below this rate · step, the weights come from their Taylor series
+_TERMS = 14  # of that series
+_MOST_GROWTH = 300.0  # of an integrating factor's exponent, which must not overflow
 _GONE = 50.0  # a mode that decays by this exponent remembers nothing
 
 
 def convolved(modes: Modes, drive: Pieces) -> Array:
     """Return Σ c_j y_j at each time, where y_j' + s_j y_j = ``drive`` and y_j starts at zero."""
-    steps, (count, signals, _) = np.diff(drive.t), drive.coefficients.shape
-    result, states = np.zeros((signals, len(drive.t))), np.zeros((len(modes), signals))
-    for first in range(0, len(steps), _BLOCK):
-        h = steps[first : first + _BLOCK]
-        loads, shortest = drive.coefficients[..., first : first + _BLOCK] * h, h.min()
-        band, total = np.ones((2, len(h)), order="F"), np.zeros(loads.shape[1:])
-        for state, rate, gain in zip(states, modes.rates, modes.gains, strict=True):
-            weights = _weights(rate * h, count)
-            y, decay = np.einsum("kn,kbn->bn", weights[:-1], loads), weights[-1]
-            if rate * shortest < _GONE:  # y_new − decay · y = load is a bidiagonal system
-                y[:, 0] += decay[0] * state
-                np.negative(decay[1:], out=band[1, :-1])
-                y = lapack.dtbtrs(band, y.T, uplo="L", diag="U", overwrite_b=True)[0].T
-            state[:] = y[:, -1]
-            total += gain * y
-        result[:, first + 1 : first + 1 + _BLOCK] = total
+    steps, signals = np.diff(drive.t), drive.coefficients.shape[1]
+    result, states = np.zeros((signals, len(drive.t))), np.zeros((signals, len(modes)))
+    for row, first in product(range(0, signals, _SIGNALS), range(0, len(steps), _STEPS)):
+        rows, block = slice(row, row + _SIGNALS), slice(first, first + _STEPS)
+        h = steps[block]
+        loads = drive.coefficients[:, rows, block] * h
+        slow = (modes.rates * h.max() < _SLOW) & (modes.rates * h.sum() < _MOST_GROWTH)
+        for chosen, advance in ((slow, _by_integrating_factor), (~slow, _by_recurrence)):
+            if chosen.any():
+                y = advance(modes.rates[chosen], h, loads, states[rows, chosen])
+                states[rows, chosen] = y[..., -1]
+                result[rows, 1:][:, block] += modes.gains[chosen] @ y
     return result
+
+
+def _by_integrating_factor(rates: Array, h: Array, loads: Array, states: Array) -> Array:
+    """Return y[signal, mode, step] as a cumulative sum. All modes share the loads' moments."""
+    m, k = np.arange(_TERMS)[:, None], np.arange(len(loads))
+    moments = factorial(k) / factorial(k + m + 1) @ loads.swapaxes(0, 1)
+    moments *= np.vander(h / h.max(), _TERMS, increasing=True).T
+    y = np.vander(-rates * h.max(), _TERMS, increasing=True) @ moments
+    y *= (growth := np.exp(np.outer(rates, h.cumsum())))
+    y[..., 0] += states
+    return np.divide(y.cumsum(axis=-1, out=y), growth, out=y)
+
+
+def _by_recurrence(rates: Array, h: Array, loads: Array, states: Array) -> Array:
+    """Return y[signal, mode, step] from y_new − decay · y = load, a bidiagonal system."""
+    weights = _weights(np.outer(rates, h).ravel(), len(loads)).reshape(-1, len(rates), len(h))
+    y, decay = np.einsum("kmn,kbn->bmn", weights[:-1], loads), weights[-1]
+    y[..., 0] += decay[:, 0] * states
+    decay[:, 0] = 0  # the modes follow each other in one system
+    band = np.zeros((2, decay.size), order="F")
+    np.negative(decay.ravel()[1:], out=band[1, :-1])
+    solved, _ = lapack.dtbtrs(band, y.reshape(len(y), -1).T, uplo="L", diag="U", overwrite_b=True)
+    return solved.T.reshape(y.shape)
 
 
 def _weights(x: Array, count: int) -> Array:

@@ -140,7 +140,8 @@ class Plan:
             raise ValueError(f"breakpoints must be a list of times, not of shape {times.shape}.")
         if times.size and self.grid:
             raise ValueError(
-                "breakpoints guide adaptive steps; leave out dt and times, or put them into times."
+                "breakpoints guide adaptive steps; leave out dt and times, or put them into times. "
+                "A given step reads the data at its end, so write a jump there with t <= time."
             )
         times = np.unique(times)
         times = times[times > self.start]

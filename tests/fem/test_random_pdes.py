@@ -2,6 +2,7 @@
 
 import pytest
 from problems import WORLD
+from random_cables import solve_random_cable
 from random_pdes import KINDS, solve_random_pde
 
 from epde_pde.stepping.methods.radau import Radau
@@ -12,6 +13,10 @@ def test_random_pdes_meet_the_tolerance(kind):
     outcomes = [solve_random_pde(seed, kind) for seed in range(2, 8)]
     assert max(outcomes).error < 3, max(outcomes)
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
+
+
+def test_a_random_cable_and_a_random_integral_meet_the_tolerance():
+    assert max(solve_random_cable(1), solve_random_pde(1, "single", integral=True)).error < 3
 
 
 def test_a_viscous_stress_near_its_rounding_keeps_a_high_order():

@@ -116,6 +116,21 @@ def test_a_nonlinear_jump():
     assert 2 * np.log(sol.y[0, -1]) - 1 / sol.y[0, -1] == pytest.approx(-2)  # (1 + 2 y) y' = −y²
 
 
+@pytest.mark.parametrize("method", ["Radau", "BDF"])
+@pytest.mark.parametrize("start", [0, 7])
+def test_a_jump_ends_at_the_stable_root(method, start):
+    """2 (y − 0.1) = 3 y (1 − y) has a negative root too, where Newton's method would go."""
+    span, operator = (start, start + 20), 2 * ep.Exponential(1)
+    sol = ep.solve_fde(lambda t, y: 3 * y * (1 - y), span, 0.1, operator, method=method)
+    assert sol.y[0, [1, -1]] == pytest.approx([(1 + 3.4**0.5) / 6, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize("fun", [lambda t, y: y**2, lambda t, y: 3 * y])
+def test_a_jump_that_runs_away_is_named(fun):
+    with pytest.raises(ep.ConvergenceError, match="no stable value to jump to"):
+        ep.solve_fde(fun, (0, 1), 1.0, ep.Exponential(1))
+
+
 def test_a_kernel_whose_transform_is_a_special_function():
     """k = 1 / √(π (1 + s)), and D y = k drives y from 0 to 1 at once."""
     kernel = ep.Kernel(lambda z: wofz(1j * np.sqrt(z)) / np.sqrt(z))
@@ -136,6 +151,19 @@ def test_a_kernel_whose_transform_is_a_special_function():
 def test_a_kernel_that_is_not_completely_monotone_is_refused(transform, message):
     with pytest.raises(ValueError, match=message):
         decay(ep.Kernel(transform), [1.0])
+
+
+def test_a_load_that_stops_under_a_damping_of_that_kind():
+    sol = ep.solve_fde(
+        lambda t, y: (t < 1) - y, (0, 2), 1.0, ep.Caputo(2) + ep.RiemannLiouville(0.5), dy0=0,
+        breakpoints=[1], t_eval=[2],
+    )  # fmt: skip
+
+    def response(t, load):
+        return inverse_laplace(lambda z: load(z) / (z**2 + z**0.5 + 1), t)
+
+    wanted = response(2, lambda z: z + 1 / z) - response(1, lambda z: 1 / z)
+    assert sol.y[0, 0] == pytest.approx(wanted, abs=1e-6)
 
 
 def test_other_slips_are_refused():

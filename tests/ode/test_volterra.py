@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from known import inverse_laplace, observed_order, relaxation
+from scipy.special import gamma
 
 import epde_pde as ep
 
@@ -59,6 +60,28 @@ def test_each_component_has_its_own_operator():
 
     second = 2 + inverse_laplace(lambda z: first(z) / (z + z**0.5), 1)
     assert sol.y[:, -1] == pytest.approx([inverse_laplace(first, 1), second], rel=2e-6)
+
+
+def test_the_rough_heston_price_by_two_methods():
+    """The other is the power series of the Riccati equation in t^α, which converges at T = 1."""
+    alpha, speed, spread, rho, theta, v0 = 0.62, 0.1, 0.0331, -0.681, 0.3156, 0.0392
+    x, spacing = np.linspace(0, 4.8, 49, retstep=True)
+    a, weights = np.sinh(x) / 2 - 0.5j, 2 * spacing / np.cosh(x) * np.where(x > 0, 1, 0.5)
+    free, linear, square = -(a**2 + 1j * a) / 2, 1j * a * rho * spread - speed, spread**2 / 2
+
+    h, exponent = [0 * a], 0
+    for k in range(150):
+        rate = free * (k == 0) + linear * h[k] + square * sum(h[j] * h[k - j] for j in range(k))
+        exponent += (speed * theta * h[k] + v0 * rate) / (k * alpha + 1)
+        h.append(rate * gamma(k * alpha + 1) / gamma(k * alpha + alpha + 1))
+    assert 100 - 100 / np.pi * weights @ np.exp(exponent).real == pytest.approx(9.473718, abs=1e-6)
+
+    t = ep.graded((0, 1), 200, 3)
+    y = ep.solve_volterra(
+        lambda t, h: free + linear * h + square * h**2, (0, 1), 0 * a, alpha, t_eval=t
+    ).y
+    ours = speed * theta * ep.integrate(y, t, 1) + v0 * ep.integrate(y, t, 1 - alpha)
+    assert ours[:, -1] == pytest.approx(exponent, rel=2e-6)
 
 
 @pytest.mark.parametrize(

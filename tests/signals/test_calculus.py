@@ -91,6 +91,11 @@ def test_leading_shapes_complex_values_and_more_samples_than_a_block(a):
     assert found[..., ::997] == pytest.approx(of_exponential(t[::997], a, rates), abs=2e-9)
 
 
+def test_many_signals():
+    t, factors = uneven(20), np.arange(40.0)[:, None]
+    assert ep.integrate(factors * t, t, 0.5) == pytest.approx(factors * t**1.5 / gamma(2.5))
+
+
 def test_functions_are_followed_between_the_times():
     half = ep.differentiate(lambda t: np.exp(-(t**2) / 2), [0, 2], 0.5)
     assert half == pytest.approx([0, -0.650336936], abs=1e-9)  # by quadrature
@@ -123,6 +128,7 @@ def test_later_samples_do_not_reach_back():
     [
         ([0, 1, np.nan], [0, 1, 2], {}, "y holds NaN or infinity at index 2"),
         ([[0, 1], [np.inf, 0]], [0, 1], {}, "at index 1, 0"),
+        (np.ma.masked_greater([0, 999, 1], 9), [0, 1, 2], {}, "index 1, or is masked"),
         ([0, 1, 2], [0, np.nan, 2], {}, "t holds NaN or infinity at index 1"),
         ([0, 1, 2], [0, 2, 1], {}, "increase strictly.* at index 2"),
         ([0, 1, 2], [0, 0, 1], {}, "increase strictly.* at index 1"),

@@ -1,7 +1,8 @@
 """A slice of the sweep; `make verify` runs all of it."""
 
 import pytest
-from random_odes import solve_random_system
+from manufactured import RandomMemory
+from random_odes import solve_random_integral_equation, solve_random_system
 
 each_method = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
@@ -11,6 +12,13 @@ def test_random_systems_meet_the_tolerance(method):
     outcomes = [solve_random_system(seed, method) for seed in range(30, 45)]
     assert max(outcomes).error < 3, max(outcomes)
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
+
+
+@each_method
+def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
+    outcomes = [solve_random_system(seed, method, draw=RandomMemory) for seed in range(9, 13)]
+    outcomes += [solve_random_integral_equation(seed, method) for seed in range(4)]
+    assert max(outcomes).error < 3, max(outcomes)
 
 
 @pytest.mark.parametrize("order", [5, 9, 13])

@@ -27,6 +27,12 @@ class Diagnosis:
         "Pass dt= for fixed steps, or draw the noise beforehand and make it a function of time"
     )
 
+    NO_JUMP = (
+        "under a bounded kernel the solution must jump here, but it finds no stable value to jump "
+        "to, because the right-hand side grows with it faster than k(0). Take a larger k(0), or "
+        "add an ordinary or a Caputo derivative"
+    )
+
     def __init__(self, method: Method, warn_once: Callable[[str, str], None]) -> None:
         self._method, self._norm, self._warn_once = method, method.norm, warn_once
 

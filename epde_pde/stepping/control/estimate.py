@@ -142,7 +142,7 @@ class ErrorEstimator:
     def _lagging_response(
         self, shifts: list[Array], lags: Mapping[int, float], enough: Array
     ) -> Array:
-        """Return how far u follows the ``shifts`` of lower orders, which a higher one only delays."""
+        """Return how far u follows the ``shifts`` of lower orders, which a higher one delays."""
         method, norm = self._method, self._method.norm
         free = np.max([norm.sizes(method.embed(shifts[term], term)) for term in lags], axis=0)
         if (free <= enough).all():

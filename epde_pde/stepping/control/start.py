@@ -13,6 +13,7 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.stepping.control.controller import quantized
 from epde_pde.stepping.control.estimate import ErrorEstimator
+from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.method import Method, Step
@@ -24,6 +25,7 @@ _TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from re
 _WORSE = 10  # than the best try, for the shortest to be given up in its favour
 # Where a source balances a term like t^(−α), the last step shows only this share of their mismatch.
 _SEEN_OF_A_BALANCE = 0.1
+_WITHIN_A_JUMP = 1e-6  # of the time that it takes
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -71,6 +73,9 @@ class Starter:
         # A jump is seen a step late at most, which later results feel like a shift of time.
         h = min(share * method.norm.rtol * duration, longest)
         jump = self._jump(h)
+        if method.jumps_within(duration) and not (method.problem.is_linear or self._leaps_well(h)):
+            # Steps shorter than the fastest mode follow the jump, and so end at its stable root.
+            h = _WITHIN_A_JUMP / max(term.lift.rates.max() for term in method.terms)
         sizes = self.forecast(duration)
         warm_up = WarmUp(duration, share, self._trusted(sizes))
         resolved = jump is None or self._absorb(jump, warm_up, h, forecast=sizes is not None)
@@ -111,6 +116,14 @@ class Starter:
         except StepFailure:
             return None
         return [method.norm.sizes(values) for values in method.ends]
+
+    def _leaps_well(self, h: float) -> bool:
+        """Say whether one step takes the jump under a bounded kernel to a root that is sound."""
+        try:
+            self._method.attempt(self._step_to(h, h)._replace(persistent=False))
+        except StepFailure:
+            return False
+        return not RootCheck(self._method).in_doubt(h, struggled=True)
 
     def _trusted(self, forecast: list[Array] | None) -> list[Array]:
         """In a system, a field may be the small difference of others, which one step misses."""

@@ -28,6 +28,7 @@ _EXTRA_REPEATS = 20  # without them, the first steps would use up much of the to
 # Where steps grow, each size is held while its error falls, so the mean is this share of the peak.
 _LEAST_DUTY = 0.3
 _WARM_UP_SHARE = 0.1  # of the tolerance, for each of the dozen e-folds of time in a warm-up
+_INSTANT = 1e-12  # of a warm-up
 _EARLY = 0.1  # of the span
 _FINEST_STEP = 1 / 64  # of its age, while that is too small for the time to show
 
@@ -268,7 +269,8 @@ class AdaptiveIntegrator(Integrator):
     def _cross_jump(self, t: float) -> None:
         """Start anew at ``t``: no step to it was short enough, so the data must jump there."""
         if self._stalls.blown_up:
-            raise self._failure("the solution blows up")
+            jumping = self._within_a_jump
+            raise self._failure(self._diagnosis.NO_JUMP if jumping else "the solution blows up")
         self._arrive(t, t - self.plan.start, steps=0)
         self._begin_segment(t, surprise=True)
 
@@ -277,6 +279,8 @@ class AdaptiveIntegrator(Integrator):
         suspect = self._stalls.rough or self._stalls.slow
         if suspect and self._diagnosis.data_are_random(self._step_to(self._age + h, h)):
             raise self._failure(self._diagnosis.RANDOM)
+        if self._stalls.slow and self._within_a_jump:
+            raise self._failure(self._diagnosis.NO_JUMP)
         if self._stalls.stalled:
             if self._stalls.rough and self._diagnosis.gives_up_on(self._culprit):
                 self._stalls.forgive()
@@ -284,6 +288,12 @@ class AdaptiveIntegrator(Integrator):
                 raise self._failure("the solution blows up")
             else:
                 raise self._failure(self._diagnosis.of_stall(self._stalls.rough))
+
+    @property
+    def _within_a_jump(self) -> bool:
+        """Whether the steps are still in the instant that a bounded kernel takes to jump."""
+        duration = self._warm_up.duration
+        return self._age < _INSTANT * duration and self.method.jumps_within(duration)
 
     def _check_result(self, time: float, least_age: float) -> None:
         origin = self._segment.origin

@@ -237,8 +237,12 @@ class Method(ABC):
         shared = self.norm.comm.maximum(np.array([[(a & b).any() for a in covers] for b in covers]))
         return {n: np.flatnonzero(row) for n, row in enumerate(shared) if n not in self._integrals}
 
+    def jumps_within(self, h: float) -> bool:
+        """Say whether u follows its data at once, for a step of size ``h``."""
+        return any(term.lift.jumps_within(h) for term in self.terms)
+
     def is_outranked(self, term: int) -> bool:
-        """Say whether another term gives the base on entries of this one, whose offset then rounds."""
+        """Say whether another term gives the base on entries of this one."""
         return max(self.overlaps.get(term, [term]), key=self._rank, default=term) != term
 
     def embed(self, values: Array, term: int) -> Array:
@@ -315,9 +319,7 @@ class Method(ABC):
         """If u has jumped from the oldest value, so many ``steps`` ago, take that from the rest."""
         _, nodes, values = polynomial
         oldest = int(np.argmin(nodes))
-        if 0 < self.smooth_steps <= steps and any(
-            t.lift.jumps_within(-nodes[oldest]) for t in self.terms
-        ):
+        if 0 < self.smooth_steps <= steps and self.jumps_within(-nodes[oldest]):
             values, weights = (
                 values.copy(),
                 lagrange_weights(np.delete(nodes, oldest).tolist(), nodes[oldest]),

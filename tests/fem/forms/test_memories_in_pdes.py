@@ -11,7 +11,6 @@ from ufl import dx
 import epde_pde as ep
 from epde_pde.fem import Dt, It, Probes, TimeStepper
 
-pytestmark = pytest.mark.ranks
 STEPS = [{}, {"method": "Radau"}, {"dt": 0.004, "order": 4}]
 TEMPERED = ep.Tempered(0.4, 2)
 
@@ -39,6 +38,7 @@ def in_integral_form():
 
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("build", [fokker_planck, in_integral_form])
+@pytest.mark.ranks
 def test_three_ways_to_write_subdiffusion(build, steps):
     rod = build()
     stepper = rod.stepper(**steps)
@@ -47,6 +47,7 @@ def test_three_ways_to_write_subdiffusion(build, steps):
         assert rod.values() == pytest.approx(rod.exact(time), abs=1e-7)
 
 
+@pytest.mark.ranks
 def test_a_long_cable_needs_few_factorizations():
     rod = fokker_planck(2100)
     (stepper := rod.stepper()).solve()
@@ -80,7 +81,6 @@ def point(initial=1.0):
         (ep.Exponential(2), lambda z: z / (z + 2)),
         (ep.Caputo(1.2) + ep.RiemannLiouville(0.3), lambda z: z**1.2 + z**0.3),
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("steps", [{}, {"dt": 0.002, "order": 2}])
 def test_an_integral_beside_a_derivative_and_its_bound_value(a, symbol, steps):
@@ -116,6 +116,7 @@ def test_a_sum_with_a_riemann_liouville_term_in_one_dt(steps):
 
 
 @pytest.mark.parametrize("steps", STEPS)
+@pytest.mark.ranks
 def test_creep_of_a_prony_solid_in_si_units(steps):
     """The relaxation modulus is (1 + 2 exp(−t / 50 s)) GPa, so the strain starts at σ / 3 GPa."""
     u, v = point(0.0)
@@ -124,6 +125,13 @@ def test_creep_of_a_prony_solid_in_si_units(steps):
     for time in (0.1, 1.0):
         wanted = 3e-3 - 2e-3 * np.exp(-time / 150)
         assert stepper.advance(time).x.array == pytest.approx(wanted, rel=2e-6)
+
+
+def test_a_nonlinear_jump_ends_at_the_stable_root():
+    u, v = point(0.1)
+    F = (Dt(u, 2 * ep.Exponential(1)) - 3 * u * (1 - u)) * v * dx
+    stepper = TimeStepper(F, u, (0, 1))
+    assert stepper.advance(1e-8).x.array == pytest.approx((1 + 3.4**0.5) / 6, rel=2e-6)
 
 
 def with_memory(memory, **options):
@@ -142,6 +150,7 @@ MEMORIES = [
 
 @pytest.mark.parametrize("steps", [{"rtol": 1e-3}, {"dt": 0.04, "method": "Radau"}])
 @pytest.mark.parametrize("number", [0, 2, 4])
+@pytest.mark.ranks
 def test_a_checkpoint_resumes_with_its_own_memory_and_no_other(number, steps, folder):
     unbroken, stepper = with_memory(MEMORIES[number], **steps)
     stepper.advance(0.3)
@@ -155,6 +164,7 @@ def test_a_checkpoint_resumes_with_its_own_memory_and_no_other(number, steps, fo
         with_memory(MEMORIES[3 if number else 1], **steps)[1].load(folder / "run.h5")
 
 
+@pytest.mark.ranks
 def test_what_these_operators_cannot_take_is_refused():
     u, v = point()
     for term, message in (
