@@ -21,8 +21,8 @@ TIGHTEST_TOLERANCE = 1e-14
 WIDEST_WINDOW = 1e100
 # A solution at time t feels the symbol up to about this multiple of 1 / t.
 BANDWIDTH = 10.0
-# This trace of an ordinary derivative keeps 1 / A(z) a pure sum of modes. Its own is so fast that
-# it acts at once, which is how u jumps under a bounded kernel.
+# A trace of an ordinary derivative, below the tolerance, keeps 1 / A(z) a pure sum of modes. With
+# this one, the fastest mode acts at once, which is how u jumps under a bounded kernel.
 _TRACE = 1e-30
 _BEST_FIT = 5e-14  # to a transform, whose values are rounded
 
@@ -127,7 +127,9 @@ def fit_modes(operator: Operator, low: float, high: float, tolerance: float) -> 
         return power_law_modes(orders, 1 / weights, low, high, tolerance)
     # Sums are linear in the kernel A(z) / z, so fit that and invert it.
     kernel, ordinary = kernel_modes(operator, low, high, tolerance)
-    return invert_derivative(kernel, ordinary or _TRACE * float(kernel(high)))
+    may_be_bounded = operator.transforms or not orders.any()
+    trace = _TRACE if may_be_bounded else 0.01 * tolerance
+    return invert_derivative(kernel, ordinary or trace * float(kernel(high)))
 
 
 def kernel_modes(

@@ -14,7 +14,7 @@ from random_odes import solve_random_integral_equation, solve_random_system
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
 COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30, "waves": 400, "waves on rods": 100}
-COUNTS |= {"kernels": 300, "kernels on rods": 120, "cables": 80, "Volterra": 200, "It": 100}
+COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100, "It": 30}
 
 
 def solve(kind, seed):

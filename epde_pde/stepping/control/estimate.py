@@ -89,9 +89,13 @@ class ErrorEstimator:
         """Return the last error of a term's d over its tolerance, even if nobody watched it."""
         return float(self._derivative_ratios(term, self._local).max()) if self._local else 0.0
 
-    def movement(self) -> Estimate:
-        """Return how far the attempt has moved the fields with a memory, over the tolerance."""
-        method, ratios = self._method, []
+    def movement(self, hidden: Array | float) -> Estimate:
+        """Return how far the attempt has moved the fields with a memory, over the tolerance.
+
+        They count as having moved by ``hidden`` at least.
+        """
+        method = self._method
+        ratios = [(hidden - 10 * self._resolution) / self._tolerances[0]]
         for (norm, level, _), end, tolerance in zip(
             method.controlled, method.ends, self._tolerances, strict=True
         ):

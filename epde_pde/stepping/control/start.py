@@ -23,9 +23,8 @@ FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
 _MOST_FAILURES = 6
 _TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from rest some 20 steps
 _WORSE = 10  # than the best try, for the shortest to be given up in its favour
-# Where a source balances a term like t^(−α), the last step shows only this share of their mismatch.
-_SEEN_OF_A_BALANCE = 0.1
 _WITHIN_A_JUMP = 1e-6  # of the time that it takes
+_UNSEEN_SOURCE = 2.0  # its integral over a step, beside what the step makes of it
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -138,7 +137,7 @@ class Starter:
     def _try(self, h: float, warm_up: WarmUp) -> tuple[WarmUp, float, Array]:
         """Take the first steps, and judge the last."""
         method, norm = self._method, self._method.norm
-        before, sizes = norm.last, []
+        before, sizes, hidden = norm.last, [], self._balanced_source(h)
         for number in range(1, FIRST_STEPS + 1):
             method.attempt(self._step_to(number * h, h))
             sizes.append(norm.sizes(method.ends[0]))
@@ -154,13 +153,24 @@ class Starter:
         ]
         warm_up = warm_up._replace(sizes=list(np.maximum(warm_up.sizes, traces)))
         self._estimator.prepare(h, age, warm_up)
-        error = self._estimator.movement().error
-        if any(term.lift.from_zero for term in method.terms):
-            error /= _SEEN_OF_A_BALANCE
+        error = self._estimator.movement(hidden).error
         method.accept()
         ordinary = 2 * np.maximum(before, warm_up.sizes[0]) + 100 * norm.noise
         ordinary += norm.tolerance(before)
         return warm_up, error, (sizes[0] > ordinary) & (sizes[0] > 1.05 * sizes[-1])
+
+    def _balanced_source(self, h: float) -> Array | float:
+        """Return how far a source like t^(−α) moves each field in the first step.
+
+        Later steps do not show that, if a term that counts from zero balances it.
+        """
+        method, ends = self._method, []
+        if method.stats.steps or not any(term.lift.from_zero for term in method.terms):
+            return 0.0
+        for age in (h, 8 * h):
+            method.attempt(self._step_to(age, h))
+            ends.append(method.ends[0])
+        return _UNSEEN_SOURCE * method.norm.sizes(ends[1] - ends[0])
 
     def _jump(self, h: float) -> list[Array] | None:
         """Return how far u jumps in each term of an order above 1, if there is any such term."""

@@ -15,7 +15,6 @@ from ufl import Identity, div, ds, dx, grad, inner, sym
 import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc, models
 
-pytestmark = pytest.mark.ranks
 BLOCKS, LU = {"pc_type": "cahn_hilliard"}, {"pc_type": "lu"}
 
 
@@ -43,6 +42,7 @@ def drops(cells, epsilon):
 
 
 @pytest.mark.parametrize(("ratio", "most"), [(0.01, 13), (1, 17), (100, 22)])
+@pytest.mark.ranks
 def test_iterations_stay_few_on_finer_meshes_and_long_steps(ratio, most):
     """The step is ``ratio`` times 4ε², in late coarsening. The default needs no options."""
     counts = []
@@ -80,6 +80,7 @@ def by_hand(domain, c_first, swapped, sign, degree):
         (False, True, -1, 1, {"method": "Radau"}),
     ],
 )
+@pytest.mark.ranks
 def test_a_form_by_hand_gets_the_same(c_first, swapped, sign, degree, options):
     results = []
     for solver in (LU, BLOCKS):
@@ -111,6 +112,7 @@ def test_a_faint_wave_takes_the_steps_that_it_takes_with_lu(cells):
     assert steps[1] < 1.3 * steps[0] and iterations(stepper) < 20
 
 
+@pytest.mark.ranks
 def test_the_two_fields_may_be_a_vector():
     results = []
     for solver in (LU, BLOCKS):
@@ -168,6 +170,7 @@ def assert_same(stepper, direct):
     ("problem", "dt", "name", "most"),
     [(stokes, 1.0, "viscous", 110), (stokes, 1e-7, "porous", 50), (biot, 1e3, "porous", 70)],
 )
+@pytest.mark.ranks
 def test_the_recipes_of_the_manual(problem, dt, name, most):
     assert_same(stepper := problem(16, dt, recipe(name)), problem(16, dt, None))
     assert 5 < iterations(stepper) < most
@@ -190,6 +193,7 @@ def test_what_an_iteration_leaves_is_not_taken_for_a_net_inflow():
         },
     ],
 )  # fmt: skip
+@pytest.mark.ranks
 def test_three_parts_side_by_side_or_nested(options):
     options = {"pc_type": "fieldsplit", "ksp_gmres_restart": 200, **options}
     assert_same(biot(4, 1e4, options, heated=True), biot(4, 1e4, None, heated=True))
@@ -218,6 +222,7 @@ def test_a_singular_preconditioner_does_not_pass_for_convergence():
 
 
 @pytest.mark.parametrize("within_a_split", [False, True])
+@pytest.mark.ranks
 def test_a_slender_beam(within_a_split):
     domain = mesh.create_box(WORLD, [(0, 0, 0), (2, 0.1, 0.1)], (80, 4, 4))
     vector, options = element("Lagrange", "tetrahedron", 1, shape=(3,)), {"pc_type": "gamg"}

@@ -24,8 +24,6 @@ from ufl import dx, grad, inner
 
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.mark.parametrize(("unit", "sign"), [(1.0, 1), (1e-12, -1), (1e9, 1)])
 def test_a_bound_is_met_and_left_and_remembered(unit, sign):
@@ -43,6 +41,7 @@ def test_a_bound_is_met_and_left_and_remembered(unit, sign):
     assert stepper.solve().x.array == pytest.approx(unit * wanted, abs=3e-6 * unit)
 
 
+@pytest.mark.ranks
 def test_steps_of_an_obstacle_problem_are_those_of_a_quadratic_program():
     rod, h = Rod(1.0, lambda x: np.sin(np.pi * x[0]), cells=40), 0.02
 
@@ -89,7 +88,10 @@ def phase_field(domain, potential, measure=dx, swapped=False, epsilon=0.06):
 
 @pytest.mark.parametrize(
     ("swapped", "bounds", "solver"),
-    [(False, [(-1, 1), None], "lu"), (True, (-1, 1), "cahn_hilliard")],
+    [
+        (False, [(-1, 1), None], "lu"),
+        pytest.param(True, (-1, 1), "cahn_hilliard", marks=pytest.mark.ranks),
+    ],
 )
 def test_an_obstacle_potential_keeps_its_mass_and_finds_its_sine(swapped, bounds, solver):
     u, F = phase_field(interval(100), lambda c: -c, swapped=swapped)
@@ -103,6 +105,7 @@ def test_an_obstacle_potential_keeps_its_mass_and_finds_its_sine(swapped, bounds
 
 
 @pytest.mark.parametrize("degrees", [(2, 1), (1, 1, 1)])
+@pytest.mark.ranks
 def test_a_phase_field_among_other_fields_keeps_its_mass_or_is_refused(degrees):
     def stepper(swapped):
         u, tests = unknown(domain := interval(12), mixed(domain, *degrees))
@@ -129,6 +132,7 @@ def test_a_logarithmic_potential_reaches_its_well(steps):
     assert 1 - u.x.array == pytest.approx(1 - math.tanh(5), rel=1e-3)
 
 
+@pytest.mark.ranks
 def test_a_field_that_starts_under_the_barrier_of_a_logarithm_leaves_it():
     """Newton's first updates there are tiny, and would pass for convergence."""
     u, v = unknown(interval(2))
@@ -138,6 +142,7 @@ def test_a_field_that_starts_under_the_barrier_of_a_logarithm_leaves_it():
     assert u.x.array == pytest.approx(math.tanh(0.5))
 
 
+@pytest.mark.ranks
 def test_bounds_hold_between_steps_on_a_torus_and_after_a_checkpoint(folder):
     def run():
         u, v = unknown(square(6), ("Lagrange", 1, (2,)), lambda x: 0.5 + 0 * x[:2])
@@ -168,6 +173,7 @@ def test_bounds_hold_between_steps_on_a_torus_and_after_a_checkpoint(folder):
         ({"bounds": (0, 1), "petsc_options": {"snes_type": "newtonls"}}, "snes_type"),
     ],
 )
+@pytest.mark.ranks
 def test_bad_bounds_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         Rod(0.5).stepper(dt=0.5, **options).solve()
