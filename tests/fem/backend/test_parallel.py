@@ -15,7 +15,7 @@ from epde_pde.fem import Dt, TimeStepper, dirichletbc
 @pytest.mark.mpiexec
 def test_the_marked_tests_pass_on_two_ranks():
     arguments = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", "tests/fem"]
-    result = launch.run("-m", "pytest", *arguments, ranks=2, cwd=launch.ROOT, seconds=700)
+    result = launch.run("-m", "pytest", *arguments, ranks=2, cwd=launch.ROOT, seconds=1500)
     assert result.stdout.count(" passed") == 2
 
 

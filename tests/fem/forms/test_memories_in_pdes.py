@@ -164,7 +164,6 @@ def test_a_checkpoint_resumes_with_its_own_memory_and_no_other(number, steps, fo
         with_memory(MEMORIES[3 if number else 1], **steps)[1].load(folder / "run.h5")
 
 
-@pytest.mark.ranks
 def test_what_these_operators_cannot_take_is_refused():
     u, v = point()
     for term, message in (

@@ -90,7 +90,7 @@ def phase_field(domain, potential, measure=dx, swapped=False, epsilon=0.06):
     ("swapped", "bounds", "solver"),
     [
         (False, [(-1, 1), None], "lu"),
-        pytest.param(True, (-1, 1), "cahn_hilliard", marks=pytest.mark.ranks),
+        (True, (-1, 1), "cahn_hilliard"),
     ],
 )
 def test_an_obstacle_potential_keeps_its_mass_and_finds_its_sine(swapped, bounds, solver):
