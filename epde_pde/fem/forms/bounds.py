@@ -84,13 +84,12 @@ class Bounds:
 
 def _check_mass(residual: Residual, bounded: fem.FunctionSpace) -> None:
     """Refuse a bound that would replace the balance of mass of a phase field among other fields."""
-    path = tuple(bounded.component())
+    if len(residual.u.ufl_shape) != 1:
+        return
+    path, jacobians = tuple(bounded.component()), residual.jacobians()
     parts = [p for p in parts_of(residual.u.function_space) if p.path[: len(path)] == path]
-    fields = (
-        {c for part in parts for c in part.components} if len(residual.u.ufl_shape) == 1 else ()
-    )
-    for field in sorted(fields):
-        if (pair := split_pair(residual.jacobians(), field)) and pair.evolution == field:
+    for field in (component for part in parts for component in part.components):
+        if (pair := split_pair(jacobians, field)) and pair.evolution == field:
             raise ValueError(
                 f"bounds on component {field} of u would take the place of its balance of mass. "
                 "Exchange the test functions of its two equations, so that its own goes with that "

@@ -170,8 +170,8 @@ class ErrorEstimator:
                     4 * EPS * share * norm.spread(own.peak)[entries], sample[entries].real
                 )
         # So do those in terms of their own, which a velocity would show.
-        outranked = [method.is_outranked(number) for number in range(len(method.terms))]
-        if len(method.controlled) > 1 and any(outranked):
+        numbers = range(len(method.terms))
+        if len(method.controlled) > 1 and any(outranked := [*map(method.is_outranked, numbers)]):
             errors = np.copysign(4 * EPS * norm.spread(norm.peak), sample.real)
             shifts = [
                 errors[t.entries] * low for t, low in zip(method.terms, outranked, strict=True)
