@@ -47,9 +47,9 @@ class ErrorEstimator:
             self._measure_noise(sizes, h)
         tolerance = norm.tolerance(sizes)
         self._tolerances = [warm_up.loosened(tolerance, method, 0, age)]
-        self._between = np.minimum(
-            self._tolerances[0], max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance
-        )
+        # Where an integral all but cancels g, the rest has no digits of its own to keep.
+        loosest = max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance + norm.rtol * method.forced
+        self._between = np.minimum(self._tolerances[0], loosest)
         self._resolution, self._tolerance = norm.resolution(sizes), tolerance
         self._leniency = max(warm_up.share * warm_up.duration / age, 1.0)
         for number, (own, level, _) in enumerate(method.controlled[1:], 1):
@@ -176,7 +176,10 @@ class ErrorEstimator:
             shifts = [
                 errors[t.entries] * low for t, low in zip(method.terms, outranked, strict=True)
             ]
-            sample += np.copysign(np.abs(method.problem.response(shifts, 0.1)), sample.real)
+            sample += self._rounded_histories(shifts, sample)
+        if np.any(method.forced):  # g is rounded, and shifts each history by that
+            shifts = [4 * EPS * norm.spread(method.forced)[term.entries] for term in method.terms]
+            sample += self._rounded_histories(shifts, sample)
         norm.noise = norm.slow_noise = norm.sizes(sample)
         slow = len(method.controlled) == 1 and not method.one_step  # only BDF counts slowness
         if slow and (norm.noise > _QUIET * norm.tolerance(sizes)).any():
@@ -189,6 +192,10 @@ class ErrorEstimator:
             shifts = [sample[each.entries] for each in method.terms]
             own.noise = self._response(shifts, level, term) / h**level
         self.noise_step = h
+
+    def _rounded_histories(self, shifts: list[Array], sample: Array) -> Array:
+        """Return what these ``shifts`` add to a ``sample`` of the noise, at worst."""
+        return np.copysign(np.abs(self._method.problem.response(shifts, 0.1)), sample.real)
 
 
 def _largest(ratios: Array) -> Estimate:

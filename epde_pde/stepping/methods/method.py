@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -125,6 +125,8 @@ class Method(ABC):
         u after the last accepted step; and each `controlled` quantity at the end of the attempt.
     excess
         For each term, how far the attempt's stages lie above that term's history.
+    forced
+        The size of the ``forcing`` in each field, during the attempt.
     smooth_steps
         The steps taken since `restart`.
     """
@@ -132,6 +134,7 @@ class Method(ABC):
     order: int
     one_step: bool
     slope_gain = 1.0
+    forced: Any = 0.0
     ends: list[Array]
     excess: list[Array]
     _step: Step
@@ -270,7 +273,7 @@ class Method(ABC):
         if not step.limits[0] <= times[0] <= times[-1] <= step.limits[1]:
             times = np.minimum(np.maximum(times, step.limits[0]), step.limits[1])
         if self._forcing:
-            forcing = self._forcing(times)
+            self.forced = self.norm.sizes(forcing := self._forcing(times))
             histories = [
                 h + forcing[:, t.entries] for t, h in zip(self.terms, histories, strict=True)
             ]
