@@ -12,6 +12,7 @@ from epde_pde.lift.operators import (
     Kernel,
     RiemannLiouville,
     Tempered,
+    VariableOrder,
 )
 from epde_pde.lift.rules import GaussJacobi, WindowRule
 from epde_pde.ode.result import Solution
@@ -32,6 +33,7 @@ __all__ = [
     "RiemannLiouville",
     "Solution",
     "Tempered",
+    "VariableOrder",
     "WindowRule",
     "differentiate",
     "graded",

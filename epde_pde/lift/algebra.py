@@ -53,11 +53,19 @@ class Transform(NamedTuple):
             ) from error
 
 
+class Varying(NamedTuple):
+    """The term weight · D^α, where ``orders(t)`` gives the values that α takes at the time t."""
+
+    orders: Callable[[float], Array]
+    weight: float
+    moves: bool = True
+
+
 class Operator:
     """A sum of fractional derivatives with positive weights.
 
     Build one with ``+`` and ``*`` from `Caputo`, `RiemannLiouville`, `Tempered`, `Distributed`,
-    `Exponential` and `Kernel`.
+    `Exponential`, `Kernel` and `VariableOrder`.
 
     Examples
     --------
@@ -70,19 +78,25 @@ class Operator:
     is_integral = False
 
     def __init__(
-        self, powers: Iterable[Power], label: str, transforms: Iterable[Transform] = ()
+        self,
+        powers: Iterable[Power],
+        label: str,
+        transforms: Iterable[Transform] = (),
+        varying: Iterable[Varying] = (),
     ) -> None:
         weights: defaultdict[Power, float] = defaultdict(float)
         for power in powers:
             weights[power._replace(weight=0.0)] += power.weight
         self.powers = tuple(sorted(p._replace(weight=w) for p, w in weights.items() if w > 0))
         self.transforms = tuple(each for each in transforms if each.weight > 0)
+        self.varying = tuple(each for each in varying if each.weight > 0)
         self._label = label
 
     @property
     def order(self) -> float:
-        """The highest order among the terms: 0 for `Exponential`, and 1 for any `Kernel`."""
-        return max([power.order for power in self.powers[-1:]] + [1.0] * len(self.transforms))
+        """The highest order among the terms: 0 for `Exponential`, and 1 if it is not known."""
+        unknown = [1.0] * len(self.transforms + self.varying)
+        return max([power.order for power in self.powers[-1:]] + unknown)
 
     @property
     def steepness(self) -> float:
@@ -118,36 +132,39 @@ class Operator:
         >>> float(Caputo(0.5).symbol(9.0))
         3.0
         """
+        if self.varying:
+            raise ValueError(f"{self} has no Laplace symbol, as its order varies.")
         (orders, rates, weights), z = self.table.T, np.asarray(z)
         total = (z[..., None] * (z[..., None] + rates) ** (orders - 1)) @ weights
         return total + sum(z * transform(z) for transform in self.transforms)
 
     def parts(self) -> list[Operator]:
-        """Return the terms that count from u₀, and those that count from zero, if it has any."""
+        """Split it into terms that count from u₀, those that count from zero, and varying ones."""
         late = [power for power in self.powers if power.from_zero and power.order < 1]
         rest = Operator(set(self.powers) - set(late), f"the rest of {self}", self.transforms)
-        if not (late and rest):
-            return [self]
-        return [rest, Operator(late, f"the Riemann–Liouville part of {self}")]
+        parts = [rest, Operator(late, f"the Riemann–Liouville part of {self}")]
+        parts += [Operator([], f"a varying part of {self}", (), [each]) for each in self.varying]
+        parts = [part for part in parts if part]
+        return parts if len(parts) > 1 else [self]
 
     def without_start(self) -> Operator:
         """Return the operator with this symbol, in which all terms count from u₀."""
         powers = (power._replace(from_zero=False) for power in self.powers)
-        return Operator(powers, self._label, self.transforms)
+        return Operator(powers, self._label, self.transforms, self.varying)
 
     def acting_on_derivative(self, level: int) -> Operator:
-        """Return the terms with orders in (level, level + 1], lowered by ``level``."""
+        """Return the terms with orders in (level, level + 1], lowered by ``level``; none varies."""
         chosen = [p for p in self.powers if max(math.ceil(p.order) - 1, 0) == level]
         powers = (p._replace(order=p.order - level) for p in chosen)
         return Operator(powers, self._label, () if level else self.transforms)
 
     def __bool__(self) -> bool:
-        return bool(self.powers or self.transforms)
+        return bool(self.powers or self.transforms or self.varying)
 
     def __add__(self, other: Any) -> Operator:
         if isinstance(other, Operator):
-            transforms = self.transforms + other.transforms
-            return Operator(self.powers + other.powers, f"{self} + {other}", transforms)
+            others = self.transforms + other.transforms, self.varying + other.varying
+            return Operator(self.powers + other.powers, f"{self} + {other}", *others)
         if isinstance(other, numbers.Real) and other == 0:  # the start of sum()
             return self
         raise TypeError(
@@ -169,7 +186,8 @@ class Operator:
         label = f"({self})" if " + " in self._label else self._label
         powers = (p._replace(weight=factor * p.weight) for p in self.powers)
         transforms = (each._replace(weight=factor * each.weight) for each in self.transforms)
-        return Operator(powers, f"{factor:g} * {label}", transforms)
+        varying = (each._replace(weight=factor * each.weight) for each in self.varying)
+        return Operator(powers, f"{factor:g} * {label}", transforms, varying)
 
     __rmul__ = __mul__
 
@@ -198,7 +216,7 @@ class Operator:
 
     @property
     def _identity(self) -> tuple[Any, ...]:
-        return self.powers, self.transforms, self.is_integral
+        return self.powers, self.transforms, self.varying, self.is_integral
 
 
 class Integral(Operator):

@@ -80,6 +80,15 @@ class Lift:
         """The weights with which the rows add up to u − u₀, or to the integral."""
         return np.eye(1, self.size, self.mode_count)[0] if self.top else self._sums[0]
 
+    @property
+    def importance(self) -> Array:
+        """About how much each mode of the lowest level adds to u."""
+        return self.levels[0].gains
+
+    def symbols(self, z: float) -> Array:
+        """Return 1 / `gain` for each order that a step reads from these modes."""
+        return np.array([1 / self.gain(z)])
+
     def gain(self, z: float) -> float:
         """Return g, with which u = history + g d after a step whose leading coefficient is z."""
         gain = float(self.eliminate(np.array([z])).gains[0, 0])

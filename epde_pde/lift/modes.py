@@ -11,7 +11,7 @@ import numpy as np
 from epde_pde.checks import Array
 
 # The tails begin this factor outside the band; that takes the fewest modes overall.
-_TAIL_MARGIN = 2.0
+TAIL_MARGIN = 2.0
 # Each Gauss node in a tail divides its error by exp(_TAIL_GAIN), at that margin.
 _TAIL_GAIN = 4.2
 
@@ -51,7 +51,7 @@ def power_law_modes(
     sines = np.sin(np.pi * np.minimum(exponents, 1 - exponents))
     reduction = max(sines.max() / tolerance, 250.0)  # the error scales with sin πp
     spacing = math.pi**2 / math.log(4 * reduction)
-    core = max(math.ceil(math.log(_TAIL_MARGIN**2 * high / low) / spacing) - 1, 0)
+    core = max(math.ceil(math.log(TAIL_MARGIN**2 * high / low) / spacing) - 1, 0)
     tail = math.ceil(40 / spacing)  # further nodes coincide with the last, to round-off
 
     centre = math.sqrt(low) * math.sqrt(high)
@@ -63,16 +63,16 @@ def power_law_modes(
     rates, gains = centre * np.exp(offsets), terms.sum(axis=1)
 
     count = math.ceil(math.log(reduction) / _TAIL_GAIN)
-    slow_rates, slow_gains = _gauss_rule(rates[:tail], gains[:tail], count)
+    slow_rates, slow_gains = gauss_rule(rates[:tail], gains[:tail], count)
     # In the fast tail, c / (z + s) = (c / s) / (1 + z / s) is smooth in the lifetime 1 / s.
-    lifetimes, shares = _gauss_rule(1 / rates[-tail:], gains[-tail:] / rates[-tail:], count)
+    lifetimes, shares = gauss_rule(1 / rates[-tail:], gains[-tail:] / rates[-tail:], count)
     return Modes(
         np.concatenate([slow_rates, rates[tail:-tail], 1 / lifetimes[::-1]]),
         np.concatenate([slow_gains, gains[tail:-tail], (shares / lifetimes)[::-1]]),
     )
 
 
-def _gauss_rule(points: Array, masses: Array, count: int) -> tuple[Array, Array]:
+def gauss_rule(points: Array, masses: Array, count: int) -> tuple[Array, Array]:
     """Return the Gauss rule of a discrete measure, by the Lanczos process."""
     unit, total = points.max(), masses.sum()
     scaled = points / unit

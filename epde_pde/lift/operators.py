@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from epde_pde.checks import real_number
-from epde_pde.lift.algebra import Operator, Power, Transform
+from epde_pde.checks import Array, real_number
+from epde_pde.lift.algebra import Operator, Power, Transform, Varying
 
 HIGHEST_ORDER = 20
+ORDER_SLACK = 1e-12  # by which rounding may carry a varying order past 1
 
 
 class Caputo(Operator):
@@ -159,6 +161,59 @@ class Distributed(Operator):
             raise ValueError("weight is zero on the whole range of orders; make it positive.")
 
 
+class VariableOrder(Operator):
+    """Caputo's derivative with an order ``a(t)`` in (0, 1], which is taken at the present time.
+
+    D u(t) = ∫₀ᵗ s^(−a(t)) u'(t − s) ds / Γ(1 − a(t)), and u'(t) where a(t) = 1.
+
+    Examples
+    --------
+    D t = t^(1−a(t)) / Γ(2 − a(t)):
+
+    >>> from math import gamma
+    >>> from epde_pde import solve_fde
+    >>> def a(t):
+    ...     return 1 - t / 4
+    >>> sol = solve_fde(lambda t, y: t ** (1 - a(t)) / gamma(2 - a(t)), (0, 3), 0, VariableOrder(a))
+    >>> print(f"{sol.y[0, -1]:.5f}")
+    3.00000
+    """
+
+    def __init__(self, a: Callable[[float], float] | float) -> None:
+        if hasattr(a, "ufl_shape"):
+            raise TypeError("a must be a Python function of t. A UFL order goes into Dt directly.")
+        orders = _OrderInTime(a if callable(a) else real_number("a (the order)", a))
+        if not callable(a):
+            orders(0.0)
+        label = f"VariableOrder({getattr(a, '__name__', type(a).__name__) if callable(a) else a})"
+        super().__init__([], label, (), [Varying(orders, 1.0, moves=callable(a))])
+
+
+@dataclass(frozen=True)
+class _OrderInTime:
+    a: Callable[[float], Any] | float
+
+    def __call__(self, t: float) -> Array:
+        given = self.a(t) if callable(self.a) else self.a
+        order = np.ravel(given)
+        if order.shape != (1,) or order.dtype.kind not in "iuf":
+            raise TypeError(
+                f"a(t) must return one real number, not {given!r:.60}. For a system, give alpha a "
+                "list with an operator for each component."
+            )
+        if not 0 < order[0] <= 1 + ORDER_SLACK:
+            raise order_out_of_range(order[0], f" at t = {t:.6g}" * callable(self.a))
+        return np.minimum(order, 1.0, dtype=float)
+
+
+def order_out_of_range(order: float, where: str) -> ValueError:
+    """Return the error for a varying ``order`` that has left its range."""
+    return ValueError(
+        f"alpha (the order) is {order:.12g}{where}, but an order that varies must lie in (0, 1]. "
+        "Clip it, or write a higher order as a system for u and ∂u/∂t."
+    )
+
+
 def as_operator(alpha: Any) -> Operator:
     """Return the operator that ``alpha`` stands for: a number means `Caputo`."""
     if not isinstance(alpha, Operator):
@@ -181,7 +236,10 @@ def _checked_order(alpha: Any, may_vanish: bool = False) -> float:
             "anew for another. Only for Caputo's derivative, a fem.Constant goes into Dt directly."
         )
     if callable(alpha):
-        raise TypeError("alpha must be a number or an operator; a transform goes into Kernel(...).")
+        raise TypeError(
+            "alpha must be a number or an operator. An order a(t) goes into VariableOrder(...), "
+            "and a transform into Kernel(...)."
+        )
     order = real_number("alpha (the order)", alpha)
     if abs(order - round(order)) < 1e-14:  # 0.1 * 3 + 0.7 means 1
         order = float(round(order))

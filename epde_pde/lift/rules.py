@@ -15,6 +15,7 @@ from epde_pde.errors import warn
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.fitting import fitted_modes
 from epde_pde.lift.modes import Modes, invert_derivative, power_law_modes
+from epde_pde.lift.power_kernels import PowerKernels
 
 MOST_NODES = 2000
 TIGHTEST_TOLERANCE = 1e-14
@@ -43,6 +44,10 @@ class Rule(ABC):
         if operator.table[:, 0].tolist() == [1] and not operator.transforms:
             return Modes(np.zeros(1), np.array([1 / operator.powers[0].weight]))
         return self._fractional_modes(operator, window)
+
+    def power_kernels(self, window: Window) -> PowerKernels:
+        """Return modes that serve all orders up to 1."""
+        raise ValueError(f"rule={self} serves constant orders; leave it out for one that varies.")
 
     @abstractmethod
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes: ...
@@ -99,7 +104,11 @@ class WindowRule(Rule):
         if self.shortest and elapsed < self.shortest * (1 - 1e-9):
             warn(f"{self} does not resolve the result {elapsed:g} after the start; lower shortest.")
 
-    def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
+    def power_kernels(self, window: Window) -> PowerKernels:
+        return PowerKernels.over(*self._band(window))
+
+    def _band(self, window: Window) -> tuple[float, float, float]:
+        """Return the lowest and the highest |z| to serve, and the tolerance."""
         longest = self.horizon(window)
         shortest = min(self.shortest or window.shortest, longest)
         if longest / shortest > WIDEST_WINDOW:
@@ -108,7 +117,10 @@ class WindowRule(Rule):
                 f"limited to {WIDEST_WINDOW:g}. Start t_eval or times later."
             )
         tolerance = min(max(self.tolerance or window.tolerance, TIGHTEST_TOLERANCE), 1e-2)
-        low, high = 1 / longest, BANDWIDTH / shortest
+        return 1 / longest, BANDWIDTH / shortest, tolerance
+
+    def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
+        low, high, tolerance = self._band(window)
         for attempt in range(8):
             modes = fit_modes(operator, low, high, tolerance * 0.8 / 2**attempt)
             error = symbol_error(modes, operator, low, high)

@@ -50,6 +50,12 @@ def coupled(
     return blocks.reshape(count * size, count * size)
 
 
+def with_delays(matrix: Matrix, couplings: Sequence[tuple[Array, Array]]) -> Matrix:
+    """Return ``matrix`` + Σ weights ⊗ jacobian over the ``couplings``, as sparse as it was."""
+    kron = sparse.kron if sparse.issparse(matrix) else np.kron
+    return sum((kron(weights, jacobian) for weights, jacobian in couplings), matrix)
+
+
 def factorize(matrix: Matrix, sizes: Array) -> Solver:
     """Return a function that solves with ``matrix``, for unknowns of about these ``sizes``.
 

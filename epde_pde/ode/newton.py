@@ -10,7 +10,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.ode.equation import Equation, Matrix
-from epde_pde.ode.factorization import Solver, coupled, factorize, shifted
+from epde_pde.ode.factorization import Solver, coupled, factorize, shifted, with_delays
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
@@ -43,6 +43,7 @@ class Newton:
     ) -> None:
         self._equation, self._indices, self._norm, self._stats = equation, indices, norm, stats
         self._test = ConvergenceTest(norm, affordable=2 if equation.size <= _FEW_UNKNOWNS else 4)
+        self._is_constant = equation.constant_jacobian and not equation.delays
         self._real = equation.dtype is float
         self._to_stages, self._from_stages = basis
         self._coupled = 1 < len(basis.to_stages) <= _MOST_COUPLED / equation.size
@@ -52,6 +53,7 @@ class Newton:
             self._from_stages = basis.from_stages[:half]
         self._signs = irregular(equation.size)
         self._jacobian: Matrix = None
+        self._delayed: dict[int, Array] = {}  # ∂fun/∂past, for lags shorter than the step
         self._worn = True
         self._last_residual: Array = np.zeros((1, equation.size))
         self._gains: list[complex] = []
@@ -101,7 +103,7 @@ class Newton:
         return self._solve_first(first[-1] - second[-1])
 
     def linearize(self, values: Array) -> None:
-        self._renew_jacobian(values)
+        self._renew_jacobian(np.tile(values, (len(self._step.times), 1)))
         self._worn = True
 
     def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
@@ -113,6 +115,7 @@ class Newton:
             return True
         value = step.base + change
         answer = self._equation(step.times, value + nudge) - self._equation(step.times, value)
+        answer -= sum(weights @ nudge @ jacobian.T for weights, jacobian in self._couplings())
         mismatch = np.abs(answer - (self._jacobian @ nudge.T).T)
         allowed = MISMATCH * ((self._absolute @ np.abs(nudge).T).T + inertia * np.abs(nudge))
         return bool((mismatch <= allowed)[doubtful].all())
@@ -121,13 +124,13 @@ class Newton:
         step, test = self._step, self._test
         test.begin(step, damped=False)
         while True:
-            fresh = self._worn and not (self._equation.constant_jacobian and self._solvers)
+            fresh = self._worn and not (self._is_constant and self._solvers)
             if fresh:
-                self._renew_jacobian(step.base[-1] + change[-1])
+                self._renew_jacobian(step.base + change)
             self._last_residual = residual = self._residual(change)
             update = self._update(residual)
             self._change = change = change + update
-            trusted = fresh and not self._equation.constant_jacobian
+            trusted = fresh and not self._is_constant
             verdict = test.judge(change, update, trusted, self)
             self._worn = verdict is Verdict.STALE or (verdict is Verdict.DONE and test.worn)
             if verdict is Verdict.DONE:
@@ -144,9 +147,8 @@ class Newton:
         change, was_small, leaps = self._norm.last_values - step.base, False, 0
         for _ in range(100):
             stages = step.base + change
-            jacobians = [
-                self._differentiate(*pair) for pair in zip(step.times, stages, strict=True)
-            ]
+            jacobians = [self._differentiate(stages, row) for row in range(len(stages))]
+            self._renew_delayed(stages)
             self._last_residual = self._residual(change)
             solver = self._factorize_coupled(jacobians, np.abs(stages).max(axis=0))
 
@@ -197,7 +199,7 @@ class Newton:
 
     def _update(self, residual: Array) -> Array:
         self._stats.solves += 1
-        if self._coupled:
+        if self._coupled or self._delayed:
             return self._solver(None)(residual)
         solved = [self._solver(n)(row) for n, row in enumerate(self._from_stages @ residual)]
         stages = self._to_stages @ np.array(solved)
@@ -207,18 +209,34 @@ class Newton:
         """Solve with the matrix of the first stage in the basis, an implicit Euler step."""
         return self._solver(0)(right)
 
-    def _differentiate(self, t: float, y: Array) -> Matrix:
-        norm = self._norm
-        typical = 1e-3 * np.maximum(norm.usual, 1e-6 * norm.coming)
-        jacobian = self._equation.jacobian(float(t), y, typical, self._inertia)
+    @property
+    def _typical(self) -> Array:
+        return 1e-3 * np.maximum(self._norm.usual, 1e-6 * self._norm.coming)
+
+    def _differentiate(self, stages: Array, row: int) -> Matrix:
+        t = float(self._step.times[row])
+        jacobian = self._equation.jacobian(t, stages, row, self._typical, self._inertia)
         if self._real and np.iscomplexobj(jacobian):
             raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")
         return jacobian
 
-    def _renew_jacobian(self, y: Array) -> None:
-        self._jacobian, self._solvers = self._differentiate(self._step.times[-1], y), {}
-        self._absolute, self._sizes = abs(self._jacobian), np.abs(y)
+    def _renew_jacobian(self, stages: Array) -> None:
+        self._jacobian, self._solvers = self._differentiate(stages, -1), {}
+        self._absolute, self._sizes = abs(self._jacobian), np.abs(stages[-1])
+        self._renew_delayed(stages)
+        if self._delayed:
+            self._absolute = self._absolute + sum(map(np.abs, self._delayed.values()))
         self._diagonal = self._absolute.diagonal()
+
+    def _renew_delayed(self, stages: Array) -> None:
+        if self._equation.delays:
+            t = float(self._step.times[-1])
+            self._delayed = self._equation.delayed_jacobians(t, stages, self._typical, self._inertia)
+
+    def _couplings(self) -> list[tuple[Array, Array]]:
+        """Return how each delayed value depends on the stages, and fun on it."""
+        weights = self._equation.delays.couplings if self._equation.delays else {}
+        return [(weights[n], jacobian) for n, jacobian in self._delayed.items() if n in weights]
 
     def _solver(self, row: int | None) -> Solver:
         if row not in self._solvers:
@@ -236,6 +254,8 @@ class Newton:
         diagonal = diagonal.real if is_real else diagonal.astype(complex)
         self._stats.factorizations += 1
         matrix = shifted(self._equation.mass, diagonal, self._jacobian)
+        lumped = [(-weights[-1:].sum(keepdims=True), each) for weights, each in self._couplings()]
+        matrix = with_delays(matrix, lumped)
         solver = factorize(matrix, self._reach(self._absolute, sizes))
         return (lambda residual: solver(residual.real)) if is_real else solver
 
@@ -243,7 +263,9 @@ class Newton:
         terms = list(zip(self._indices, self._step.differentiation, strict=True))
         self._stats.factorizations += 1
         reach = np.tile(self._reach(abs(jacobians[-1]), sizes), len(jacobians))
-        solver = factorize(coupled(self._equation.mass, terms, jacobians), reach)
+        matrix = coupled(self._equation.mass, terms, jacobians)
+        delayed = [(-weights, jacobian) for weights, jacobian in self._couplings()]
+        solver = factorize(with_delays(matrix, delayed), reach)
         return lambda residual: solver(residual.ravel()).reshape(residual.shape)
 
     def _reach(self, absolute: Matrix, sizes: Array) -> Array:

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
 from epde_pde.lift.algebra import Operator
-from epde_pde.lift.lift import Lift
 from epde_pde.lift.rules import Rule
+from epde_pde.lift.variable import lift_of
 from epde_pde.ode import inputs
+from epde_pde.ode.delays import Delays, echoes
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
@@ -59,6 +60,8 @@ def solve_fde(
     breakpoints: ArrayLike | None = None,
     first_step: float | None = None,
     vectorized: bool = False,
+    lags: ArrayLike | None = None,
+    history: Callable[[float], ArrayLike] | ArrayLike | None = None,
 ) -> Solution:
     """Solve mass · D^alpha y = fun(t, y, *args), with memory that begins at ``t_span[0]``.
 
@@ -93,6 +96,9 @@ def solve_fde(
         own limit.
     first_step
         A limit on the first adaptive step, which is usually far shorter anyway.
+    lags, history
+        Constant delays. ``fun`` and ``jac`` then take (t, y, past, *args), where ``past[i]`` is
+        y(t − lags[i]). ``history(t)``, or a constant, gives y before the start; by default ``y0``.
 
     Returns
     -------
@@ -131,10 +137,17 @@ def solve_fde(
         plan.limit_first_step(first_step)
 
     initial = initial.astype(np.result_type(initial, derivatives))
+    delays = None if lags is None else Delays(lags, history, initial, plan)
+    if history is not None and not delays:
+        raise ValueError("history is only read through a delay; give lags too, or leave it out.")
+    if delays and not plan.grid:
+        sources = np.append(plan.start, [] if breakpoints is None else breakpoints)
+        lowest = min(0.0 if each.varying else each.order for each in groups)
+        plan.step_on_echoes(echoes(sources, delays.lags, lowest, plan.end), requested)
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
-            vectorized=vectorized, stats=stats,
+            vectorized=vectorized, delays=delays, stats=stats,
         )  # fmt: skip
     initial, derivatives = initial.astype(equation.dtype), derivatives.astype(equation.dtype)
     fields = Fields(None, equation.differential, "y[{}]".format)
@@ -143,7 +156,7 @@ def solve_fde(
     resolution = _resolution(plan, requested)
     terms = [
         Term(
-            Lift.of(part, plan.rule, plan.window(resolution)),
+            lift_of(part, plan.rule, plan.window(resolution)),
             index,
             derivatives[: part.initial_derivatives, index],
         )
@@ -152,7 +165,8 @@ def solve_fde(
     ]
     check_initial_data(terms, initial, norm.comm, equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
-    setup = Setup(newton, terms, initial, norm, stats, len(initial) > _LONGEST_PLAIN, (), forcing)
+    compressed = len(initial) > _LONGEST_PLAIN
+    setup = Setup(newton, terms, initial, norm, stats, compressed, (), forcing, delays)
     integrator = integrator_for(
         scheme.on(setup, plan),
         plan,

@@ -49,7 +49,7 @@ class Plan:
         elif times is not None:
             self.grid = GivenGrid(self.start, self.end, times)
 
-        self.max_step = self.first_step = math.inf
+        self.max_step = self.first_step = self.longest_warm_up = math.inf
         if max_step is not None and max_step != math.inf:
             if self.grid:
                 raise ValueError("max_step limits adaptive steps; leave it out with dt or times.")
@@ -85,6 +85,14 @@ class Plan:
         self.first_step = positive_number("first_step", first_step)
         if self.first_step > self.span:
             raise ValueError(f"first_step must not exceed t_span's length, {self.span:g}.")
+
+    def step_on_echoes(self, echoes: Array, results: Array | None) -> None:
+        """Add ``echoes`` to the breakpoints. What a warm-up hides must not echo in ``results``."""
+        self.breakpoints = self._checked_breakpoints(np.append(self.breakpoints, echoes))
+        if results is not None:
+            kinks = np.append(self.start, self.breakpoints)
+            ages = results - kinks[np.maximum(np.searchsorted(kinks, results) - 1, 0)]
+            self.longest_warm_up = ages[ages > self.slack(self.end)].min(initial=math.inf)
 
     def extended(self, end: Any, horizon: float) -> Plan:
         """Return this plan with a later ``end``, if a rule with this ``horizon`` covers it."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from epde_pde.checks import Array
 from epde_pde.errors import warn
 from epde_pde.lift.lift import Lift
+from epde_pde.stepping.polynomials import Interpolant
 
 Index = slice | Array
 State = dict[str, Any]
@@ -33,6 +34,8 @@ class StepEquation(NamedTuple):
     An iteration must beat the tolerance by ``margin``. It should be ``persistent`` if a shorter
     step is no way out. If its error will be estimated, steps like it go on for the time
     ``lasting``; else that is 0. Nobody will look at the solution for the time ``unseen``.
+
+    Unless the stages are ``decoupled``, an order differs between them, and the gains are the last's.
     """
 
     times: Array
@@ -45,6 +48,19 @@ class StepEquation(NamedTuple):
     persistent: bool
     lasting: float
     unseen: float
+    decoupled: bool = True
+
+
+class Reading(NamedTuple):
+    """Several derivatives of the same entries, one for each row. Each is a term to a `Problem`.
+
+    They are differentiation @ (u − history + shifts), with the history of an ordinary derivative.
+    """
+
+    gains: Array
+    differentiation: Array
+    shifts: Array
+    decoupled: bool = True
 
 
 class StageBasis(NamedTuple):
@@ -76,6 +92,25 @@ class Problem(Protocol):
 
     def linearize(self, values: Array) -> None:
         """Take A at ``values`` in place of the solution."""
+
+
+class Past(Protocol):
+    """What an equation with delays keeps of the steps. Its times are not counted from the start."""
+
+    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
+        """Take up a step whose stages lie at these ``offsets`` from its end.
+
+        Its polynomial also passes through the ``known`` values, of which the latest comes first.
+        """
+
+    def note(self, step: Interpolant) -> None:
+        """Keep an accepted step."""
+
+    def forget(self) -> None:
+        """Drop the steps that no lag reaches any more. That cannot be undone."""
+
+    def longest_step(self, t: float) -> float:
+        """Return the longest step from ``t`` that sees all that it reads."""
 
 
 class Communicator:

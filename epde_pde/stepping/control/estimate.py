@@ -116,10 +116,10 @@ class ErrorEstimator:
         """Return how far the equations let each field follow these ``shifts`` of the histories."""
         method = self._method
         if not level:
-            return method.norm.sizes(method.problem.response(shifts, _RESPONSE_RTOL))
+            return method.norm.sizes(method.response(shifts, _RESPONSE_RTOL))
         # A derivative is held by the same equations as u, but only its own term has drifted.
         whole = method.embed(shifts[term], term)
-        moved = method.problem.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
+        moved = method.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
         return method.norm.sizes(method.embed(moved[method.terms[term].entries], term))
 
     def _slow_response(
@@ -132,7 +132,7 @@ class ErrorEstimator:
         That is left out if the first bound is small ``enough``, or if nothing is stiff.
         """
         method, norm = self._method, self._method.norm
-        sudden = method.problem.response(shifts, _RESPONSE_RTOL)
+        sudden = method.response(shifts, _RESPONSE_RTOL)
         sizes = norm.sizes(sudden)
         free = norm.sizes(method.embed(shifts[0], 0)) * norm.fields.differential
         if ((sizes <= enough) | ((free > 0) & (sizes > _STIFF * free))).all():
@@ -141,7 +141,7 @@ class ErrorEstimator:
             shift / ratio + (1 - 1 / ratio) * sudden[term.entries]
             for shift, ratio, term in zip(shifts, slowness, method.terms, strict=True)
         ]
-        return norm.sizes(method.problem.response(mixed, _RESPONSE_RTOL))
+        return norm.sizes(method.response(mixed, _RESPONSE_RTOL))
 
     def _lagging_response(
         self, shifts: list[Array], lags: Mapping[int, float], enough: Array
@@ -186,7 +186,7 @@ class ErrorEstimator:
             # A stiff field, or one that is made of a derivative, hardly adds its noise up.
             kept = sample
             for _ in range(2):
-                kept = method.problem.response([kept[t.entries] for t in method.terms], 0.1)
+                kept = method.response([kept[t.entries] for t in method.terms], 0.1)
             norm.slow_noise = norm.sizes(kept)
         for own, level, term in method.controlled[1:]:
             shifts = [sample[each.entries] for each in method.terms]
@@ -195,7 +195,7 @@ class ErrorEstimator:
 
     def _rounded_histories(self, shifts: list[Array], sample: Array) -> Array:
         """Return what these ``shifts`` add to a ``sample`` of the noise, at worst."""
-        return np.copysign(np.abs(self._method.problem.response(shifts, 0.1)), sample.real)
+        return np.copysign(np.abs(self._method.response(shifts, 0.1)), sample.real)
 
 
 def _largest(ratios: Array) -> Estimate:

@@ -68,7 +68,7 @@ class RootCheck:
         hessenberg = np.zeros((_KRYLOV_VECTORS + 1, _KRYLOV_VECTORS), direction.dtype)
         for column in range(_KRYLOV_VECTORS):
             shifts = [(sizes * basis[-1])[term.entries] for term in method.terms]
-            image = weights * method.problem.response(shifts, rtol=1e-8)
+            image = weights * method.response(shifts, rtol=1e-8)
             for _ in range(2):
                 shares = total(np.array([np.vdot(vector, image) for vector in basis]))
                 image = image - sum(s * vector for s, vector in zip(shares, basis, strict=True))

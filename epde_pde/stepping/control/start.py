@@ -193,7 +193,7 @@ class Starter:
         with suppress(StepFailure):
             if not forecast:
                 method.attempt(self._step_to(h, h))
-            felt = norm.sizes(method.problem.response(jump, rtol=1e-3 * norm.rtol))
+            felt = norm.sizes(method.response(jump, rtol=1e-3 * norm.rtol))
             noise = norm.sizes(norm.sample_noise(method.problem, norm.sizes(method.ends[0])))
             if (felt <= warm_up.share * tolerance + 100 * noise).all():
                 for number, values in enumerate(jump):

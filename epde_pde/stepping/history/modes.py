@@ -15,6 +15,8 @@ class History:
     Working with increments keeps rounding errors from drifting over millions of steps.
     """
 
+    _forecasts = True  # whether equal steps will ask the same of the vectors
+
     def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
         self.lift, self.index, self.initial, self.basis = term.lift, term.entries, initial, basis
         self._rates = self.lift.rates[:, None]
@@ -48,7 +50,7 @@ class History:
             free[self.lift.seeds] *= seed_weight
         if (feedback := self._elimination.feedback) is not None:
             self._increment += self._decay * (feedback[0] @ free)[self.lift.ports]
-        outputs = self.basis.expand(self._elimination.outputs[0] @ free)
+        outputs = self._outputs(free)
         outputs[0] += self.initial
         return outputs
 
@@ -70,7 +72,8 @@ class History:
     def compress(self) -> None:
         """Shrink the basis, if that is due."""
         if self.basis.full:
-            coming = self._coming_outputs if self._steady and not self.lift.top else None
+            foreseen = self._forecasts and self._steady and not self.lift.top
+            coming = self._coming_outputs if foreseen else None
             self._states = self.basis.compress(self._states, coming)
 
     def mode(self, row: int, weights: Array) -> Array:
@@ -99,6 +102,9 @@ class History:
 
     def restore(self, state: State) -> None:
         self._states, self.initial = self.basis.restore(state), state["initial"][0]
+
+    def _outputs(self, free: Array) -> Array:
+        return self.basis.expand(self._elimination.outputs[0] @ free)
 
     def _weighted(self, states: Array, weights: Array) -> Array:
         """Return Σ weights_j x(j steps ago), given x and its last increments."""

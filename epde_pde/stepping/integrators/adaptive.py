@@ -147,7 +147,7 @@ class AdaptiveIntegrator(Integrator):
             duration = plan.first_result(self._finest, origin)
         else:
             duration = min(LONGEST_WARM_UP * self._estimator.span, next_result - origin)
-        duration = min(duration, stop - origin, plan.max_step)
+        duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
         self._check_result(
             min(origin + duration, stop) if self.steps else math.inf, self._resolution / 10
         )
@@ -195,8 +195,10 @@ class AdaptiveIntegrator(Integrator):
         if target - self._age < shortest / 2:
             self.t = stop
             return
+        longest = min(self.plan.max_step, max(self._estimator.span, self.elapsed) / 8)
+        if method.past:
+            longest = min(longest, max(method.past.longest_step(self.t), 100 * slack))
         while True:
-            longest = min(self.plan.max_step, max(self._estimator.span, self.elapsed) / 8)
             h = max(min(self._h, longest, self._longest_after(self._last_h)), shortest)
             h, lands = controller.fitted(h, self._last_h, target - self._age, shortest)
             age = target if lands else self._age + h

@@ -55,7 +55,8 @@ class Integrator(ABC):
     def parts(self) -> list[object]:
         """Return all objects that a step changes."""
         method = self.method
-        return [self, method, *method.parts(), *(each.norm for each in method.controlled)]
+        norms = (each.norm for each in method.controlled)
+        return [self, method, *method.parts(), *norms, *filter(None, [method.past])]
 
     def snapshot(self) -> Snapshot:
         """Return what undoes the next step, however far that gets."""
@@ -70,6 +71,8 @@ class Integrator(ABC):
     def _arrive(self, t: float, elapsed: float, steps: int = 1) -> None:
         """Note that the method has accepted some ``steps``."""
         self.method.compress()
+        if self.method.past:
+            self.method.past.forget()
         self.t, self.elapsed, self.steps = t, elapsed, self.steps + steps
         self.method.stats.steps = self.steps
 

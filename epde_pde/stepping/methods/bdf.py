@@ -9,8 +9,10 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.lift.lift import Lift
+from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.history.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history.modes import History
+from epde_pde.stepping.history.variable import VariableHistory
 from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
 from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import (
@@ -48,6 +50,9 @@ class Bdf(Method):
         self._driving: list[tuple[Array, float]] = []
         self._driven = self._driving
         self.histories = [self._new_history(term, setup.compressed) for term in self.terms]
+        self._varying = {
+            n: each for n, each in enumerate(self.histories) if isinstance(each, VariableHistory)
+        }
 
     def restart(self) -> None:
         super().restart()
@@ -70,12 +75,14 @@ class Bdf(Method):
         for term in self._integrals:
             drifts[term] = -drifts[term][:1] / self.histories[term].gains[0]
         interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
+        for term in self._varying:
+            drifts[term], interpolation = self._split_off_wary(term, drifts[term], interpolation)
         slowness = self._slowness if first_order else ()
         gains = _DIFFERENCE_GAIN / 4, self._noise_gain()
         lags = {
             term: lag
             for term, others in self.overlaps.items()
-            if (lag := max(self._slowness[n] for n in others) / self._slowness[term]) > 1
+            if (lag := self._lag(term, others)) > 1
         }
         return LocalError(interpolation, drifts, *gains, cut, slowness, lags)
 
@@ -91,16 +98,22 @@ class Bdf(Method):
     def derivative(self, term: int, before: float) -> Array:
         if self._driven and not before and term not in self._integrals:
             return np.divide(*self._driven[term])
-        nodes = self._nodes()
-        weights = lagrange_weights(nodes, -before), lagrange_slopes(nodes, -before)
-        return self.histories[term].derivative(*map(np.array, weights))
+        return self.histories[term].derivative(*self._weights_and_slopes(before))
+
+    def derivatives(self, term: int, before: float, orders: Array) -> Array:
+        return self._varying[term].derivatives(orders, *self._weights_and_slopes(before))
 
     def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
         """A drift is what a lasting error in d would do, so that gives the error back."""
         (excess, gain), top = self._driving[term], self.terms[term].lift.levels[-1]
         if term in self._integrals:
             return DerivativeError(self.derivative(term, 0.0), gain * local.drifts[term][0], gain)
-        error = local.cut * local.drifts[term][-1] / top(1 / (self._step.repeats * self._step.h))
+        z = 1 / (self._step.repeats * self._step.h)
+        if history := self._varying.get(term):
+            error = local.cut * local.drifts[term][0] * history.lift.symbols(z)[:, None]
+            value = self.derivatives(term, 0.0, history.lift.orders)
+            return DerivativeError(value, error, _DIFFERENCE_GAIN / history.reading.gains.min())
+        error = local.cut * local.drifts[term][-1] / top(z)
         return DerivativeError(excess / gain, error, _DIFFERENCE_GAIN / gain)
 
     def shift_start(self, term: int, jump: Array) -> None:
@@ -140,8 +153,20 @@ class Bdf(Method):
         self._recent = [self.ends[0], *self._recent[: self.highest_order]]
         self._last_order, self._driven = self._attempted_order, self._driving
 
+    def _attempt_nodes(self) -> tuple[Array, Interpolant]:
+        nodes = [-x for x in accumulate(self.steps[: self.order - 1], initial=self._step.h)]
+        return np.zeros(1), Interpolant(self._step.t, nodes, np.array(self._recent[: len(nodes)]))
+
     def _noise_gain(self) -> float:
-        return _DIFFERENCE_GAIN * max(self._slowness)
+        return _DIFFERENCE_GAIN * max(self._most_slowness)
+
+    def _lag(self, term: int, others: Array) -> float:
+        slowest = max((self._most_slowness[n] for n in others if n != term), default=0.0)
+        return slowest / self._slowness[term]
+
+    def _weights_and_slopes(self, before: float) -> tuple[Array, Array]:
+        nodes = self._nodes()
+        return np.array(lagrange_weights(nodes, -before)), np.array(lagrange_slopes(nodes, -before))
 
     def _new_history(self, term: Term, compressed: bool) -> History:
         initial, norm = self._origin(term), self.norm
@@ -159,7 +184,8 @@ class Bdf(Method):
             basis = CompressedBasis(
                 len(initial), dtype, budget=budget, cutoff=cutoff, weights=weights, comm=norm.comm
             )
-        return History(term, initial, self.highest_order, basis)
+        kind = VariableHistory if isinstance(term.lift, VariableLift) else History
+        return kind(term, initial, self.highest_order, basis)
 
     def _take(self, step: Step, formula: Formula) -> None:
         """Attempt ``step`` with this formula."""
@@ -172,6 +198,9 @@ class Bdf(Method):
     def _prepare(self, step: Step, formula: Formula, seed_weight: float = 1.0) -> list[Array]:
         self._step, self._attempted_order = step, self.order
         z, carry = formula.leading / step.h, formula.carry / step.h
+        self._times = step.readable(np.array([step.t]))
+        for varying in self._varying.values():
+            varying.read_at(float(self._times[0]))
         outputs = [history.prepare(z, carry, seed_weight) for history in self.histories]
         if step.repeats:
             lifts = [term.lift for term in self.terms]
@@ -184,12 +213,21 @@ class Bdf(Method):
             ]
             for term in self._integrals:
                 self._slowness[term] = 1.0
+            self._most_slowness = list(self._slowness)
+            for term, varying in self._varying.items():
+                self._persistence[term] = varying.persistence(step.repeats * step.h) / step.h
+                slowness = varying.slowness(step.repeats * step.h)
+                self._slowness[term], self._most_slowness[term] = slowness.min(), slowness.max()
         return outputs
 
-    def _solve_for(self, histories: Sequence[Array], degree: int) -> tuple[Array, list[Array]]:
-        times = np.array([self._step.t])
+    def _solve_for(
+        self, histories: Sequence[Array], degree: int, from_rest: bool = False
+    ) -> tuple[Array, list[Array]]:
+        readings = {n: varying.reading for n, varying in self._varying.items()}
+        if from_rest:
+            readings = {n: each._replace(shifts=0 * each.shifts) for n, each in readings.items()}
         stages, excess = self._solve(
-            times, histories, self.histories, lambda: self._predict(degree)
+            self._times, histories, self.histories, readings, lambda: self._predict(degree)
         )
         self._driving = [(e[0], h.gains[0]) for e, h in zip(excess, self.histories, strict=True)]
         return stages[0], excess

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import partial
 
-from epde_pde.checks import Array
 from epde_pde.stepping.grids import Grid
 from epde_pde.stepping.methods.bdf import Bdf
 from epde_pde.stepping.methods.method import Setup, Step
@@ -50,11 +49,9 @@ class GridBdf(Bdf):
         outputs = self._prepare(step, uniform, 1 + weight)
         histories = [output[:1] for output in outputs]
 
-        def solve(histories: Sequence[Array]) -> tuple[Array, list[Array]]:
-            return self._solve_for(histories, degree=0)
-
+        solve = partial(self._solve_for, degree=0)
         solves, at_rest = self.stats.solves, not self.smooth_steps and len(self.controlled) == 1
-        _, response = solve([history.initial[None] for history in self.histories])
+        _, response = solve([history.initial[None] for history in self.histories], from_rest=True)
         excess = response if at_rest else solve(histories)[1]
         self.stats.start_solves += self.stats.solves - solves
         self.stats.solves = solves

@@ -13,7 +13,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
-from epde_pde.stepping.problem import Problem, State, Stats, StepEquation, Term
+from epde_pde.stepping.problem import Past, Problem, Reading, State, Stats, StepEquation, Term
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
 _MARGIN_ON_GRIDS = 1e3
@@ -24,7 +24,8 @@ class Setup(NamedTuple):
     """What a method works on. Short vectors need no ``compressed`` history.
 
     The derivative of each term that is ``watched`` must meet the tolerance too. ``forcing(times)``
-    gives a row for each time, which takes the place of u₀ in an integral equation.
+    gives a row for each time, which takes the place of u₀ in an integral equation. An
+    equation with delays has a ``past``.
     """
 
     problem: Problem
@@ -35,6 +36,7 @@ class Setup(NamedTuple):
     compressed: bool
     watched: Collection[int] = ()
     forcing: Callable[[Array], Array] | None = None
+    past: Past | None = None
 
 
 class Step(NamedTuple):
@@ -55,6 +57,11 @@ class Step(NamedTuple):
     duty: float = 1.0
     unseen: float = 0.0
 
+    def readable(self, times: Array) -> Array:
+        """Return ``times``, moved into the limits."""
+        low, high = self.limits
+        return times if low <= times[0] <= times[-1] <= high else np.clip(times, low, high)
+
 
 class Controlled(NamedTuple):
     """A quantity with a tolerance: u, or the derivative of this ``level`` in a ``term``."""
@@ -73,7 +80,7 @@ class LocalError(NamedTuple):
         That of u between the steps.
     drifts
         For each term, how far u, u', ... would drift with no equation to hold them, if the modes
-        erred like this again and again.
+        erred like this again and again. A varying order has a row for each of its values.
     interpolation_gain, drift_gain
         How much these two magnify noise in u.
     cut
@@ -141,9 +148,10 @@ class Method(ABC):
 
     def __init__(self, setup: Setup) -> None:
         self.problem, self.terms, self.value, self.norm, self.stats = setup[:5]
-        self.watched, self._forcing = setup.watched, setup.forcing
+        self.watched, self._forcing, self.past = setup.watched, setup.forcing, setup.past
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
         self._integrals = [n for n, term in enumerate(self.terms) if term.lift.is_integral]
+        self._counts: dict[int, int] = {}  # how many orders were last read from a varying term
         self.norm.start(self.value)
         for number, term in enumerate(self.terms):
             for level, derivative in enumerate(term.derivatives, 1):
@@ -173,6 +181,10 @@ class Method(ABC):
         """Return a term's d = D u, ``before`` the end of the last step; at the start, zero."""
 
     @abstractmethod
+    def derivatives(self, term: int, before: float, orders: Array) -> Array:
+        """Return the `derivative` of a term whose order varies, for each of these ``orders``."""
+
+    @abstractmethod
     def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
         """Return what the ``local`` error of the last attempt leaves in a term's d."""
 
@@ -189,6 +201,10 @@ class Method(ABC):
         """Advance the modes and the recent values by the attempt."""
 
     @abstractmethod
+    def _attempt_nodes(self) -> tuple[Array, Interpolant]:
+        """Return the offsets of the attempt's stages, and the known values, for `Past.pose`."""
+
+    @abstractmethod
     def _noise_gain(self) -> float:
         """Return how much the error estimate of the present step magnifies noise in u."""
 
@@ -201,6 +217,8 @@ class Method(ABC):
         self._commit()
         self.value, self.excess = self.ends[0], []
         self.smooth_steps += 1
+        if self.past:
+            self.past.note(self.interpolant(self._step.t))
 
     def restart(self) -> None:
         """Keep the memory, but do not take the solution to be smooth across the present time."""
@@ -240,6 +258,16 @@ class Method(ABC):
         shared = self.norm.comm.maximum(np.array([[(a & b).any() for a in covers] for b in covers]))
         return {n: np.flatnonzero(row) for n, row in enumerate(shared) if n not in self._integrals}
 
+    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
+        """Return `Problem.response`. A varying order takes one shift for all, or a row for each."""
+        if self._counts:
+            shifts = [
+                row
+                for n, shift in enumerate(shifts)
+                for row in np.broadcast_to(shift, (self._counts.get(n, 1), shift.shape[-1]))
+            ]
+        return self.problem.response(shifts, rtol)
+
     def jumps_within(self, h: float) -> bool:
         """Say whether u follows its data at once, for a step of size ``h``."""
         return any(term.lift.jumps_within(h) for term in self.terms)
@@ -261,6 +289,7 @@ class Method(ABC):
         times: Array,
         histories: Sequence[Array],
         eliminated: Sequence[Eliminated],
+        readings: Mapping[int, Reading],
         guess: Callable[[], Array],
     ) -> tuple[Array, list[Array]]:
         """Return the stages, and how far they lie above each term's history."""
@@ -270,8 +299,8 @@ class Method(ABC):
         # A derivative takes that error over the step, and then has the run to add up in.
         top = max(term.lift.derivatives for term in self.terms)
         margin *= max(step.span / step.h, 1.0) ** top
-        if not step.limits[0] <= times[0] <= times[-1] <= step.limits[1]:
-            times = np.minimum(np.maximum(times, step.limits[0]), step.limits[1])
+        if self.past:
+            self.past.pose(times, *self._attempt_nodes())
         if self._forcing:
             self.forced = self.norm.sizes(forcing := self._forcing(times))
             histories = [
@@ -290,20 +319,11 @@ class Method(ABC):
                 change[np.abs(change) < _GUESS_ROUNDING * np.abs(base)] = 0
             return change
 
-        change = self.problem.solve(
-            StepEquation(
-                times,
-                base,
-                gains,
-                matrices,
-                offsets,
-                guessed_change,
-                margin,
-                step.persistent,
-                step.repeats * step.h,
-                step.unseen,
-            )
-        )
+        equation = StepEquation(
+            times, base, gains, matrices, offsets, guessed_change, margin, step.persistent,
+            step.repeats * step.h, step.unseen,
+        )  # fmt: skip
+        change = self.problem.solve(self._with(readings, equation) if readings else equation)
         excess = [
             change[:, term.entries] if offset is None else change[:, term.entries] + offset
             for term, offset in zip(self.terms, offsets, strict=True)
@@ -312,6 +332,26 @@ class Method(ABC):
         for n in self._integrals:
             excess[n] = matrices[n] @ stages[:, self.terms[n].entries]
         return stages, excess
+
+    def _with(self, readings: Mapping[int, Reading], equation: StepEquation) -> StepEquation:
+        """Put the ``readings`` in place of the ordinary derivatives that they are read from."""
+        self._counts = {n: len(reading.gains) for n, reading in readings.items()}
+        gains, matrices, offsets = map(list, equation[2:5])
+        for n, reading in sorted(readings.items(), reverse=True):
+            shifts = reading.shifts if offsets[n] is None else reading.shifts + offsets[n]
+            gains[n : n + 1], matrices[n : n + 1] = reading.gains, reading.differentiation
+            offsets[n : n + 1] = shifts
+        decoupled = all(reading.decoupled for reading in readings.values())
+        return equation._replace(
+            gains=gains, differentiation=matrices, offsets=offsets, decoupled=decoupled
+        )
+
+    def _split_off_wary(self, term: int, drifts: Array, interpolation: Array) -> tuple[Array, Array]:
+        """Return a varying term's ``drifts``, and add the one that no equation resists."""
+        own, wary = np.split(drifts, [self._counts[term]])
+        for row in wary:
+            interpolation = np.maximum(np.abs(interpolation), np.abs(self.embed(row, term)))
+        return own[None], interpolation
 
     def _origin(self, term: Term) -> Array:
         """Return the value to which a term's modes add."""

@@ -7,9 +7,11 @@ import math
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.methods.collocation import collocation
 from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
 from epde_pde.stepping.methods.stage_modes import StageModes
+from epde_pde.stepping.methods.variable_stage_modes import VariableStageModes
 from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import State, Vectors
@@ -33,7 +35,15 @@ class Radau(Method):
         rtol = self.norm.rtol * (len(self.controlled) == len(self.norm.last) == 1)
         self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
         self.slope_gain = rule.stages**2  # as in Markov's inequality
-        self._modes = [StageModes(t, self._origin(t), rule, precise) for t in self.terms]
+        self._modes = [
+            (VariableStageModes if isinstance(term.lift, VariableLift) else StageModes)(
+                term, self._origin(term), rule, precise
+            )
+            for term in self.terms
+        ]
+        self._varying = {
+            n: each for n, each in enumerate(self._modes) if isinstance(each, VariableStageModes)
+        }
         # At the nodes of the last step: each controlled quantity, and then each term's d.
         starts = [norm.last_values for norm, *_ in self.controlled]
         starts += [0 * modes.initial for modes in self._modes]
@@ -48,11 +58,12 @@ class Radau(Method):
         adding = _COUNTED * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
         self._growth = 1 + adding ** (1 / rule.power)
         outputs = [modes.prepare(h) for modes in self._modes]
+        times = step.readable(step.t + h * self._before_end)
+        for varying in self._varying.values():
+            varying.read_at(times)
+        readings = {n: varying.reading for n, varying in self._varying.items()}
         values, self.excess = self._solve(
-            step.t + h * self._before_end,
-            [output[0] for output in outputs],
-            self._modes,
-            self._guess,
+            times, [output[0] for output in outputs], self._modes, readings, self._guess
         )
         stages = [values]
         for _, level, term in self.controlled[1:]:
@@ -76,7 +87,14 @@ class Radau(Method):
             for old, new in zip(self._accepted, self._pending, strict=True)
         ]
         count, growth, self._errors = len(self.controlled), self._growth, errors
+        for term, varying in self._varying.items():
+            errors[count + term] = varying.errors(
+                self.excess[term], errors[count + term], self._overlap, self._last_h
+            )
         drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
+        between = growth * np.maximum(np.abs(errors[0]), self.norm.spread(self._next_coefficient()))
+        for term in self._varying:
+            drifts[term], between = self._split_off_wary(term, drifts[term], between)
         for term in self._integrals:
             drifts[term] = -self._modes[term].lasting * errors[0][None, self.terms[term].entries]
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
@@ -85,8 +103,7 @@ class Radau(Method):
             for drift, (_, entries, _) in zip(drifts, self.terms, strict=True):
                 drift[0] += self._slope_error * errors[0][entries]
         gains = growth * self._rule.noise_gain / 4, self._noise_gain()
-        between = np.maximum(np.abs(errors[0]), self.norm.spread(self._next_coefficient()))
-        return LocalError(growth * between, drifts, *gains)
+        return LocalError(between, drifts, *gains)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         return self._past_a_jump(Interpolant(elapsed, self._nodes(), self._accepted[0]), 1)
@@ -99,13 +116,23 @@ class Radau(Method):
         stages = self._accepted[len(self.controlled) + term][1:]  # d may jump where a step begins
         return lagrange_weights(self._nodes()[1:], -before) @ stages if before else stages[-1]
 
+    def derivatives(self, term: int, before: float, orders: Array) -> Array:
+        slope, stages = self.derivative(term, before), None
+        if before:  # like u', the fast modes may jump where a step begins
+            stages = np.array(lagrange_weights(self._nodes()[1:], -before))
+        return self._varying[term].derivatives(orders, slope, self._last_h, stages)
+
     def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
         number, modes, rule = len(self.controlled) + term, self._modes[term], self._rule
         gain, slope = modes.gains[0].real, rule.slope_error * self._errors[0][self.terms[term][1]]
         if term in self._integrals:
             return DerivativeError(self._pending[number][-1], gain * local.drifts[term][0], gain)
-        error = modes.lasting * np.abs(self._errors[number]) + np.abs(slope) / gain
-        return DerivativeError(self._pending[number][-1], error, local.drift_gain / gain)
+        value, error = self._pending[number][-1], self._errors[number]
+        if varying := self._varying.get(term):
+            gain, orders = varying.reading.gains[:, :1].real, varying.lift.orders
+            value, error = self.derivatives(term, 0.0, orders), error[: len(orders)]
+        error = modes.lasting * np.abs(error) + np.abs(slope) / gain
+        return DerivativeError(value, error, local.drift_gain / np.min(gain))
 
     def shift_start(self, term: int, jump: Array) -> None:
         self._modes[term].initial = self._modes[term].initial + jump
@@ -131,6 +158,10 @@ class Radau(Method):
         for modes, excess in zip(self._modes, self.excess, strict=True):
             modes.commit(excess, keep_step=not self._step.repeats)  # adaptive steps land
         self._accepted, self._last_h = self._pending, self._step.h
+
+    def _attempt_nodes(self) -> tuple[Array, Interpolant]:
+        t, h, *_ = self._step
+        return h * self._before_end, Interpolant(t, [-h], self.value[None])
 
     def _noise_gain(self) -> float:
         lasting = max([modes.lasting * modes.roughness for modes in self._modes])

@@ -43,7 +43,7 @@ class StageModes:
     """
 
     def __init__(self, term: Term, initial: Array, rule: Collocation, precise: bool) -> None:
-        self._lift, self._entries, self.initial, self._rule = *term[:2], initial, rule
+        self.lift, self._entries, self.initial, self._rule = *term[:2], initial, rule
         self._y: Array = np.zeros((term.lift.size, len(initial)), initial.dtype)
         self._y[term.lift.seeds] = term.derivatives
         self._earlier: Array = np.zeros((0, len(initial)))
@@ -76,7 +76,7 @@ class StageModes:
         """Return a mode now, or else its stages in the kept step of size ``h``, weighted."""
         if weights is None:
             return self._y[row]
-        elimination = self._lift.eliminate(z := self._eigenvalues / h)
+        elimination = self.lift.eliminate(z := self._eigenvalues / h)
         loss, coupling, drive = self._increment_to(weights @ self._to_stages, z, elimination)
         value = (1 + loss[row]) * self._earlier[row] + drive[row] @ self._excess
         return value if coupling is None else value + coupling[row] @ self._earlier
@@ -91,36 +91,37 @@ class StageModes:
         self._earlier, self._excess = state["earlier"], state["excess"]
 
     def _eliminate(self, h: float) -> None:
-        lift, to_stages = self._lift, self._to_stages
+        lift, to_stages = self.lift, self._to_stages
         elimination = lift.eliminate(z := self._eigenvalues / h)
         decay, outputs, gains, *_ = elimination
         to_derivative = self._from_stages / gains[:, :1]
         first = gains[:, 0].astype(complex)
         self.gains = np.concatenate([first, first[1:].conj()])
-        self.differentiation = _real(to_stages @ to_derivative)
+        self.differentiation = real_part(to_stages @ to_derivative)
         self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * first[0].real)
-        self._outputs = _real(to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1))
+        self._outputs = real_part(to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1))
         self._increment = self._increment_to(to_stages[-1], z, elimination)
         if lift.top:
-            self.responses = _real((to_stages * gains.T[:, None]) @ to_derivative)
+            self.responses = real_part((to_stages * gains.T[:, None]) @ to_derivative)
         # An error in d reaches u at once through the fast modes, and for good through the slow.
         top_gain = float(lift.levels[-1](float(z[0].real)) if lift.top else first[0].real)
         self.lasting = 1 + self._rule.jump_error * h * lift.kernel(lift.top, h) / top_gain
-        self.reach, self._h = self.lasting * _real(gains[0])[:, None], h
+        self.reach, self._h = self.lasting * real_part(gains[0])[:, None], h
 
     def _increment_to(self, shares: Array, z: Array, elimination: Elimination) -> _Increment:
         """Return the change up to the time that has these ``shares`` of the stage basis."""
         decay, _, gains, drive, feedback = elimination
         coupling = None
         if feedback is not None:
-            fed = (feedback * (z[:, None] * decay)[:, None])[:, self._lift.ports]
-            coupling = _real(((shares[:, None] * decay)[..., None] * fed).sum(axis=0))
+            fed = (feedback * (z[:, None] * decay)[:, None])[:, self.lift.ports]
+            coupling = real_part(((shares[:, None] * decay)[..., None] * fed).sum(axis=0))
         return _Increment(
-            -(self._lift.rates * _real(shares @ decay))[:, None],
+            -(self.lift.rates * real_part(shares @ decay))[:, None],
             coupling,
-            _real(drive.T @ ((shares / gains[:, 0])[:, None] * self._from_stages)),
+            real_part(drive.T @ ((shares / gains[:, 0])[:, None] * self._from_stages)),
         )
 
 
-def _real(values: Array) -> Array:
+def real_part(values: Array) -> Array:
+    """Return it in double precision."""
     return values.real.astype(float, order="C")
