@@ -28,6 +28,7 @@ def benchmarks(curves):
         "digits": partial(twelve_digits, environment=environment),
         "uniform": step_cost.uniform_steps,
         "memory": step_cost.history_memory,
+        "orders": step_cost.variable_order,
         "variable": step_cost.variable_steps,
         "cahn-hilliard": step_cost.cahn_hilliard,
         "square": partial(phase_fields.in_a_square, environment=environment),

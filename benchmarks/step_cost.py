@@ -10,7 +10,7 @@ import ufl
 from basix.ufl import element, mixed_element
 from coupled import CoupledSystem
 from dolfinx import fem, mesh
-from harness import CHOLESKY, MUMPS, Heat, ShiftedSolver, side_by_side
+from harness import CHOLESKY, MUMPS, Heat, ShiftedSolver, seconds, side_by_side
 
 import epde_pde as ep
 from epde_pde.fem import Dt, TimeStepper, models
@@ -55,6 +55,28 @@ def history_memory(quick):
     vectors = tracemalloc.get_traced_memory()[0] / (8 * heat.dofs)
     tracemalloc.stop()
     yield "history memory in that run, BDF5", f"{vectors:.1f} vectors"
+
+
+def variable_order(quick):
+    """Uniform steps take turns with those of α = ½. Then each order runs with no settings."""
+    heat, count = (Heat(20), 46) if quick else (Heat(400), 400)
+    x, y = ufl.SpatialCoordinate(heat.V.mesh)
+    layers = ufl.conditional(y < 0.3, 0.4, ufl.conditional(y < 0.6, 1.0, 0.7))
+    orders = {"three layers": layers, "α = 0.3 + x / 2": 0.3 + x / 2}
+    usual = seconds(heat.stepper().solve)
+    for name, alpha in orders.items():
+        ratios = []
+        for order in (2, 5):
+            pair = [heat.stepper(each, dt=1 / count, order=order) for each in (alpha, 0.5)]
+            runs = [map(each.advance, np.arange(1, count + 1, 9) / count) for each in pair]
+            side_by_side(runs, 1)  # the factorizations
+            ratios.append(np.divide(*side_by_side(runs, count // 9)))
+        yield (
+            f"{name} over a constant order, {heat.dofs:,} dofs",
+            f"{ratios[0]:.2f} a BDF2 step, {ratios[1]:.2f} a BDF5 step, with "
+            f"{pair[0].stats.factorizations} factorization; "
+            f"{seconds(heat.stepper(alpha).solve) / usual:.1f} a default run",
+        )
 
 
 def variable_steps(quick):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import parts_of, set_owned
 from epde_pde.fem.system import System
+from epde_pde.fem.trajectory import Trajectory
 from epde_pde.stepping.problem import Index
 
 
@@ -46,8 +46,34 @@ class View(NamedTuple):
         set_owned(system.u, own)
 
 
-def show_derivatives(system: System, derivative: Callable[[int], Array] | None) -> None:
-    """Fill the field of each term that is shown with its ``derivative``, or with zero."""
+def show_derivatives(system: System, state: Trajectory, t: float, before: float) -> None:
+    """Fill the fields of the terms that are shown, at a time ``t`` ``before`` the step's end."""
+    if not state.integrator.steps:
+        clear_derivatives(system)
+        return
     for term, field in system.shown.items():
-        values = derivative(term) if derivative else np.zeros(1)
-        system.fill(field, values, system.indices[term])
+        index, varying = system.indices[term], system.residual.operators[term].varying
+        if term in system.interpolated:
+            nodes, sums = (
+                system.residual.orders[term].nodes_at(t),
+                system.interpolated[term].values(),
+            )
+            shares = [nodes.shares(each.orders()) for each in sums]
+            for each in sums:
+                each.function.x.array[:] = 0
+            for number, row in enumerate(state.derivatives(term, before, nodes.orders)):
+                system.fill(field, row, index)
+                for each, own in zip(sums, shares, strict=True):
+                    each.add(own[number])
+        elif varying:
+            (row,) = state.derivatives(term, before, varying[0].orders(t))
+            system.fill(field, row, index)
+        else:
+            system.fill(field, state.derivative(term, before), index)
+
+
+def clear_derivatives(system: System) -> None:
+    """Set those fields to zero."""
+    sums = (each.function for known in system.interpolated.values() for each in known.values())
+    for field in (*system.shown.values(), *sums):
+        field.x.array[:] = 0

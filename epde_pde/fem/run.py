@@ -16,7 +16,7 @@ from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.backend.parallel import one_blas_thread
-from epde_pde.fem.display import View, show_derivatives
+from epde_pde.fem.display import View, clear_derivatives, show_derivatives
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
@@ -24,6 +24,7 @@ from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FINEST_FRACTION, Origin, Trajectory, trajectory_for
 from epde_pde.lift.lift import Lift
+from epde_pde.lift.variable import lift_of
 from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.integrator import EVERY_STEP
 from epde_pde.stepping.methods.scheme import Scheme
@@ -49,7 +50,7 @@ class Run:
         self.scheme_is_free = False  # whether a checkpoint may bring its own
         self._initial_data = initial
         self._resolution = FINEST_FRACTION * plan.span
-        self._lifts = self._new_lifts()
+        self.lifts = self._new_lifts()
         self._progress = Progress(progress and system.comm.rank == 0)
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
@@ -77,7 +78,7 @@ class Run:
                 self.autosave.release_signal()
             if self._state and self._view:
                 self._view.replace(system, self._state.origin.initial)
-            show_derivatives(system, None)
+            clear_derivatives(system)
 
     def watch(self, terms: Collection[int]) -> None:
         """Bring the fields of these ``terms``, which are new in `System.shown`, to the time `t`."""
@@ -270,18 +271,17 @@ class Run:
         self._busy = False
 
     def _show_derivatives(self, t: float) -> None:
-        if (state := self._state) and self.system.shown:
-            before = self._before_step_ends(t)
-            show_derivatives(self.system, lambda term: state.derivative(term, before))
+        if self._state and self.system.shown:
+            show_derivatives(self.system, self._state, t, self._before_step_ends(t))
 
     def _started(self, first_stop: float = math.inf) -> Trajectory:
         if self._state is None:
             plan = self.plan
             if not plan.grid and 0 < first_stop - plan.start < self._resolution:
-                self._resolution, self._lifts = first_stop - plan.start, []
-            self._lifts = self._lifts or self._new_lifts()
+                self._resolution, self.lifts = first_stop - plan.start, []
+            self.lifts = self.lifts or self._new_lifts()
             initial, velocity = self._initial_data.take(plan.start, self.system.evolving)
-            pairs = zip(self._lifts, self.system.indices, strict=True)
+            pairs = zip(self.lifts, self.system.indices, strict=True)
             terms = [
                 Term(lift, index, velocity[: lift.derivatives, index]) for lift, index in pairs
             ]
@@ -294,8 +294,10 @@ class Run:
 
     def _new_lifts(self) -> list[Lift]:
         plan, window = self.plan, self.plan.window(self._resolution)
-        lifts = [Lift.of(operator, plan.rule, window) for operator in plan.operators]
-        self._check_room(lifts := self.system.comm.broadcast(lifts), self._scheme)
+        lifts = [lift_of(operator, plan.rule, window) for operator in plan.operators]
+        for n, operator in enumerate(plan.operators):  # a fit may round otherwise on other ranks
+            lifts[n] = lifts[n] if operator.varying else self.system.comm.broadcast(lifts[n])
+        self._check_room(lifts, self._scheme)
         return lifts
 
     def _check_room(self, lifts: Sequence[Lift], scheme: Scheme) -> None:
@@ -311,6 +313,7 @@ class Run:
         return checkpoint.Subject(
             system.u.function_space, system.data.ties.translations, system.residual.components,
             system.indices, system.norm.fields.differential, self.plan, scheme, system.comm,
+            system.residual.fingerprint,
         )  # fmt: skip
 
     def _save(self, path: Path) -> None:

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array, real_number
 from epde_pde.fem.backend.memory import release_forms
-from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.derivative import Order, actions_of
@@ -141,8 +140,8 @@ class TimeStepper:
         bounds: Any = None,
         form_compiler_options: dict[str, Any] | None = None,
     ) -> None:
-        residual = Residual(F, u, t)
-        self._comm = comm = MpiCommunicator(u.function_space.mesh.comm)
+        residual = Residual(F, u, t, updated=update is not None)
+        self._comm = comm = residual.comm
         self._method, self._order, self._progress = method, order, progress
         with comm.checking():
             self._plan = Plan(
@@ -218,8 +217,9 @@ class TimeStepper:
         """Go back to the start of the first ``t_span``, with nothing compiled again.
 
         Each component of ``u`` that you have not set since gets its initial value. ``u``, ``du0``
-        and an order in a `fem.Constant` are read at the next step. `stats` begin at zero, `record`
-        and `autosave` end, and what `bind` has returned stays valid.
+        and the order's constants and functions are read at the next step. `stats` begin at zero,
+        `record` and `autosave` end, and what `bind` has returned stays valid. Only an order that
+        spreads wider over the mesh than before has the form compiled again.
 
         Examples
         --------
@@ -261,14 +261,9 @@ class TimeStepper:
         """
         if not isinstance(x, ufl.Form | ufl.core.expr.Expr):
             raise TypeError(f"bind takes a UFL form or expression, not {x!r:.60}.")
-        shown, residual = self._system.shown, self._system.residual
-        fields = [
-            shown[term] if term in shown else fem.Function(residual.u.function_space, name="Dt")
-            for term in range(len(residual.operators))
-        ]
-        bound, terms = residual.bound(x, fields)
-        shown.update(new := {term: fields[term] for term in sorted(terms - shown.keys())})
-        self._run.watch(new)
+        system, before = self._system, set(self._system.shown)
+        bound = system.residual.bound(x, system.shown_value)
+        self._run.watch(sorted(system.shown.keys() - before))
         return bound
 
     def theta_fields(self, alpha: Order | None = None) -> ThetaFields:
@@ -281,6 +276,8 @@ class TimeStepper:
         if alpha is None and len(operators := list(run.plan.operators)) > 1:
             raise ValueError(f"alpha must name one of the operators of F: {operators}.")
         term = 0 if alpha is None else self._system.residual.term_of(actions_of(alpha)[0])
+        if run.plan.operators[term].varying:
+            raise ValueError("theta_fields are defined for a constant order, but this one varies.")
         lift, start, modes = run.modes(term)
         return ThetaFields.of(self._system, term, lift.levels[-1], start, modes)
 
@@ -350,7 +347,7 @@ class TimeStepper:
     def _begin(self, plan: Plan, scheme: Scheme) -> None:
         self._run = Run(self._system, plan, scheme, self._initial_data, self._progress)
         self._run.scheme_is_free = self._method is None and self._order is None
-        self._system.renew(plan, scheme, copy.deepcopy(self._options))
+        self._system.renew(plan, scheme, self._options, self._run.lifts)
         self._system.data.set_clock(plan.start)
         self._solved_with = None
 

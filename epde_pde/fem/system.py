@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,8 @@ from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import Part, cell_dofs, dof_count, owned_count, parts_of, set_owned
 from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.forms.interpolated import Interpolated
+from epde_pde.fem.forms.residual import Residual, linear_part
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.assembly import Assembler
@@ -19,6 +23,8 @@ from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
 from epde_pde.fem.solvers.stage_step import StageStep
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
+from epde_pde.lift.lift import Lift
+from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.methods.scheme import Scheme, stable_bdf_order
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
@@ -50,6 +56,8 @@ class System:
         self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
         self.is_linear = residual.is_linear and not data.bounds
         self.shown: dict[int, fem.Function] = {}  # the derivatives that the user looks at, by term
+        # Where the order varies in space, those are only the nodes' turns, and these add them up.
+        self.interpolated: dict[int, dict[Any, Interpolated]] = {}
         self.owned = owned_count(V := self.u.function_space)
         parts = parts_of(V)
         everything = frozenset(range(parts[-1].components.stop))
@@ -76,17 +84,66 @@ class System:
         self.evolving = np.arange(self.owned)[index_of(evolving)]
         if data.bounds and residual.pair and residual.pair.evolution == residual.pair.field:
             self._move_bounds_to_the_potential()
-        form = residual.load() if self.is_linear else residual.form
-        self._assembler = Assembler(residual, form, data.ties, comm, compiler_options)
+        self._compiler_options = compiler_options
+        self._assembler: Assembler | None = None
         self._solvers = comm.branch()
 
-    def renew(self, plan: Plan, scheme: Scheme, options: Options) -> None:
+    def renew(self, plan: Plan, scheme: Scheme, options: Options, lifts: Sequence[Lift]) -> None:
         """Forget any earlier run, and create `problem`, which solves a step with one stage."""
-        self.comm.disown(self._solvers)
-        self._solvers, self.stats = self.comm.branch(), Stats()
+        with suppress(ValueError) if self._assembler else nullcontext():  # it may yet be mended
+            self._begin_orders(plan, lifts)
+        self.stats, self._options = Stats(), options
         self.norm = ErrorNorm(plan.rtol, self._atol, self.comm, self._fields)
         self.residual.operators = list(plan.operators)
         self.data.reset()
+        self._new_problem(plan, scheme)
+
+    def read_orders(self, plan: Plan, scheme: Scheme, lifts: Sequence[Lift]) -> None:
+        """Take up the orders that are fields, as a run with these ``lifts`` begins."""
+        if self.residual.orders:
+            self._begin_orders(plan, lifts)
+            self.data.reset()
+            if self._assembler is None:
+                self._new_problem(plan, scheme)
+
+    def widen_orders(self, plan: Plan, scheme: Scheme) -> None:
+        """Mend `TooFewNodes` by a new form, and a new `problem`."""
+        for order in self.residual.orders.values():
+            order.widen()
+        self._assembler = None
+        self.data.note_user_turn()
+        self._new_problem(plan, scheme)
+
+    def shown_value(self, operand: Any, term: int) -> Any:
+        """Return an expression that will follow a ``term`` applied to ``operand``."""
+        V, order = self.u.function_space, self.residual.orders.get(term)
+        if term not in self.shown:
+            self.shown[term] = fem.Function(V, name="Dt")
+        expression = linear_part(operand, self.u, self.shown[term])
+        if order is None or not order.in_space:
+            return expression
+        known = self.interpolated.setdefault(term, {})
+        if repr(operand) not in known:
+            known[repr(operand)] = Interpolated(expression, order, V.mesh)
+        return known[repr(operand)].function
+
+    def _begin_orders(self, plan: Plan, lifts: Sequence[Lift]) -> None:
+        for term, order in self.residual.orders.items():
+            lift = lifts[term]
+            assert isinstance(lift, VariableLift)
+            if order.begin(lift.kernels, plan.start, plan.end):
+                self._assembler = None
+
+    def _new_problem(self, plan: Plan, scheme: Scheme) -> None:
+        residual = self.residual
+        if self._assembler is None:
+            if residual.orders:
+                residual.lay_out()
+            form = residual.load() if self.is_linear else residual.form
+            options = self._compiler_options
+            self._assembler = Assembler(residual, form, self.data.ties, self.comm, options)
+        self.comm.disown(self._solvers)
+        self._solvers = self.comm.branch()
         linear, order = self.is_linear, scheme.order
         newton_rtol = _NEWTON_LINEAR_RTOL
         if self.residual.pair:
@@ -97,12 +154,12 @@ class System:
         margin = 10 if plan.grid else 30 * plan.rtol ** (-1 / order)
         setup = StepSetup(
             residual=self.residual,
-            indices=self.indices,
+            indices=[self.indices[term] for term in residual.terms],
             data=self.data,
             norm=self.norm,
             comm=self._solvers,
             stats=self.stats,
-            options=options,
+            options=copy.deepcopy(self._options),
             assembler=self._assembler,
             linear_rtol=max(plan.rtol / margin, 1e-14) if linear else newton_rtol,
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import Projection, Unsuited
@@ -48,7 +49,7 @@ class Origin(NamedTuple):
 class Trajectory:
     """An `integrator` whose vectors hold all dofs."""
 
-    gives_way_on: tuple[type[Exception], ...] = ()  # the failures for which it has a `successor`
+    gives_way_on: tuple[type[Exception], ...] = (TooFewNodes,)  # for these it has a `successor`
 
     def __init__(self, system: System, plan: Plan, origin: Origin) -> None:
         self.origin, self._system = origin, system
@@ -66,7 +67,16 @@ class Trajectory:
 
     def successor(self, failure: Exception) -> Trajectory:
         """Return what can take the step that ``failure`` has stopped, once that is undone."""
-        raise failure
+        system, plan = self._system, self.integrator.plan
+        state = self.integrator.steps and _mapped(self.state(), lambda v: np.array(list(v.rows)))
+        if isinstance(failure, TooFewNodes):
+            system.widen_orders(plan, self.origin.scheme)
+            system.problem.start(self.origin.initial)
+        successor = Trajectory(system, plan, self.origin)
+        if state:
+            successor.restore(state)
+        successor.integrator.warned = self.integrator.warned
+        return successor
 
     def recover(self) -> None:
         """Trust nothing that an exception may have left half done."""
@@ -83,6 +93,10 @@ class Trajectory:
     def derivative(self, term: int, before: float) -> Array:
         """Return a term's operator applied to u, ``before`` the end of the last step."""
         return self.integrator.method.derivative(term, before)
+
+    def derivatives(self, term: int, before: float, orders: Array) -> Iterable[Array]:
+        """Return the `derivative` of a term whose order varies, for each of these ``orders``."""
+        return self.integrator.method.derivatives(term, before, orders)
 
     def state(self) -> State:
         """Return all that later steps depend on, with vectors on the dofs."""
@@ -109,7 +123,7 @@ class Trajectory:
 class ReducedTrajectory(Trajectory):
     """An `integrator` whose vectors are coordinates in a ``subspace`` that holds u₀."""
 
-    gives_way_on = Full, Unsuited, ConvergenceError
+    gives_way_on = TooFewNodes, Full, Unsuited, ConvergenceError
 
     def __init__(self, system: System, plan: Plan, origin: Origin, projection: Projection) -> None:
         self.origin, self._system, self._subspace = origin, system, projection.subspace
@@ -153,9 +167,7 @@ class ReducedTrajectory(Trajectory):
         successor = self._narrowed() if isinstance(failure, Full) and self._has_moved else None
         if successor is None:
             log.info("The subspace ends at t = %g: %s", self.integrator.t, failure)
-            successor = Trajectory(self._system, self.integrator.plan, self.origin)
-            if self.integrator.steps:
-                successor.restore(_mapped(self.state(), lambda each: np.array(list(each.rows))))
+            return super().successor(failure)
         successor.integrator.warned = self.integrator.warned
         return successor
 
@@ -176,6 +188,10 @@ class ReducedTrajectory(Trajectory):
 
     def derivative(self, term: int, before: float) -> Array:
         return self._on_dofs(super().derivative(term, before), self._terms[term].entries)
+
+    def derivatives(self, term: int, before: float, orders: Array) -> Iterable[Array]:
+        rows = super().derivatives(term, before, orders)
+        return (self._on_dofs(row, self._terms[term].entries) for row in rows)
 
     def state(self) -> State:
         def on_dofs(vectors: Vectors) -> Vectors:
@@ -228,7 +244,7 @@ class ReducedTrajectory(Trajectory):
         method = self.integrator.method
         yield self._subspace.project(self.origin.initial)
         for number, term in enumerate(self._terms):
-            for row, gain in enumerate(term.lift.levels[0].gains):
+            for row, gain in enumerate(term.lift.importance):
                 yield method.embed(gain * method.mode(number, row, 0.0), number)
 
     def _dofs(self, entries: Index) -> Index:
@@ -245,6 +261,7 @@ def trajectory_for(
     system: System, plan: Plan, origin: Origin, state: State | None = None
 ) -> Trajectory:
     """Return a trajectory at its origin or in a saved ``state``; in a subspace if that pays."""
+    system.read_orders(plan, origin.scheme, [term.lift for term in origin.terms])
     system.problem.start(origin.initial)
     system.norm.start(origin.initial)
     if system.reducible(origin.scheme, plan):

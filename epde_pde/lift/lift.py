@@ -87,7 +87,7 @@ class Lift:
 
     def symbols(self, z: float) -> Array:
         """Return 1 / `gain` for each order that a step reads from these modes."""
-        return np.array([1 / self.gain(z)])
+        return np.array([1 / (self.gain(z) if self.top or self.is_integral else self.levels[0](z))])
 
     def gain(self, z: float) -> float:
         """Return g, with which u = history + g d after a step whose leading coefficient is z."""

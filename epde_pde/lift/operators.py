@@ -223,6 +223,16 @@ def as_operator(alpha: Any) -> Operator:
     return alpha
 
 
+def as_invertible(alpha: Any) -> Operator:
+    """Return the operator whose inverse is the integral of order ``alpha``."""
+    if (operator := as_operator(alpha)).varying:
+        raise ValueError(
+            f"An integral needs a constant order, not {operator}: the inverse of that derivative "
+            "is not the integral of variable order. For the inverse, solve D w = f for w."
+        )
+    return operator.without_start()
+
+
 def _checked_rate(rate: Any) -> float:
     if (rate := real_number("rate", rate)) < 0:
         raise ValueError(f"rate must be zero or positive, not {rate:g}: memory has to fade.")

@@ -46,6 +46,17 @@ class PowerKernels:
         nodes = gauss_rule(atoms, atoms**2, tail - 1)[0]
         return cls(np.concatenate([[0.0], core[0] * nodes, core, core[-1] / nodes[::-1]]), tail)
 
+    @property
+    def band(self) -> tuple[float, float]:
+        """The lowest and the highest |z| that it serves."""
+        margin = TAIL_MARGIN * math.exp(-self._spacing)
+        return self._core[0] * margin, self._core[-1] / margin
+
+    @property
+    def tolerance(self) -> float:
+        """Its relative accuracy there."""
+        return 8 * math.exp(-(math.pi**2) / self._spacing)
+
     def weights(self, orders: Array) -> tuple[Array, Array]:
         """Return the k_j along a new last axis, and k_∞."""
         alpha = np.maximum(orders, _EDGE)[..., None]

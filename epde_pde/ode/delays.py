@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -111,7 +110,7 @@ class Delays:
         return values.reshape(-1)
 
 
-def echoes(sources: Sequence[float], lags: Array, order: float, end: float) -> Array:
+def echoes(sources: Array, lags: Array, order: float, end: float) -> Array:
     """Return the times up to ``end`` to which ``lags`` carry kinks at ``sources``.
 
     Each passage makes a kink smoother by the ``order`` of the derivative.

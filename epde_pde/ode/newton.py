@@ -231,7 +231,9 @@ class Newton:
     def _renew_delayed(self, stages: Array) -> None:
         if self._equation.delays:
             t = float(self._step.times[-1])
-            self._delayed = self._equation.delayed_jacobians(t, stages, self._typical, self._inertia)
+            self._delayed = self._equation.delayed_jacobians(
+                t, stages, self._typical, self._inertia
+            )
 
     def _couplings(self) -> list[tuple[Array, Array]]:
         """Return how each delayed value depends on the stages, and fun on it."""

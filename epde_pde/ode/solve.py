@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
 from epde_pde.lift.algebra import Operator
+from epde_pde.lift.operators import as_invertible
 from epde_pde.lift.rules import Rule
 from epde_pde.lift.variable import lift_of
 from epde_pde.ode import inputs
@@ -161,7 +162,7 @@ def solve_fde(
             derivatives[: part.initial_derivatives, index],
         )
         for operator, index in groups.items()
-        for part in (operator.without_start() if forcing else operator).parts()
+        for part in (as_invertible(operator) if forcing else operator).parts()
     ]
     check_initial_data(terms, initial, norm.comm, equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)

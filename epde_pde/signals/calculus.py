@@ -11,12 +11,13 @@ from scipy import sparse
 from scipy.special import rgamma
 
 from epde_pde.checks import Array, finite_array, increasing_times, positive_number, whole_number
-from epde_pde.lift.algebra import Operator
-from epde_pde.lift.operators import as_operator
+from epde_pde.lift.algebra import Operator, Varying
+from epde_pde.lift.modes import Modes
+from epde_pde.lift.operators import as_invertible, as_operator
 from epde_pde.lift.rules import BANDWIDTH, TIGHTEST_TOLERANCE, Window, WindowRule, kernel_modes
 from epde_pde.ode.solve import solve_fde
 from epde_pde.signals.convolution import convolved
-from epde_pde.signals.pieces import close_to, through_samples
+from epde_pde.signals.pieces import Pieces, close_to, through_samples
 
 _HIGHEST_DEGREE = 7
 _TIGHTEST_WHEN_STEPPED = 1e-8  # beyond it, the kinks between the pieces would set the steps
@@ -69,6 +70,8 @@ def differentiate(
         if part := operator.acting_on_derivative(level):
             modes, ordinary = kernel_modes(part, 1 / longest, BANDWIDTH / shortest, tolerance)
             total += convolved(modes, pieces) + ordinary * pieces.values()
+        for term in () if level else operator.varying:
+            total += _of_varying_order(term, pieces, signal.window)
         if level + 1 < levels:
             pieces = pieces.joined(None if level else first)
     return signal.result(total)
@@ -94,7 +97,7 @@ def integrate(
     >>> integrate(lambda t: 1, [0, np.pi], 0.5).round(8)
     array([0., 2.])
     """
-    operator, signal = as_operator(a).without_start(), _Signal(y, t, degree, rtol, 1)
+    operator, signal = as_invertible(a), _Signal(y, t, degree, rtol, 1)
     pieces, top = signal.pieces, operator.initial_derivatives
     if any(map(operator.acting_on_derivative, range(top))):
         return signal.result(_stepped(signal, operator))
@@ -166,6 +169,21 @@ def _evaluated(y: Callable[[float], ArrayLike], times: Array) -> Array:
         for time, value in zip(times, values, strict=True):  # to name the time
             finite_array(f"y({time:g})", value, allow_complex=True)
         raise
+
+
+def _of_varying_order(term: Varying, slopes: Pieces, window: Window) -> Array:
+    kernels, t = WindowRule().power_kernels(window), slopes.t
+    times = np.append(t[0] + 1e-13 * (t[1] - t[0]), t[1:])  # at the start itself it may vanish
+    orders = np.concatenate([term.orders(time) for time in times.tolist()])
+    direct = np.zeros(len(t))
+    direct[0] = orders[0] > 1 - 1e-9
+
+    def gains(steps: slice) -> Array:
+        weights, direct[1:][steps] = kernels.weights(orders[1:][steps])
+        return weights
+
+    memory = convolved(Modes(kernels.rates, kernels.rates), slopes, gains)
+    return term.weight * (memory + direct * slopes.values())
 
 
 def _unseen_start(operator: Operator, level: int, initial: Array, t: Array) -> Array | float:

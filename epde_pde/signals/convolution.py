@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -19,8 +20,11 @@ _MOST_GROWTH = 300.0  # of an integrating factor's exponent, which must not over
 _GONE = 50.0  # a mode that decays by this exponent remembers nothing
 
 
-def convolved(modes: Modes, drive: Pieces) -> Array:
-    """Return Σ c_j y_j at each time, where y_j' + s_j y_j = ``drive`` and y_j starts at zero."""
+def convolved(modes: Modes, drive: Pieces, gains: Callable[[slice], Array] | None = None) -> Array:
+    """Return Σ c_j y_j at each time, where y_j' + s_j y_j = ``drive`` and y_j starts at zero.
+
+    ``gains(steps)`` may give other c_j, in a row for the end of each of those steps.
+    """
     steps, signals = np.diff(drive.t), drive.coefficients.shape[1]
     result, states = np.zeros((signals, len(drive.t))), np.zeros((signals, len(modes)))
     for row, first in product(range(0, signals, _SIGNALS), range(0, len(steps), _STEPS)):
@@ -28,11 +32,13 @@ def convolved(modes: Modes, drive: Pieces) -> Array:
         h = steps[block]
         loads = drive.coefficients[:, rows, block] * h
         slow = (modes.rates * h.max() < _SLOW) & (modes.rates * h.sum() < _MOST_GROWTH)
+        own = None if gains is None else gains(block).T
         for chosen, advance in ((slow, _by_integrating_factor), (~slow, _by_recurrence)):
             if chosen.any():
                 y = advance(modes.rates[chosen], h, loads, states[rows, chosen])
                 states[rows, chosen] = y[..., -1]
-                result[rows, 1:][:, block] += modes.gains[chosen] @ y
+                total = modes.gains[chosen] @ y if own is None else (own[chosen] * y).sum(axis=1)
+                result[rows, 1:][:, block] += total
     return result
 
 

@@ -35,7 +35,7 @@ class StepEquation(NamedTuple):
     step is no way out. If its error will be estimated, steps like it go on for the time
     ``lasting``; else that is 0. Nobody will look at the solution for the time ``unseen``.
 
-    Unless the stages are ``decoupled``, an order differs between them, and the gains are the last's.
+    Unless the stages are ``decoupled``, an order differs between them. The gains are the last's.
     """
 
     times: Array

@@ -141,7 +141,7 @@ def test_the_self_check(ranks):
 @ON_TWO_RANKS
 def test_the_benchmarks_run(tmp_path):
     printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
-    assert len(printed.splitlines()) in (36, 37)  # the last with the gmsh package
+    assert len(printed.splitlines()) in (38, 39)  # the last with the gmsh package
     assert (tmp_path / "work_precision.png").exists()
 
 

@@ -95,14 +95,17 @@ def place_of(u: fem.Function, dof: int) -> str:
             cell, slot = found[0]
             points = part.space.element.interpolation_points  # a method in DOLFINx 0.9
             reference = (points() if callable(points) else points)[slot // part.element.block_size]
-            shape = domain.ufl_domain().ufl_coordinate_element().basix_element
-            x = (
-                shape.tabulate(0, reference[None])[0, 0, :, 0]
-                @ domain.geometry.x[geometry_nodes(domain)[cell]]
-            )
-            x[np.abs(x) < 1e-14 * np.abs(domain.geometry.x).max()] = 0
-            return f"x = ({', '.join(f'{each:.6g}' for each in x[: domain.geometry.dim])})"
+            return place_in(domain, cell, reference)
     return f"dof {dof}"
+
+
+def place_in(domain: mesh.Mesh, cell: int, reference: Array) -> str:
+    """Say where a ``reference`` point of a ``cell`` lies."""
+    shape = domain.ufl_domain().ufl_coordinate_element().basix_element
+    nodes = domain.geometry.x[geometry_nodes(domain)[cell]]
+    x = shape.tabulate(0, reference[None])[0, 0, :, 0] @ nodes
+    x[np.abs(x) < 1e-14 * np.abs(domain.geometry.x).max()] = 0
+    return f"x = ({', '.join(f'{each:.6g}' for each in x[: domain.geometry.dim])})"
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from weakref import proxy
 from zlib import crc32
 
 import numpy as np
@@ -41,6 +42,9 @@ class MovingData:
         self._t, self._update, self._comm = t, update, comm
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
+        this = proxy(self)  # with no cycle, a dropped stepper frees its memory at once
+        for order in residual.orders.values():
+            order.move_to = lambda now: this.move_to(now)
         self.reset()
 
     def reset(self) -> None:
@@ -62,6 +66,7 @@ class MovingData:
         """Return one for the orders, constants and functions of the equations on this rank."""
         residual = self._residual
         sources = inputs(residual.form, residual.u.function_space.mesh, residual.unknowns)[1:]
+        sources += [each for order in residual.orders.values() for each in order.inputs]
         sums = [crc32(values_of(each).tobytes()) for each in sources if each is not self._t]
         return hash((*residual.present_operators(), *sums))
 
@@ -88,6 +93,8 @@ class MovingData:
             self.boundary.evaluate(now)
             if self.bounds:
                 self.bounds.evaluate(now)
+        for order in self._residual.orders.values():
+            order.refresh(now, self.user_turns, self._started)
         if self.ties or self.bounds:
             self._reconcile()
         changed = self._frozen and self._frozen.changed(self.user_turns, not self._started)[0]

@@ -8,10 +8,10 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 from epde_pde.lift.algebra import Integral, Operator
-from epde_pde.lift.operators import as_operator
+from epde_pde.lift.operators import as_invertible, as_operator
 
 HIGHEST_ORDER = 2
 Order: TypeAlias = float | Operator | ufl.core.expr.Expr
@@ -26,8 +26,8 @@ class Memory(ufl.Coefficient):
         return object.__new__(cls)  # Coefficient's own would take the operand for a space
 
     def __init__(self, expression: Any, alpha: Order) -> None:
-        self.operand, operator = _checked_operand(self.name, expression), operator_of(alpha)
-        self.order = alpha if isinstance(alpha, ufl.core.expr.Expr) else operator
+        self.operand, is_expression = _checked_operand(self.name, expression), _is_expression(alpha)
+        self.order = _checked_order(alpha) if is_expression else operator_of(alpha)
         domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
@@ -55,7 +55,7 @@ class Memory(ufl.Coefficient):
         )
 
     def __str__(self) -> str:
-        return f"{self.name}({self.operand}, {operator_of(self.order)})"
+        return f"{self.name}({self.operand}, {self.order})"
 
 
 class Dt(Memory):
@@ -71,7 +71,8 @@ class Dt(Memory):
     alpha
         An order in (0, 2], or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``. An order in a
         `fem.Constant`, or in an expression like ``1 - alpha``, is read when a run begins. So
-        `TimeStepper.reset` can try another.
+        `TimeStepper.reset` can try another. An order in (0, 1] may also be a `fem.Function`, or a
+        UFL expression in x and t. The formula then holds at each point, with α as it is at time t.
 
     Examples
     --------
@@ -123,8 +124,13 @@ class Action(NamedTuple):
     @property
     def key(self) -> Any:
         """What tells it from others, whatever its constants may come to hold."""
-        is_expression = isinstance(self.order, ufl.core.expr.Expr)
-        return repr(self.order) if is_expression else self.order, self.is_integral
+        return repr(self.order) if _is_expression(self.order) else self.order, self.is_integral
+
+    def is_field(self, t: fem.Constant | None) -> bool:
+        """Say whether its order is an expression in x, or in the time ``t``."""
+        return _is_expression(self.order) and (
+            varies_in_space(self.order) or any(c is t for c in extract_constants(self.order))
+        )
 
     @property
     def operator(self) -> Operator:
@@ -135,26 +141,44 @@ class Action(NamedTuple):
 
 def actions_of(alpha: Order, is_integral: bool = False) -> list[Action]:
     """Return the memories that the derivative or the integral of order ``alpha`` adds up."""
-    if isinstance(alpha, ufl.core.expr.Expr):
+    if _is_expression(alpha):
         return [Action(alpha, is_integral)]
-    operator = as_operator(alpha).without_start() if is_integral else as_operator(alpha)
+    operator = as_invertible(alpha) if is_integral else as_operator(alpha)
     return [Action(part, is_integral) for part in operator.parts()]
 
 
 def operator_of(alpha: Order) -> Operator:
     """Return the operator that ``alpha`` stands for now."""
-    if isinstance(alpha, ufl.core.expr.Expr):
-        values = {each: _literal(each) for each in extract_constants(alpha)}
-        number = ufl.replace(alpha, values)
-        if alpha.ufl_shape or ufl.domain.extract_domains(number):
-            raise TypeError(
-                f"alpha must be one number for the whole mesh, not {alpha}. Give a number, an "
-                "operator, a fem.Constant, or an expression in constants."
-            )
-        alpha = float(number)
+    if _is_expression(alpha):
+        if varies_in_space(alpha):
+            raise TypeError(f"This needs one order for the whole mesh, but alpha is {alpha}.")
+        alpha = number_of(alpha)
     if (operator := as_operator(alpha)).order > HIGHEST_ORDER:
         raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt and It, but is {operator}.")
     return operator
+
+
+def varies_in_space(alpha: Any) -> bool:
+    """Say whether an expression holds anything but constants."""
+    return bool(extract_coefficients(alpha) or extract_type(alpha, ufl.geometry.GeometricQuantity))
+
+
+def number_of(alpha: Any) -> float:
+    """Return the present value of an expression in constants."""
+    return float(ufl.replace(alpha, {each: _literal(each) for each in extract_constants(alpha)}))
+
+
+def _is_expression(alpha: Any) -> bool:
+    return isinstance(alpha, ufl.core.expr.Expr)
+
+
+def _checked_order(alpha: Any) -> Any:
+    if alpha.ufl_shape or alpha.ufl_free_indices or extract_arguments(alpha):
+        raise TypeError(
+            f"alpha must be one number at each point, not {alpha}. For several orders, give each "
+            "component a Dt of its own."
+        )
+    return alpha
 
 
 def _with_same_parts(V: ufl.FunctionSpace) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -13,6 +13,8 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
+from epde_pde.checks import Array
+from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.dependence import (
     NONLINEAR,
     SplitPair,
@@ -22,6 +24,8 @@ from epde_pde.fem.forms.dependence import (
     split_pair,
 )
 from epde_pde.fem.forms.derivative import Action, Memory
+from epde_pde.fem.forms.interpolated import filled_in, placeholders
+from epde_pde.fem.forms.order_field import OrderField
 from epde_pde.lift.algebra import Operator
 
 
@@ -30,9 +34,13 @@ class Residual:
 
     Attributes
     ----------
-    operators, derivatives, components
-        For each distinct operator: itself as in the present run, its field d_i, and the components
-        of u that it acts on.
+    operators, components
+        For each distinct operator, or *term*: itself as in the present run, and the components of u
+        that it acts on.
+    orders
+        The orders that are expressions in x or t, by term.
+    derivatives, terms
+        The fields d_i, and the term of each. An order that varies in space has one for each node.
     evolving
         The components that a derivative acts on, and not only an integral.
     pair
@@ -41,26 +49,34 @@ class Residual:
         The coefficients and constants inside a `Dt` or an `It`, which must not change.
     """
 
-    def __init__(self, F: Any, u: fem.Function, t: fem.Constant | None) -> None:
-        nodes = _checked_nodes(F, u)
-        self.u, self._t = u, t
+    def __init__(self, F: Any, u: fem.Function, t: fem.Constant | None, updated: bool) -> None:
+        self._nodes = nodes = _checked_nodes(F, u)
+        self._F, self.u, self._t, domain = F, u, t, u.function_space.mesh
+        self.comm = MpiCommunicator(domain.comm)
+        for node in nodes:
+            _check_dependence(node, u, t)
         distinct = {action.key: action for node in nodes for action in node.actions}
-        self._actions = sorted(distinct.values(), key=lambda action: action.operator.powers)
+        self._actions = sorted(
+            distinct.values(), key=lambda each: () if each.is_field(t) else each.operator.powers
+        )
+        self.orders = {
+            term: OrderField(action.order, domain, t, updated, self.comm)
+            for term, action in enumerate(self._actions)
+            if action.is_field(t)
+        }
         self.operators = self.present_operators()
-        self.derivatives = [fem.Function(u.function_space) for _ in self.operators]
         self.components = [frozenset[int]() for _ in self.operators]
         self.frozen: list[Any] = []
         self.evolving = frozenset[int]()
         for node in nodes:
-            _check_dependence(node, u, t)
             components = components_used(node.operand, u)
             for number in map(self.term_of, node.actions):
                 self.components[number] |= components
             self.evolving |= frozenset() if node.is_integral else components
             self.frozen += [c for c in extract_coefficients(node.operand) if c is not u]
             self.frozen += extract_constants(node.operand)
-        self.form = expand_derivatives(self._replaced(F, nodes, self.derivatives))
-        self.unknowns = [u, *self.derivatives]
+        self._swapped = False
+        self.lay_out()
         self.is_linear = all(
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
@@ -71,39 +87,74 @@ class Residual:
         ):
             self.pair = split_pair(self.jacobians(), min(self.evolving))
 
+    def lay_out(self) -> None:
+        """Make `form`, with as many fields as the layouts of the `orders` ask for."""
+        V = self.u.function_space
+        self._shares: dict[ufl.Coefficient, Any] = {}
+        factors: list[list[Any]] = [[1] for _ in self.operators]
+        for term, order in self.orders.items():
+            if order.layout.size > 1:
+                self._shares |= (own := placeholders(order, V.mesh))
+                factors[term] = list(own)
+        fields = [[fem.Function(V) for _ in each] for each in factors]
+        self.terms = [term for term, each in enumerate(fields) for _ in each]
+        self.derivatives = [field for each in fields for field in each]
+        self.unknowns = [self.u, *self.derivatives]
+
+        def value(operand: Any, term: int) -> Any:
+            pairs = zip(factors[term], fields[term], strict=True)
+            parts = ((factor, linear_part(operand, self.u, field)) for factor, field in pairs)
+            return reduce(add, (f * part if len(fields[term]) > 1 else part for f, part in parts))
+
+        form = self._replaced(self._F, self._nodes, value)
+        if self._swapped:
+            (test,) = form.arguments()
+            form = ufl.replace(form, {test: ufl.as_vector([test[1], test[0]])})
+        self._outline = expand_derivatives(form)
+        self.form = filled_in(self._outline, self._shares)
+
     def present_operators(self) -> list[Operator]:
         """Return the operators, with the orders that their constants hold now."""
-        return [action.operator for action in self._actions]
+        return [self.orders.get(n, action).operator for n, action in enumerate(self._actions)]
 
     def check_orders(self) -> None:
         """Refuse an order that has changed within a run."""
-        for action, operator in zip(self._actions, self.operators, strict=True):
-            if not isinstance(action.order, Operator) and action.operator != operator:
+        for term, (action, operator) in enumerate(zip(self._actions, self.operators, strict=True)):
+            fixed = term in self.orders or isinstance(action.order, Operator)
+            if not fixed and action.operator != operator:
                 raise ValueError(
                     f"The order in Dt has changed from {abs(operator.order):g} to "
                     f"{abs(action.operator.order):g} within a run. Put it back, or call "
-                    "stepper.reset() to start anew."
+                    "stepper.reset() to start anew. Write an order that moves as an expression in "
+                    "t, and pass that t to TimeStepper."
                 )
+
+    def fingerprint(self, term: int, now: float) -> Array:
+        """Return numbers by which to know a ``term``'s varying order at this time, or none."""
+        if term in self.orders:
+            return self.orders[term].fingerprint(now)
+        return np.ravel([(*each.orders(now), each.weight) for each in self.operators[term].varying])
 
     def term_of(self, action: Action) -> int:
         """Return the number of the operator that ``action`` is now."""
         keys = [each.key for each in self._actions]
         if action.key in keys:
             return keys.index(action.key)
-        if (operator := action.operator) in (present := self.present_operators()):
+        operator = action.order if action.is_field(self._t) else action.operator
+        if isinstance(operator, Operator) and operator in (present := self.present_operators()):
             return present.index(operator)
         raise ValueError(
-            f"alpha must name one of the operators of F, {present}: no memory is kept for "
-            f"{operator}. To have one, add it to F with a fem.Constant of 0 as its factor."
+            f"alpha must name one of the operators of F, {self.present_operators()}: no memory is "
+            f"kept for {operator}. To have one, add it to F with a fem.Constant of 0 as its factor."
         )
 
-    def bound(self, x: Any, fields: Sequence[fem.Function]) -> tuple[Any, set[int]]:
-        """Return ``x`` with ``fields`` in place of the d_i, and the numbers of those in it."""
-        nodes, used = [each for each in extract_coefficients(x) if isinstance(each, Memory)], set()
+    def bound(self, x: Any, value: Callable[[Any, int], Any]) -> Any:
+        """Return ``x`` with ``value(operand, term)`` in place of each term of each `Dt`."""
+        nodes = [each for each in extract_coefficients(x) if isinstance(each, Memory)]
         for node in nodes:
             _check_dependence(node, self.u, self._t)
             for action in node.actions:
-                used.add(number := self.term_of(action))
+                number = self.term_of(action)
                 if action.key != self._actions[number].key:
                     raise ValueError(
                         f"The order in {node} equals one in F only for now. Give the very constant "
@@ -115,31 +166,31 @@ class Residual:
                         "no memory is kept for it. Add it to F with a fem.Constant of 0 as its "
                         "factor."
                     )
-        return self._replaced(x, nodes, fields) if nodes else x, used
+        return self._replaced(x, nodes, value) if nodes else x
 
     def swap_equations(self) -> None:
         """Let the two equations of a `pair` exchange their test functions."""
         assert self.pair is not None
-        (test,) = self.form.arguments()
-        swapped = ufl.replace(self.form, {test: ufl.as_vector([test[1], test[0]])})
-        self.form = expand_derivatives(swapped)
+        self._swapped = True
+        self.lay_out()
         self.pair = self.pair._replace(evolution=1 - self.pair.evolution)
 
     def jacobians(self) -> list[ufl.Form]:
         """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty."""
         trial = ufl.TrialFunction(self.u.function_space)
-        return [expand_derivatives(ufl.derivative(self.form, w, trial)) for w in self.unknowns]
+        forms = (expand_derivatives(ufl.derivative(self._outline, w, trial)) for w in self.unknowns)
+        return [filled_in(form, self._shares) for form in forms]
 
     def load(self) -> ufl.Form:
         """Return F where all unknowns are zero. It may be empty."""
-        return ufl.replace(self.form, dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape)))
+        zeros = dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape))
+        return filled_in(ufl.replace(self._outline, zeros), self._shares)
 
-    def _replaced(self, x: Any, nodes: Sequence[Memory], fields: Sequence[fem.Function]) -> Any:
-        def value(node: Memory) -> Any:
-            own = (fields[self.term_of(action)] for action in node.actions)
-            return reduce(add, (_linear_part(node.operand, self.u, field) for field in own))
+    def _replaced(self, x: Any, nodes: Sequence[Memory], value: Callable[[Any, int], Any]) -> Any:
+        def total(node: Memory) -> Any:
+            return reduce(add, (value(node.operand, self.term_of(each)) for each in node.actions))
 
-        return ufl.replace(x, {node: value(node) for node in nodes})
+        return ufl.replace(x, {node: total(node) for node in nodes})
 
 
 def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
@@ -160,7 +211,8 @@ def _has_twins(u: fem.Function) -> bool:
     return alike and elements[0].family_name == "P" and not elements[0].discontinuous
 
 
-def _linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:
+def linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:
+    """Return the part of ``operand`` that is linear in ``u``, with ``derivative`` for ``u``."""
     if operand is u:
         return derivative
     return expand_derivatives(ufl.derivative(operand, u, derivative))
@@ -210,7 +262,20 @@ def _check_dependence(node: Memory, u: fem.Function, t: fem.Constant | None) -> 
             f"{node} holds t, and a fractional operator has no product rule. Move t out of "
             f"{node.name}, or make that expression a field of a mixed space."
         )
-    sees_constants = node.is_integral or any(each.operator.from_zero for each in node.actions)
+    fields = [each.order for each in node.actions if each.is_field(t)]
+    operators = [each.operator for each in node.actions if not each.is_field(t)]
+    if node.is_integral and fields:
+        raise ValueError(
+            f"{node} has an order that varies, which only Dt takes. For its inverse, give a mixed "
+            "space a field w with the equation Dt(w, alpha) = expression."
+        )
+    for other in (each for order in fields for each in extract_coefficients(order)):
+        if other is u or isinstance(other, Memory) or _shares_values(other, u):
+            raise ValueError(
+                f"The order in {node} depends on u, but may only depend on x and t. Give a "
+                "function or an expression that is known beforehand."
+            )
+    sees_constants = node.is_integral or any(each.from_zero for each in operators)
     if sees_constants and has_free_term(node.operand, u):
         raise ValueError(
             f"{node} has a term without u, which this operator does not take to zero. Write what "

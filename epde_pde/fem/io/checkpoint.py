@@ -19,6 +19,8 @@ from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.modes import Modes
+from epde_pde.lift.power_kernels import PowerKernels
+from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, State, Term, Vectors
@@ -29,6 +31,7 @@ class Subject(NamedTuple):
 
     Each operator acts on some ``components``, which have the dofs ``indices``. ``differential``
     says for each field whether any does. With no ``scheme``, that of the checkpoint will do.
+    ``fingerprint(term, t)`` tells a varying order from others.
     """
 
     space: fem.FunctionSpace
@@ -39,6 +42,7 @@ class Subject(NamedTuple):
     plan: Plan
     scheme: Scheme | None
     comm: MpiCommunicator
+    fingerprint: Callable[[int, float], Array]
 
 
 class Contents(NamedTuple):
@@ -63,6 +67,9 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
     ):
         saved = {"operator": str(operator), **_signature(operator, contents.horizon)}
         saved["du0"] = Vectors(term.derivatives, len(term.derivatives), term.entries)
+        saved["order"] = _order(subject, number, contents.run["t"])
+        if isinstance(term.lift, VariableLift):
+            saved["tail"] = term.lift.kernels.tail
         for level, modes in enumerate(term.lift.levels):
             saved[f"level{level}"] = {"rates": modes.rates, "gains": modes.gains}
         state["terms"][str(number)] = saved
@@ -83,8 +90,9 @@ def load(
         )  # all, up to format 2
         _check_operators(path, saved_terms, plan, problem["horizon"])
         _check_problem(path, problem, subject)
-        _check_times(path, problem, file.attributes("run")["t"], plan)
+        _check_times(path, problem, t := file.attributes("run")["t"], plan)
         sources = _sources(path, file, problem, subject)
+        _check_orders(path, saved_terms, subject, t)
         lifts = [_lift(saved_terms[str(n)], operator) for n, operator in enumerate(plan.operators)]
         check_room(lifts, scheme)
         run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
@@ -136,6 +144,7 @@ def _signature(operator: Operator, horizon: float) -> State:
     z = 1j * np.logspace(0, 11, 23) / horizon
     values = sum(transform(z) for transform in operator.transforms)
     kind = "integral" if operator.is_integral else "from zero" if operator.from_zero else "Caputo"
+    kind = "variable" if operator.varying else kind
     samples = np.abs(values) if operator.transforms else np.zeros(0)
     return {"kind": kind, "powers": operator.table, "transform": samples}
 
@@ -155,6 +164,22 @@ def _check_operators(path: Path, terms: State, plan: Plan, horizon: float) -> No
         theirs, ours = ", ".join(t["operator"] for t in saved), ", ".join(map(str, plan.operators))
         ours += ", with other values" * (ours == theirs)
         raise ValueError(f"{path} was saved with another operator: {theirs}, but F has {ours}.")
+
+
+def _order(subject: Subject, term: int, t: float) -> Array:
+    """No step reads an order at the start itself, so it may have no value there."""
+    unread = t == subject.plan.start and any(v.moves for v in subject.plan.operators[term].varying)
+    return np.zeros(0) if unread else subject.fingerprint(term, t)
+
+
+def _check_orders(path: Path, terms: State, subject: Subject, t: float) -> None:
+    for number in range(len(terms)):
+        theirs, ours = terms[str(number)].get("order", ()), _order(subject, number, t)
+        if len(theirs) == len(ours) and not np.allclose(theirs, ours, rtol=1e-8, atol=0):
+            raise ValueError(
+                f"{path} was saved with another operator: its variable order had other values at "
+                f"t = {t:g}. Set the order as it was before you load."
+            )
 
 
 def _check_problem(path: Path, saved: State, subject: Subject) -> None:
@@ -212,4 +237,6 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
 
 
 def _lift(term: State, operator: Operator) -> Lift:
+    if operator.varying:
+        return VariableLift(PowerKernels(term["level0"]["rates"], term["tail"]), operator)
     return Lift([Modes(**term[key]) for key in sorted(term) if key.startswith("level")], operator)

@@ -13,14 +13,14 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index, State
 
-FORMAT, VERSION = "epde_pde checkpoint", 4
+FORMAT, VERSION = "epde_pde checkpoint", 5
 
 # The entries of each group. N stands for a number, and an entry with ? belongs to some runs only.
 # A run has the groups of one method.
 LAYOUT = {
     "": "format version dofs",
     "problem": "element cells components start steps method order rtol horizon ranks layout",
-    "terms/N": "operator kind powers transform du0",
+    "terms/N": "operator kind powers transform order du0 tail?",
     "terms/N/levelN": "rates gains",
     "run": "t u u0",
     "run/stats": "steps rejected solves start_solves factorizations residuals jacobians "

@@ -30,7 +30,7 @@ class Gauge:
 
     def weights_of(self, h: float) -> list[float]:
         """Return the weights of the blocks in an implicit Euler step of size ``h``."""
-        return [1.0, *(1 / float(lift.levels[0](1 / h)) for lift in self._lifts)]
+        return [1.0, *(float(each) for lift in self._lifts for each in lift.symbols(1 / h))]
 
     def correction(self, residual: Array, sizes: Array, rtol: float) -> tuple[Array, Array]:
         """Return P⁻¹ ``residual`` and its size in each field, for fields of these ``sizes``."""

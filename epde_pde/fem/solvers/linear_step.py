@@ -29,7 +29,7 @@ class LinearStep(PetscStep):
         forms = (self._assembler.vector_form, *self._assembler.jacobians)
         self._changes = ChangeDetector([inputs(form, domain) for form in forms], self._comm)
         first, *others = setup.residual.operators
-        self._may_have_offsets = bool(others) or first.is_integral
+        self._may_have_offsets = bool(others or first.varying) or first.is_integral
         self._spare: PETSc.Mat | None = None
         self.load: Array = np.broadcast_to(0.0, self._owned)
         self._forcing, self._right, self._work = (
@@ -134,9 +134,12 @@ class LinearStep(PetscStep):
             if number == 0:
                 np.negative(equation.base[0], out=vector)
             elif has_offsets:
-                vector[:] = 0
-                if (offset := equation.offsets[number - 1]) is not None:
-                    vector[self._indices[number - 1]] = -weights[number] * offset[0]
+                offset, index = equation.offsets[number - 1], self._indices[number - 1]
+                if offset is not None and isinstance(index, slice):
+                    np.multiply(offset[0], -weights[number], out=vector)
+                else:
+                    vector[:] = 0
+                    vector[index] = 0 if offset is None else -weights[number] * offset[0]
             else:
                 continue
             vector[fixed] -= weights[number] * known

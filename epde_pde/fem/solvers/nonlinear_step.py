@@ -162,7 +162,8 @@ class NonlinearStep(PetscStep):
         return {"weights": weights, "fields": Vectors(fields, len(fields), slice(None))}
 
     def restore(self, state: State) -> None:
-        self.recall(_Point(**state) if len(state.get("weights", ())) else None)
+        fits = len(state.get("weights", ())) == len(self._unknowns)
+        self.recall(_Point(**state) if fits else None)
 
     @contextmanager
     def borrowing_u(self) -> Iterator[None]:

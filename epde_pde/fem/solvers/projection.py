@@ -43,7 +43,7 @@ class Projection:
         self.full, self.subspace, self.norm = full, subspace, SampledNorm(setup.norm, subspace)
         fields, count = len(self.norm.noise), len(setup.indices) + 1
         self.fixed = np.zeros(length, bool)
-        self.fixed[subspace.places(fields + len(setup.indices))] = True
+        self.fixed[subspace.places(fields + len(setup.residual.operators))] = True
         self.blocks: Array = np.zeros((count, length, length))
         self.sizes: Array = np.zeros(fields)
         self.grown = 0

@@ -64,8 +64,8 @@ class ReducedStep:
     ) -> None:
         self.projection, self._full, self._norm = projection, projection.full, projection.norm
         self._gauge = Gauge(projection.full, [term.lift for term in terms], span)
-        self._entries, self._initial = [term.entries for term in terms], initial
-        self._terms = terms
+        self._terms = [terms[number] for number in self._full.setup.residual.terms]
+        self._entries, self._initial = [term.entries for term in self._terms], initial
         self._signs, self.unseen_until = irregular(len(initial)), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
         self._reliance = 1.0  # on that sketch, since then; at 1 it has to end

@@ -74,6 +74,7 @@ class StageStep:
                 before = single.matrix_revision
                 residuals = np.array([self._residual(change, n) for n in range(len(change))])
                 exact = self.is_linear and single.matrix_revision == before
+                exact &= self._equation.decoupled
                 if fresh or (self.is_linear and not single.has_jacobian()):
                     single.renew_jacobian(change[-1], rescale=True)
                 change = change + (update := self._update(residuals))

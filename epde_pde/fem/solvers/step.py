@@ -33,7 +33,7 @@ from epde_pde.stepping.problem import Index, State, Stats, StepEquation
 
 @dataclass(frozen=True, kw_only=True)
 class StepSetup:
-    """The equations, and how to solve them. Operator i acts on the dofs ``indices[i]``."""
+    """The equations, and how to solve them. The derivative d_i acts on the dofs ``indices[i]``."""
 
     residual: Residual
     indices: Sequence[Index]

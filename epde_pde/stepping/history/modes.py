@@ -109,7 +109,7 @@ class History:
     def _weighted(self, states: Array, weights: Array) -> Array:
         """Return Σ weights_j x(j steps ago), given x and its last increments."""
         shares = (1 - np.cumsum(weights))[:-1]
-        return self.basis.expand(states[0] - shares @ states[1 : len(weights)])
+        return self.basis.expand(states[0] - np.tensordot(shares, states[1 : len(weights)], 1))
 
     def _free_increment(self, states: Array) -> Array:
         return self._decay * (_combined(self._carry, states) - self._rates * states[0])

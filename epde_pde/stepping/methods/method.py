@@ -336,7 +336,8 @@ class Method(ABC):
     def _with(self, readings: Mapping[int, Reading], equation: StepEquation) -> StepEquation:
         """Put the ``readings`` in place of the ordinary derivatives that they are read from."""
         self._counts = {n: len(reading.gains) for n, reading in readings.items()}
-        gains, matrices, offsets = map(list, equation[2:5])
+        gains, matrices = list(equation.gains), list(equation.differentiation)
+        offsets = list(equation.offsets)
         for n, reading in sorted(readings.items(), reverse=True):
             shifts = reading.shifts if offsets[n] is None else reading.shifts + offsets[n]
             gains[n : n + 1], matrices[n : n + 1] = reading.gains, reading.differentiation
@@ -346,7 +347,9 @@ class Method(ABC):
             gains=gains, differentiation=matrices, offsets=offsets, decoupled=decoupled
         )
 
-    def _split_off_wary(self, term: int, drifts: Array, interpolation: Array) -> tuple[Array, Array]:
+    def _split_off_wary(
+        self, term: int, drifts: Array, interpolation: Array
+    ) -> tuple[Array, Array]:
         """Return a varying term's ``drifts``, and add the one that no equation resists."""
         own, wary = np.split(drifts, [self._counts[term]])
         for row in wary:

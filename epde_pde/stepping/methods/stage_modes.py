@@ -99,7 +99,9 @@ class StageModes:
         self.gains = np.concatenate([first, first[1:].conj()])
         self.differentiation = real_part(to_stages @ to_derivative)
         self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * first[0].real)
-        self._outputs = real_part(to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1))
+        self._outputs = real_part(
+            to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1)
+        )
         self._increment = self._increment_to(to_stages[-1], z, elimination)
         if lift.top:
             self.responses = real_part((to_stages * gains.T[:, None]) @ to_derivative)

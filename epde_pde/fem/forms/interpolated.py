@@ -1,0 +1,75 @@
+"""What stands in a form for a derivative whose order varies in space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+
+from epde_pde.checks import Array
+from epde_pde.fem.forms.order_field import OrderField
+
+
+def placeholders(order: OrderField, domain: Any) -> dict[ufl.Coefficient, Any]:
+    """Return a coefficient of a low degree for each L_m of the ``order``, and that L_m."""
+    element = basix.ufl.element("DG", domain.basix_cell(), order.degree)
+    space = ufl.FunctionSpace(domain.ufl_domain(), element)
+    return {ufl.Coefficient(space): share for share in order.shares()}
+
+
+def filled_in(form: ufl.Form, shares: Mapping[ufl.Coefficient, Any]) -> ufl.Form:
+    """Put in the ``shares``, but keep the quadrature rules that their placeholders call for.
+
+    UFL would take a rule for the full degree of the L_m, though their sum is smooth.
+    """
+    if not shares or form.empty():
+        return form
+    integrals = []
+    for integral in form.integrals():
+        integrand, metadata = integral.integrand(), integral.metadata()
+        if not shares.keys().isdisjoint(extract_coefficients(integrand)):
+            curved = not integral.ufl_domain().is_piecewise_linear_simplex_domain()
+            degree = int(np.max(estimate_total_polynomial_degree(integrand))) + 2 * curved
+            metadata = {"quadrature_degree": degree} | metadata
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return expand_derivatives(ufl.replace(ufl.Form(integrals), dict(shares)))
+
+
+class Interpolated:
+    """A discontinuous `function` that holds Σ L_m(order) · ``expression``, for `TimeStepper.bind`.
+
+    ``expression`` is linear in a field that holds the derivative of each node's order in turn.
+    """
+
+    def __init__(self, expression: Any, order: OrderField, domain: Any) -> None:
+        degree = int(np.max(estimate_total_polynomial_degree(expression))) + order.degree
+        cell, shape = domain.basix_cell(), expression.ufl_shape or None
+        V = fem.functionspace(domain, basix.ufl.element("DG", cell, degree, shape=shape))
+        self.function, self._domain = fem.Function(V, name="Dt"), domain
+        points = V.element.interpolation_points  # a method in DOLFINx 0.9
+        points = points() if callable(points) else points
+        self._expression = fem.Expression(expression, points, comm=domain.comm)
+        self._order = order.expression_at(points)
+        self._dofs, self._size = V.dofmap.list, V.dofmap.bs
+
+    def orders(self) -> Array:
+        """Return the order at the dofs of each cell."""
+        return self._evaluated(self._order, 1)
+
+    def add(self, shares: Array) -> None:
+        """Add these ``shares`` of the expression, as it is now."""
+        values = self.function.x.array.reshape(-1, self._size)
+        values[self._dofs] += shares * self._evaluated(self._expression, self._size)
+
+    def _evaluated(self, expression: fem.Expression, size: int) -> Array:
+        cells = np.arange(len(self._dofs), dtype=np.int32)
+        return expression.eval(self._domain, cells).reshape(*self._dofs.shape, size)

@@ -1,0 +1,220 @@
+"""An order that is a function or a UFL expression in x and t."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+from ufl.algorithms.analysis import extract_constants, extract_type
+
+from epde_pde.checks import Array
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.spaces import geometry_nodes, place_in
+from epde_pde.fem.forms.changes import ChangeDetector
+from epde_pde.fem.forms.derivative import number_of, varies_in_space
+from epde_pde.lift.algebra import Operator, Varying
+from epde_pde.lift.nodes import MOST_NODES, Layout, Nodes, Spread, leanest, serves, shares
+from epde_pde.lift.operators import ORDER_SLACK, order_out_of_range
+from epde_pde.lift.power_kernels import PowerKernels
+
+_INSIDE = 1e-5  # of a cell; FFCx would round a point that is much nearer to a facet onto it
+_FORESEEN_TIMES, _HEADROOM = 9, 1.5  # of a range that grows; new nodes cost a compilation
+
+
+class TooFewNodes(Exception):
+    """The order has spread so far that the form needs more fields to stand for its `Dt`."""
+
+
+class OrderField:
+    """Samples ``alpha`` on the mesh, and gives the form the L_m(alpha) of its `Nodes`.
+
+    Attributes
+    ----------
+    moves
+        Whether it may change with time: it holds ``t``, or something that ``update`` can set.
+    degree
+        The degree that a quadrature rule should grant it: 0 if it is piecewise constant.
+    move_to
+        What brings all data to a time, and then calls `refresh`.
+    """
+
+    move_to: Callable[[float], None]
+    _kernels: PowerKernels
+    _spread: Spread | None = None
+
+    def __init__(
+        self, alpha: Any, domain: Any, t: fem.Constant | None, updated: bool, comm: MpiCommunicator
+    ) -> None:
+        self.alpha, self._domain, self._t, self._comm = alpha, domain, t, comm
+        self.inputs = [*extract_constants(alpha), *extract_coefficients(alpha)]
+        self._updated = updated and any(each is not t for each in self.inputs)
+        self.moves = self._updated or any(each is t for each in self.inputs)
+        self.in_space = varies_in_space(alpha)
+        self._changes = ChangeDetector([self.inputs], comm)
+        degree = np.max(estimate_total_polynomial_degree(expand_derivatives(alpha)))
+        self.degree, self.layout = min(int(degree), 2), Layout()
+        self._numbers = fem.Constant(domain, np.zeros(MOST_NODES + 1))
+        self._nodes: Nodes | None = None
+        if self.in_space:
+            self._points = self._sample_points()
+            self._expression = self.expression_at(self._points)
+
+    @property
+    def operator(self) -> Operator:
+        """The operator whose orders are the nodes."""
+        return Operator([], "a variable order", (), [Varying(self._orders_at, 1.0, self.moves)])
+
+    def shares(self) -> list[Any]:
+        """Return the L_m of the present layout, which follow the nodes as those move."""
+        return shares(self.alpha, self.layout, self._numbers, ufl.exp, ufl.lt, ufl.conditional)
+
+    def expression_at(self, points: Array) -> fem.Expression:
+        """Return the order at reference ``points``. A condition on x is read inside the cell."""
+        if extract_type(self.alpha, ufl.classes.Conditional):
+            middle = basix.geometry(self._domain.basix_cell()).mean(axis=0)
+            points = points + _INSIDE * (middle - points)
+        return fem.Expression(self.alpha, points, comm=self._domain.comm)
+
+    def begin(self, kernels: PowerKernels, start: float, end: float) -> bool:
+        """Read the order for a run. Say whether the layout had to change."""
+        self._kernels, self._nodes = kernels, None
+        self._changes.forget()
+        if not self.moves:
+            return self._lay_out(self._checked_spread(start))
+        changed = False
+        if self.in_space:
+            for time in np.linspace(end, start, 1 if self._updated else _FORESEEN_TIMES):
+                with self._clock_at(time):
+                    values = self._values()
+                if not self._comm.any(_out_of_range(values).any()):
+                    changed |= self._lay_out(self._spread_of(values))
+        return changed
+
+    def refresh(self, now: float, user_turns: int, started: bool) -> None:
+        """Follow the order to the time ``now``."""
+        changed = self._changes.changed(user_turns, remember=self.moves or not started)[0]
+        if changed and started and not self.moves:
+            raise ValueError(
+                "The order in Dt has changed between two steps. Write it in terms of t, or set it "
+                "in update=, or call stepper.reset() to start anew."
+            )
+        if changed or self._nodes is None:
+            self._nodes = None
+            self._spread = self._checked_spread(now)
+            if self._comm.broadcast(serves(self.layout, self._spread, self._kernels)):
+                self._nodes = Nodes.over(self._spread, self.layout, self._kernels)
+                self._numbers.value[: len(self._nodes.numbers)] = self._nodes.numbers
+
+    def widen(self) -> None:
+        """Mend `TooFewNodes`."""
+        if self._nodes is None and self._spread:
+            low, high, distinct = self._spread
+            half = _HEADROOM * (high - low) / 2
+            middle = np.clip((low + high) / 2, min(half, 0.5), max(1 - half, 0.5))
+            self._lay_out(Spread(max(middle - half, 0.0), min(middle + half, 1.0), distinct))
+            self._lay_out(self._spread)
+
+    def nodes_at(self, now: float) -> Nodes:
+        """Return nodes for the time ``now``, even if the form has too few."""
+        if self.moves:
+            self.move_to(now)
+        if self._nodes:
+            return self._nodes
+        spread = self._checked_spread(now)
+        return Nodes.over(
+            spread, self._comm.broadcast(leanest(spread, self._kernels)), self._kernels
+        )
+
+    def fingerprint(self, now: float) -> Array:
+        """Return the range and a few moments at the time ``now``, or none if ``update`` sets it."""
+        if self._updated:
+            return np.zeros(0)
+        with self._clock_at(now):
+            values = self._values()
+        moments = [np.ones(len(values))]
+        if self.in_space:
+            centres = self._domain.geometry.x[geometry_nodes(self._domain)[: len(values)]].mean(1)
+            high, low = self._comm.maximum(np.array([centres, -centres]).max(1, initial=-np.inf))
+            moments += [*(1 + (centres + low) / (high + low).max()).T]
+        sums = self._comm.sum(np.array(moments) @ values.mean(axis=1))
+        return np.append(
+            self._spread_of(values)[:2], sums / self._comm.sum(np.array([len(values)]))
+        )
+
+    def _orders_at(self, now: float) -> Array:
+        self.move_to(now)
+        if self._nodes is None:
+            raise TooFewNodes
+        return self._nodes.orders
+
+    def _lay_out(self, spread: Spread) -> bool:
+        if changed := not self._comm.broadcast(serves(self.layout, spread, self._kernels)):
+            self.layout = self._comm.broadcast(leanest(spread, self._kernels))
+        return changed
+
+    def _sample_points(self) -> Array:
+        for function in extract_coefficients(self.alpha):
+            if getattr(function.ufl_element(), "is_quadrature", False):
+                return function.ufl_element().custom_quadrature()[0]
+        cell = self._domain.basix_cell()
+        middle = basix.geometry(cell).mean(axis=0, keepdims=True)
+        if not self.degree and not extract_type(self.alpha, ufl.SpatialCoordinate):
+            return middle
+        lattice = basix.create_lattice(cell, self.degree or 2, basix.LatticeType.equispaced, True)
+        return np.vstack([lattice, middle])
+
+    def _values(self) -> Array:
+        """Return the samples of each owned cell, or else one number."""
+        if not self.in_space:
+            return np.full((1, 1), number_of(self.alpha))
+        count = self._domain.topology.index_map(self._domain.topology.dim).size_local
+        values = self._expression.eval(self._domain, np.arange(count, dtype=np.int32))
+        return values.reshape(count, len(self._points))
+
+    def _checked_spread(self, now: float) -> Spread:
+        values = self._values()
+        with self._comm.together():
+            if (wrong := _out_of_range(values)).any():
+                worst = np.where(wrong, np.abs(values - 0.5), 0).argmax()  # a NaN is the largest
+                cell, point = np.unravel_index(worst, values.shape)
+                where = f" at t = {now:.6g}"
+                if self.in_space:
+                    where += f" and {place_in(self._domain, int(cell), self._points[point])}"
+                raise order_out_of_range(values[cell, point], where)
+        return self._spread_of(values)
+
+    def _spread_of(self, values: Array) -> Spread:
+        ends = np.array([-values, values])
+        if self.degree > 1:  # it may peak between the samples
+            ends += np.ptp(values, axis=1, keepdims=True) / 4
+        low, high = np.clip([-1, 1] * self._comm.maximum(ends.max((1, 2), initial=-1.0)), 0, 1)
+        distinct = None
+        if not self.degree:
+            own = np.unique(np.minimum(values, 1.0))[: MOST_NODES + 1]
+            distinct = np.unique(np.concatenate(self._comm.mpi.allgather(own)))
+        return Spread(float(low), float(high), distinct)
+
+    @contextmanager
+    def _clock_at(self, time: float) -> Iterator[None]:
+        if self._t is None:
+            yield
+            return
+        before, self._t.value = float(self._t.value), time
+        try:
+            yield
+        finally:
+            self._t.value = before
+
+
+def _out_of_range(values: Array) -> Array:
+    return ~((values > 0) & (values <= 1 + ORDER_SLACK))
