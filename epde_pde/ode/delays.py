@@ -1,4 +1,4 @@
-"""Constant delays: the past that ``fun`` reads, and the kinks that it carries forward."""
+"""Constant delays: the past that ``fun`` reads."""
 
 from __future__ import annotations
 
@@ -14,9 +14,6 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 
 _END = attrgetter("end")
-# An echo is stepped on until it is smoother than this power of t, or until there are this many.
-# The error control finds any later one that still matters.
-_SMOOTH, _MOST_ECHOES = 8.0, 200
 _MOST_NODES_READ = 20  # of earlier steps by one step, which must not pass over the echo of a spike
 
 
@@ -108,19 +105,3 @@ class Delays:
         if not np.can_cast(values.dtype, self._dtype):
             raise ValueError(f"history turned complex at t = {t:g}; give a complex y0 if it may.")
         return values.reshape(-1)
-
-
-def echoes(sources: Array, lags: Array, order: float, end: float) -> Array:
-    """Return the times up to ``end`` to which ``lags`` carry kinks at ``sources``.
-
-    Each passage makes a kink smoother by the ``order`` of the derivative.
-    """
-    latest, found = np.asarray(sources, float), np.zeros(0)
-    resolution = 1e-13 * (end - latest.min())
-    for passages in range(math.ceil(_SMOOTH / max(order, _SMOOTH / _MOST_ECHOES))):
-        latest = np.unique(np.add.outer(latest, lags[lags > 0]))
-        latest = latest[(np.diff(latest, prepend=-math.inf) > resolution) & (latest <= end)]
-        if not latest.size or (passages and len(found) + len(latest) > _MOST_ECHOES * len(sources)):
-            break
-        found = np.append(found, latest)
-    return found

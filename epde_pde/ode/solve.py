@@ -15,7 +15,7 @@ from epde_pde.lift.operators import as_invertible
 from epde_pde.lift.rules import Rule
 from epde_pde.lift.variable import lift_of
 from epde_pde.ode import inputs
-from epde_pde.ode.delays import Delays, echoes
+from epde_pde.ode.delays import Delays
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
@@ -141,10 +141,8 @@ def solve_fde(
     delays = None if lags is None else Delays(lags, history, initial, plan)
     if history is not None and not delays:
         raise ValueError("history is only read through a delay; give lags too, or leave it out.")
-    if delays and not plan.grid:
-        sources = np.append(plan.start, [] if breakpoints is None else breakpoints)
-        lowest = min(0.0 if each.varying else each.order for each in groups)
-        plan.step_on_echoes(echoes(sources, delays.lags, lowest, plan.end), requested)
+    if delays:
+        plan.step_on_echoes(delays.lags, breakpoints, requested)
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
@@ -204,11 +202,11 @@ def _run(
             *recorder.gathered(), t_events, y_events, status, message, integrator.method.stats
         )
 
-    end = integrator.plan.end
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
             while not integrator.finished:
-                integrator.step(end, recorder.next_result if events is None else EVERY_STEP)
+                stop = integrator.plan.next_stop(integrator.t)
+                integrator.step(stop, recorder.next_result if events is None else EVERY_STEP)
                 terminal = None if events is None else events.check(integrator)
                 recorder.record(integrator, terminal)
                 progress.show(integrator.t, integrator.plan)

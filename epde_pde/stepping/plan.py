@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from epde_pde.checks import Array, finite_array, positive_number, real_number, t
 from epde_pde.errors import warn
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
+from epde_pde.stepping.echoes import echoes
 from epde_pde.stepping.grids import GivenGrid, UniformGrid, rounding
 
 EXTENSION = 10  # the default rule lets a finished run go on to this multiple of its span
@@ -58,6 +60,7 @@ class Plan:
                 raise ValueError("max_step needs more steps than the limit of 1e8; raise it.")
 
         self.breakpoints = self._checked_breakpoints(breakpoints)
+        self._landings: list[float] = []
 
         default_rtol = 1e-9 if self.grid else 1e-6
         self.rtol = default_rtol if rtol is None else positive_number("rtol", rtol)
@@ -86,13 +89,26 @@ class Plan:
         if self.first_step > self.span:
             raise ValueError(f"first_step must not exceed t_span's length, {self.span:g}.")
 
-    def step_on_echoes(self, echoes: Array, results: Array | None) -> None:
-        """Add ``echoes`` to the breakpoints. What a warm-up hides must not echo in ``results``."""
-        self.breakpoints = self._checked_breakpoints(np.append(self.breakpoints, echoes))
-        if results is not None:
-            kinks = np.append(self.start, self.breakpoints)
+    def step_on_echoes(self, lags: Array, breakpoints: Any, results: Array | None) -> None:
+        """Let adaptive steps meet the kinks that ``lags`` make of the start and the breakpoints."""
+        if self.grid:
+            return
+        sources = np.append(self.start, [] if breakpoints is None else breakpoints)
+        sharp, mild = echoes(sources, lags, self.operators, self.end)
+        self.breakpoints = self._checked_breakpoints(np.append(self.breakpoints, sharp))
+        kinks, mild = np.append(self.start, self.breakpoints), self._checked_breakpoints(mild)
+        others = np.append(kinks, self.end)
+        apart = [np.abs(others - time).min() > 10 * self.slack(time) for time in mild]
+        self._landings = mild[np.array(apart, bool)].tolist()
+        if results is not None:  # what a warm-up hides must not echo in a result
+            kinks = np.union1d(kinks, self._landings)
             ages = results - kinks[np.maximum(np.searchsorted(kinks, results) - 1, 0)]
             self.longest_warm_up = ages[ages > self.slack(self.end)].min(initial=math.inf)
+
+    def next_stop(self, t: float) -> float:
+        """Return the next time after ``t`` on which a step must end, apart from breakpoints."""
+        place = bisect_right(self._landings, t)
+        return self._landings[place] if place < len(self._landings) else self.end
 
     def extended(self, end: Any, horizon: float) -> Plan:
         """Return this plan with a later ``end``, if a rule with this ``horizon`` covers it."""

@@ -59,7 +59,7 @@ def solve_random_system(seed, method, units=None, order=None, waves=False, draw=
         atol=floor * rtol * units if floor else None,
         t_eval=T * times,
     )
-    return _outcome(sol, signals, units, rtol, floor, times, f"{method} {seed}: {operators}")
+    return outcome_of(sol, signals, units, rtol, floor, times, f"{method} {seed}: {operators}")
 
 
 def solve_random_integral_equation(seed, method):
@@ -90,10 +90,42 @@ def solve_random_integral_equation(seed, method):
         fun, (0, T), g, integral.order, method=method, rtol=rtol,
         atol=floor * rtol * units if floor else None, t_eval=T * times,
     )  # fmt: skip
-    return _outcome(sol, signals, units, rtol, floor, times, f"{method} {seed}: {integral}")
+    return outcome_of(sol, signals, units, rtol, floor, times, f"{method} {seed}: {integral}")
 
 
-def _outcome(sol, signals, units, rtol, floor, times, label):
+def solve_random_delay_equation(seed, method):
+    """Solve D x = D X − A (x − X) − Σ B_i (x − X)(τ − lag_i), with lags from 1e-4 to the span.
+
+    The history may jump to X at the start. A outweighs the B_i, which keeps that stable.
+    """
+    rng = np.random.default_rng(seed)
+    n, rtol = rng.choice([1, 1, 2, 3]), 10 ** rng.uniform(-10, -3)
+    operator, lags = RandomOperator(rng, highest=1.0), 10 ** rng.uniform(-4, 0, rng.integers(1, 4))
+    signals, jumps = [Signal(rng, operator) for _ in range(n)], rng.choice([0, 1]) * rng.random(n)
+    rates, feedback = 10 ** rng.uniform(-1, 3, n), rng.uniform(-1, 1, (len(lags), n, n))
+    feedback *= 0.9 * rates[:, None] / np.abs(feedback).sum(axis=(0, 2))[:, None]
+    T, units = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, n)
+
+    def exact(tau):
+        return np.array([s(max(tau, 0.0)) for s in signals]) + (tau <= 0) * jumps * np.cos(9 * tau)
+
+    def fun(t, y, past):
+        misses = past / units - [exact((t - T * lag) / T) for lag in lags]
+        source = [signal.derivative(t / T) for signal in signals]
+        own = y / units - [signal(t / T) for signal in signals]
+        return units * (source - rates * own - np.einsum("lij,lj->i", feedback, misses))
+
+    floor, times = rng.choice([0, 0, 1e-3, 1]), random_times(rng)
+    sol = ep.solve_fde(
+        fun, (0, T), units * [signal.constant for signal in signals], operator.in_unit(T),
+        lags=T * lags, history=lambda t: units * exact(t / T), method=method, rtol=rtol,
+        atol=floor * rtol * units if floor else None, t_eval=T * times,
+    )  # fmt: skip
+    label = f"{method} {seed}: {operator}, lags {lags.round(4)}"
+    return outcome_of(sol, signals, units, rtol, floor, times, label)
+
+
+def outcome_of(sol, signals, units, rtol, floor, times, label):
     error = max(
         abs(y / unit - signal(tau))
         / (rtol * (floor + max(np.abs(signal(recent(tau))).max(), SMALLEST)))

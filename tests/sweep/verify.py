@@ -10,41 +10,56 @@ from multiprocessing import get_context
 
 import numpy as np
 from manufactured import Outcome, RandomMemory
-from random_odes import solve_random_integral_equation, solve_random_system
+from random_odes import (
+    solve_random_delay_equation,
+    solve_random_integral_equation,
+    solve_random_system,
+)
 
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
 COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30, "waves": 400, "waves on rods": 100}
 COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100, "It": 30}
+COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 60}
 
 
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
     from random_cables import solve_random_cable  # MPI must start in the workers only
+    from random_orders import (
+        solve_random_layers,
+        solve_random_varying_rod,
+        solve_random_varying_system,
+    )
     from random_pdes import KINDS, solve_random_pde
     from random_plates import solve_random_plate
 
-    method = ("Radau", "BDF")[seed % 2]
+    method, third = ("Radau", "BDF")[seed % 2], (seed // 3, KINDS[seed % 3])
+    solvers = {
+        "Radau": lambda: solve_random_system(seed, "Radau"),
+        "BDF": lambda: solve_random_system(seed, "BDF"),
+        **dict.fromkeys(KINDS, lambda: solve_random_pde(seed, kind)),
+        "by Radau": lambda: solve_random_pde(*third, method="Radau"),
+        "plate": lambda: solve_random_plate(seed),
+        "pulse": lambda: solve_random_plate(seed, pulse=True),
+        "waves": lambda: solve_random_system(seed, "Radau", waves=True),
+        "waves on rods": lambda: solve_random_pde(
+            seed // 2, KINDS[seed % 2], waves=True, method="Radau"
+        ),
+        "kernels": lambda: solve_random_system(seed, method, draw=RandomMemory),
+        "kernels on rods": lambda: solve_random_pde(*third, draw=RandomMemory),
+        "cables": lambda: solve_random_cable(seed),
+        "Volterra": lambda: solve_random_integral_equation(seed, method),
+        "It": lambda: solve_random_pde(seed, "single", integral=True),
+        "orders": lambda: solve_random_varying_system(seed, method),
+        "orders on rods": lambda: solve_random_varying_rod(
+            seed, method="BDF" if seed % 4 else "Radau"
+        ),
+        "layers": lambda: solve_random_layers(seed),
+        "delays": lambda: solve_random_delay_equation(seed, method),
+    }
     try:
         with warnings.catch_warnings(action="error"):
-            if kind in ("plate", "pulse"):
-                return solve_random_plate(seed, pulse=kind == "pulse")
-            if kind == "kernels":
-                return solve_random_system(seed, method, draw=RandomMemory)
-            if kind == "kernels on rods":
-                return solve_random_pde(seed // 3, KINDS[seed % 3], draw=RandomMemory)
-            if kind == "cables":
-                return solve_random_cable(seed)
-            if kind == "Volterra":
-                return solve_random_integral_equation(seed, method)
-            if kind == "It":
-                return solve_random_pde(seed, "single", integral=True)
-            if kind == "waves":
-                return solve_random_system(seed, "Radau", waves=True)
-            if kind == "waves on rods":
-                return solve_random_pde(seed // 2, KINDS[seed % 2], waves=True, method="Radau")
-            if kind == "by Radau":
-                return solve_random_pde(seed // 3, KINDS[seed % 3], method="Radau")
-            return (solve_random_pde if kind in KINDS else solve_random_system)(seed, kind)
+            return solvers[kind]()
     except Exception as error:
         return Outcome(np.inf, 1, 0, f"{kind} {seed}: {error!r}")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
+from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.gauge import Gauge
 from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.stepping.convergence import irregular
@@ -72,6 +73,7 @@ class ReducedStep:
         self._rehearsed = 0.0  # the lead for which trial steps were taken with the present data
         self._trusting = False  # whether the last step went unchecked for being early
         self._setbacks = 0  # how often such steps had to be taken again
+        self._repeated = False  # whether the present ones are being taken again
         self._last_seen = initial  # u before the present run of such steps
 
     def solve(self, equation: StepEquation) -> Array:
@@ -155,11 +157,24 @@ class ReducedStep:
         trusted, self._trusting = self._trusting, False
         self._reliance += trusted
         change, shortfall = self._accurate(posed, lasting, lead)
-        if trusted and shortfall > _MARGIN:  # so the steps before this one were no better
+        # The steps before one that falls short were no better.
+        if trusted and shortfall > _MARGIN and not (self._repeated and self._forgets_early_steps):
             self._accurate(posed, lasting, lead, eagerness=_FORESIGHT**4)
-            self._setbacks += 1
+            self._setbacks += not self._forgets_early_steps
+            self._repeated = True
             raise Premature
+        self._repeated &= not trusted
         return change
+
+    @property
+    def _forgets_early_steps(self) -> bool:
+        """Whether early steps need only be taken again once, with the vectors of a checked one.
+
+        So it is for a symmetric matrix and still data. With one order that goes without saying. But
+        several need new vectors for each decade of time, and earlier checks would never end.
+        """
+        still = not self._full.setup.data.may_move
+        return len(self._terms) > 1 and still and matrices.is_symmetric(self._full.solver.matrix)
 
     def _accurate(
         self, posed: _Posed, lasting: float, lead: float, eagerness: float = 1.0
