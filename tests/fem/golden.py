@@ -12,6 +12,7 @@ from known import relaxation
 from problems import Rod, interval, mixed, unknown
 from ufl import dx
 
+import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper
 
 
@@ -53,7 +54,20 @@ def swing():
     return stepper, Probes(u, [0.3]), lambda t: relaxation([t], 1.8)
 
 
-RUNS = [uniform, adaptive, wave, fields, swing]
+def layers():
+    """Two materials that each relax by themselves, beside a term whose order moves."""
+    domain = interval(2)
+    u, v = unknown(domain, ("DG", 0), lambda x: 1 + 0 * x[0])
+    alpha = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 0.5, 0.4, 1)
+    F = (Dt(u, alpha) + 1e-30 * Dt(u, ep.VariableOrder(lambda t: 1 - t / 2)) + u) * v * dx
+
+    def exact(t):
+        return np.array([relaxation(t, 0.4), np.exp(-t)])
+
+    return TimeStepper(F, u, (0, 1), rtol=1e-7), Probes(u, [0.3, 0.7]), exact
+
+
+RUNS = {uniform: 1, adaptive: 1, wave: 1, fields: 1, swing: 1, layers: 5}  # and their first format
 
 
 def path_of(run, version):

@@ -29,6 +29,7 @@ DEMOS = {
     "cahn_hilliard": (["--cells", 12, "--end", 0.01], r"mass kept to (\S+)", 0, 1e-12),
     "coarsening": (["--cells", 24, "--alpha", 0.75], r"like t\^(\S+);", -0.6, -0.15),
     "zener": (["--cells", 1], r"relaxation by (\S+)", 0, 3e-6),
+    "layers": (["--cells", 4, "--mixing", 0], r"silt: (\S+) m", 3.05, 3.2),  # 0.2 · 35^¾ / Γ(7/4)
     "fit": (["--noise", 1e-3], r"α = (\S+) ±", 0.619, 0.621),
     "dumbbell_3d": (["--cells", 5], r"(\S+) CG iterations", 1.5, 20),
     "diffusion_wave": (["--steps", 180], r"d'Alembert by (\S+)", 0, 0.04),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class ErrorEstimator:
             shifts = [drifts[min(level, len(drifts) - 1)] for drifts in local.drifts]
             noise = own.noise
             if local.slowness:
-                noise = np.minimum(noise, noise / local.most_slowness + own.slow_noise)
+                noise = np.minimum(noise, noise / max(local.slowness) + own.slow_noise)
             allowed = (tolerance + _HEADROOM * local.drift_gain * noise) / credit
             if local.slowness:
                 drift = self._slow_response(shifts, local.slowness, enough=ratios.max() * allowed)
@@ -122,7 +122,9 @@ class ErrorEstimator:
         moved = method.response([whole[t.entries] for t in method.terms], _RESPONSE_RTOL)
         return method.norm.sizes(method.embed(moved[method.terms[term].entries], term))
 
-    def _slow_response(self, shifts: list[Array], slowness: Sequence[Any], enough: Array) -> Array:
+    def _slow_response(
+        self, shifts: list[Array], slowness: Sequence[float], enough: Array
+    ) -> Array:
         """Return how far each field follows ``shifts`` that build up over many steps.
 
         The equations resist those better than a sudden one. The matrix of such a long step is not

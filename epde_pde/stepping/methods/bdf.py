@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class Bdf(Method):
         first_order = len(self.controlled) == 1  # else an error in u' goes on moving u
         duty = self._step.duty if first_order else 1.0
         # A jump of the data errs by the whole difference, though only once.
-        constant = max(duty * constant, 1 / max(self._least_slowness) / (order + 1))
+        constant = max(duty * constant, 1 / max(self._slowness) / (order + 1))
         drifts = [
             history.misprediction(excess[0], predictor, constant * weights)
             for history, excess, weights in zip(
@@ -85,9 +84,7 @@ class Bdf(Method):
             for term, others in self.overlaps.items()
             if (lag := self._lag(term, others)) > 1
         }
-        return LocalError(
-            interpolation, drifts, *gains, cut, slowness, lags, max(self._most_slowness)
-        )
+        return LocalError(interpolation, drifts, *gains, cut, slowness, lags)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()
@@ -165,7 +162,7 @@ class Bdf(Method):
 
     def _lag(self, term: int, others: Array) -> float:
         slowest = max((self._most_slowness[n] for n in others if n != term), default=0.0)
-        return slowest / self._least_slowness[term]
+        return slowest / self._slowness[term]
 
     def _weights_and_slopes(self, before: float) -> tuple[Array, Array]:
         nodes = self._nodes()
@@ -208,7 +205,7 @@ class Bdf(Method):
         if step.repeats:
             lifts = [term.lift for term in self.terms]
             self._persistence = [lift.persistence(step.repeats * step.h) / step.h for lift in lifts]
-            self._slowness: list[Any] = [
+            self._slowness = [
                 step.repeats if lift.top else weights.sum() * step.h / history.gains[0]
                 for lift, weights, history in zip(
                     lifts, self._persistence, self.histories, strict=True
@@ -216,11 +213,11 @@ class Bdf(Method):
             ]
             for term in self._integrals:
                 self._slowness[term] = 1.0
-            self._least_slowness, self._most_slowness = list(self._slowness), list(self._slowness)
+            self._most_slowness = list(self._slowness)
             for term, varying in self._varying.items():
                 self._persistence[term] = varying.persistence(step.repeats * step.h) / step.h
-                self._slowness[term] = each = varying.slowness(step.repeats * step.h)[:, None]
-                self._least_slowness[term], self._most_slowness[term] = each.min(), each.max()
+                slowness = varying.slowness(step.repeats * step.h)
+                self._slowness[term], self._most_slowness[term] = slowness.min(), slowness.max()
         return outputs
 
     def _solve_for(

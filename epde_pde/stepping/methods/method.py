@@ -87,9 +87,7 @@ class LocalError(NamedTuple):
         The step over the mean of those that the estimate spans, or 1 if that is less.
     slowness
         For each term, the gain over the time that the drift takes, divided by the step's gain.
-        A varying order has a column of those. It is empty if the drift may come at once.
-    most_slowness
-        The largest of them all.
+        It is empty if the drift may come at once.
     lags
         For each term that shares entries with a slower one, the ratio of their slownesses. A sudden
         drift of its history moves u less, by up to so much, than the real one does.
@@ -100,9 +98,8 @@ class LocalError(NamedTuple):
     interpolation_gain: float
     drift_gain: float
     cut: float = 1.0
-    slowness: Sequence[Any] = ()
+    slowness: Sequence[float] = ()
     lags: Mapping[int, float] = {}
-    most_slowness: float = 1.0
 
 
 class DerivativeError(NamedTuple):

@@ -179,7 +179,7 @@ def test_a_checkpoint_that_is_open_elsewhere_is_not_called_damaged(mode, tmp_pat
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("run", golden.RUNS)
+@pytest.mark.parametrize("run", list(golden.RUNS))
 def test_dofs_travel_in_bounded_pieces(run, folder, monkeypatch):
     def measured(method):
         def call(*arguments):
@@ -219,8 +219,10 @@ def test_missing_foreign_and_newer_files_are_refused(tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-@pytest.mark.parametrize("run", golden.RUNS)
+@pytest.mark.parametrize(
+    ("run", "version"),
+    [(run, n) for run, first in golden.RUNS.items() for n in range(first, VERSION + 1)],
+)
 def test_every_format_still_opens(run, version, folder):
     with h5py.File(golden.path_of(run, version)) as file:
         assert file.attrs["version"] == version
