@@ -52,8 +52,8 @@ def coupled(
 
 def with_delays(matrix: Matrix, couplings: Sequence[tuple[Array, Array]]) -> Matrix:
     """Return ``matrix`` + Σ weights ⊗ jacobian over the ``couplings``, as sparse as it was."""
-    kron = sparse.kron if sparse.issparse(matrix) else np.kron
-    return sum((kron(weights, jacobian) for weights, jacobian in couplings), matrix)
+    convert = sparse.csc_array if sparse.issparse(matrix) else np.asarray
+    return sum((convert(np.kron(weights, jacobian)) for weights, jacobian in couplings), matrix)
 
 
 def factorize(matrix: Matrix, sizes: Array) -> Solver:

@@ -53,6 +53,13 @@ def by_radau():
     return u, TimeStepper(model.residual, u, (0, 0.5), method="Radau", rtol=1e-2)
 
 
+def varying_order():
+    u, v = unknown(square(3), initial=step_data)
+    x, t = ufl.SpatialCoordinate(u.function_space.mesh), fem.Constant(u.function_space.mesh, 0.0)
+    F = diffusion(u, v, 0.6 + t * (x[0] - 0.5) / 4)
+    return u, TimeStepper(F, u, (0, 1), t=t, dt=0.07, order=3)
+
+
 def edge_elements():
     u, v = unknown(square(3), ("N1curl", 1), lambda x: (x[1], step_data(x)))
     return u, TimeStepper(
@@ -66,7 +73,8 @@ def more_ranks_than_cells():
     return u, TimeStepper(diffusion(u, v, 0.5) + u**3 * v * dx, u, (0, 1), rtol=1e-3)
 
 
-PORTABLE = [uniform, wave, from_file, phase_field, discontinuous, by_radau, more_ranks_than_cells]
+PORTABLE = [uniform, wave, from_file, phase_field, discontinuous, by_radau, varying_order]
+PORTABLE += [more_ranks_than_cells]
 
 
 def samples(u):

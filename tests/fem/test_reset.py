@@ -111,8 +111,6 @@ def test_an_order_may_be_an_expression_in_constants():
     stepper = TimeStepper((Dt(u, 1 - both[0] - ufl.sqrt(both[1])) - 1) * v * dx, u, (0, 1))
     both.value = 0.3, 0.09
     assert stepper.solve().x.array == pytest.approx(1 / math.gamma(1.4), rel=2e-6)
-    with pytest.raises(TypeError, match="one number for the whole mesh"):
-        Dt(u, ufl.SpatialCoordinate(domain)[0])
 
 
 def test_a_model_takes_a_constant_order():

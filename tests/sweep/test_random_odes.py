@@ -2,7 +2,11 @@
 
 import pytest
 from manufactured import RandomMemory
-from random_odes import solve_random_integral_equation, solve_random_system
+from random_odes import (
+    solve_random_delay_equation,
+    solve_random_integral_equation,
+    solve_random_system,
+)
 
 each_method = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
@@ -19,6 +23,15 @@ def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
     outcomes = [solve_random_system(seed, method, draw=RandomMemory) for seed in (9, 11, 12)]
     outcomes += [solve_random_integral_equation(seed, method) for seed in range(4)]
     assert max(outcomes).error < 3, max(outcomes)
+
+
+def test_an_integral_that_all_but_cancels_g_does_not_stall():
+    assert solve_random_integral_equation(24, "Radau").error < 1
+
+
+def test_random_delays_meet_the_tolerance():
+    outcomes = [solve_random_delay_equation(seed, "Radau") for seed in (2, 8, 12)]
+    assert max(*outcomes, solve_random_delay_equation(11, "BDF")).error < 1
 
 
 @pytest.mark.parametrize("order", [5, 9, 13])

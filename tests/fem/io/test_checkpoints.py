@@ -31,7 +31,7 @@ def finished(build, checkpoint=None):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("build", [*PORTABLE[:6], edge_elements])
+@pytest.mark.parametrize("build", [*PORTABLE[:-1], edge_elements])
 def test_a_resumed_run_equals_the_unbroken_one(build, folder):
     u, stepper = build()
     stepper.advance(0.3)
