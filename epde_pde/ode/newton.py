@@ -58,6 +58,7 @@ class Newton:
         self._last_residual: Array = np.zeros((1, equation.size))
         self._gains: list[complex] = []
         self._solvers: dict[int | None, Solver] = {}  # for a stage in the basis, or for all
+        self._long_step: tuple[Sequence[float], Solver] | None = None
 
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
@@ -89,6 +90,24 @@ class Newton:
         for index, shift, gain in zip(self._indices, shifts, self._gains, strict=True):
             derivative[index] += shift / gain.real
         return self._solve_first(self._equation.times_mass(derivative))
+
+    def lasting_response(self, shifts: Sequence[Array], symbols: Sequence[float]) -> Array:
+        """Return the `response` of a long step, in which one component's drift moves the others."""
+        diagonal = np.zeros(self._equation.size)
+        derivative: Array = np.zeros(self._equation.size, self._equation.dtype)
+        for index, shift, symbol in zip(self._indices, shifts, symbols, strict=True):
+            diagonal[index] += symbol
+            derivative[index] += symbol * shift.ravel()
+        if not self._long_step or self._long_step[0] != symbols:
+            matrix = shifted(self._equation.mass, diagonal.astype(derivative.dtype), self._jacobian)
+            try:
+                self._long_step = (
+                    symbols,
+                    factorize(matrix, self._reach(self._absolute, self._sizes)),
+                )
+            except StepFailure:
+                return 0 * derivative
+        return self._long_step[1](self._equation.times_mass(derivative))
 
     def rounding(self, magnitudes: Array) -> Array:
         terms = self._absolute @ magnitudes + self._inertia * np.abs(self._change[-1])
@@ -223,6 +242,7 @@ class Newton:
     def _renew_jacobian(self, stages: Array) -> None:
         self._jacobian, self._solvers = self._differentiate(stages, -1), {}
         self._absolute, self._sizes = abs(self._jacobian), np.abs(stages[-1])
+        self._long_step = None
         self._renew_delayed(stages)
         if self._delayed:
             self._absolute = self._absolute + sum(map(np.abs, self._delayed.values()))

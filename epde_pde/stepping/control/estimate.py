@@ -20,6 +20,9 @@ _HEADROOM = 30.0
 _QUIET = 1e-7  # of the tolerance; less noise cannot add up to matter, which saves two solves
 _NOISE_DRIFT = 2.5  # the noise is sampled again once the step has changed by this factor
 _STIFF = 0.5  # a field that follows more of a drift would gain less than a second solve costs
+# What one field passes on to another counts up to so many times the other errors. More would let
+# rounding, or a system that is unstable over such a time, stall the run.
+_MOST_HANDED_ON = 20.0
 _RESPONSE_RTOL = 1e-2  # an estimate needs no more digits from an iterative solver
 
 
@@ -51,6 +54,7 @@ class ErrorEstimator:
         loosest = max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance + norm.rtol * method.forced
         self._between = np.minimum(self._tolerances[0], loosest)
         self._resolution, self._tolerance = norm.resolution(sizes), tolerance
+        self._horizon = max(2.0 ** math.frexp(age)[1], warm_up.duration)  # held for a while
         self._leniency = max(warm_up.share * warm_up.duration / age, 1.0)
         for number, (own, level, _) in enumerate(method.controlled[1:], 1):
             # The second term could not add up to the tolerance of u in the whole run.
@@ -76,6 +80,12 @@ class ErrorEstimator:
             else:
                 drift = self._response(shifts, level, term)
             ratios = np.maximum(ratios, drift / allowed)
+            if local.slowness and method.lasting_response:
+                symbols = [term.lift.symbols(1 / self._horizon)[0] for term in method.terms]
+                drift = norm.sizes(method.lasting_response(shifts, symbols))
+                ratios = np.fmax(
+                    ratios, np.minimum(drift / allowed, _MOST_HANDED_ON * ratios.max())
+                )
             if local.lags and not level:
                 drift = self._lagging_response(shifts, local.lags, enough=ratios.max() * allowed)
                 ratios = np.maximum(ratios, drift / allowed)

@@ -25,7 +25,8 @@ class Setup(NamedTuple):
 
     The derivative of each term that is ``watched`` must meet the tolerance too. ``forcing(times)``
     gives a row for each time, which takes the place of u₀ in an integral equation. An
-    equation with delays has a ``past``.
+    equation with delays has a ``past``. A small system can afford a ``lasting_response``: that of
+    `Problem.response` for a long step, given the inverse gain of each term in it.
     """
 
     problem: Problem
@@ -37,6 +38,7 @@ class Setup(NamedTuple):
     watched: Collection[int] = ()
     forcing: Callable[[Array], Array] | None = None
     past: Past | None = None
+    lasting_response: Callable[[Sequence[Array], Sequence[float]], Array] | None = None
 
 
 class Step(NamedTuple):
@@ -149,6 +151,7 @@ class Method(ABC):
     def __init__(self, setup: Setup) -> None:
         self.problem, self.terms, self.value, self.norm, self.stats = setup[:5]
         self.watched, self._forcing, self.past = setup.watched, setup.forcing, setup.past
+        self.lasting_response = setup.lasting_response
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
         self._integrals = [n for n, term in enumerate(self.terms) if term.lift.is_integral]
         self._counts: dict[int, int] = {}  # how many orders were last read from a varying term
