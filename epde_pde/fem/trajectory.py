@@ -19,7 +19,7 @@ from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.fem.solvers.reduced_step import Premature, ReducedStep
 from epde_pde.fem.system import System
 from epde_pde.stepping.integrators.choice import integrator_for
-from epde_pde.stepping.methods.method import Setup
+from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, State, Term, Vectors

@@ -23,7 +23,7 @@ from epde_pde.ode.result import Recorder, Solution
 from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
-from epde_pde.stepping.methods.method import Setup
+from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan

@@ -10,7 +10,8 @@ from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.stepping.control.start import Start
 from epde_pde.stepping.grids import MOST_STEPS
-from epde_pde.stepping.methods.method import Method, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Step
 
 _CHATTERING = (
     "the solution may be chattering on a switch that depends on it, such as sign(y). "

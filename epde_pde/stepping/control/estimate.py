@@ -11,7 +11,8 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.methods.method import LocalError, Method
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import LocalError
 
 # A warm-up step keeps u to this relative error, so that it meets no state that u never takes.
 _LOOSEST_RTOL = 1e-2

@@ -16,7 +16,8 @@ from epde_pde.stepping.control.estimate import ErrorEstimator
 from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.methods.method import Method, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Step
 from epde_pde.stepping.snapshot import Snapshot
 
 FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second

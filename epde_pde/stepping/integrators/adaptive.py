@@ -16,7 +16,8 @@ from epde_pde.stepping.control.stalls import StallDetector
 from epde_pde.stepping.control.start import FIRST_STEPS, Starter
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
-from epde_pde.stepping.methods.method import Method, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Step
 from epde_pde.stepping.plan import LONGEST_WARM_UP, Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import State

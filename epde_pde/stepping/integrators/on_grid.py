@@ -8,7 +8,8 @@ from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.grids import rounding
 from epde_pde.stepping.integrators.integrator import Integrator
-from epde_pde.stepping.methods.method import Method, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Step
 from epde_pde.stepping.plan import Plan
 
 

@@ -13,7 +13,8 @@ from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.history.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history.modes import History
 from epde_pde.stepping.history.variable import VariableHistory
-from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import DerivativeError, LocalError, Setup, Step
 from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import (
     Formula,

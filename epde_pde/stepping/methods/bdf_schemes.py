@@ -6,7 +6,7 @@ from functools import partial
 
 from epde_pde.stepping.grids import Grid
 from epde_pde.stepping.methods.bdf import Bdf
-from epde_pde.stepping.methods.method import Setup, Step
+from epde_pde.stepping.methods.records import Setup, Step
 from epde_pde.stepping.polynomials import START_CORRECTIONS, fixed_leading_bdf, variable_bdf
 from epde_pde.stepping.problem import State
 

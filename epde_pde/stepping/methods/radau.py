@@ -9,7 +9,8 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.lift.variable import VariableLift
 from epde_pde.stepping.methods.collocation import collocation
-from epde_pde.stepping.methods.method import DerivativeError, LocalError, Method, Setup, Step
+from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import DerivativeError, LocalError, Setup, Step
 from epde_pde.stepping.methods.stage_modes import StageModes
 from epde_pde.stepping.methods.variable_stage_modes import VariableStageModes
 from epde_pde.stepping.norm import TINY

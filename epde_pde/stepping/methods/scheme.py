@@ -11,8 +11,9 @@ from epde_pde.stepping.history.basis import BLOCK
 from epde_pde.stepping.methods.bdf import BDF_STAGES, stored_vectors
 from epde_pde.stepping.methods.bdf_schemes import bdf_for
 from epde_pde.stepping.methods.collocation import RADAU_ORDERS, collocation
-from epde_pde.stepping.methods.method import Method, Setup
+from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.radau import Radau
+from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import StageBasis
 
