@@ -208,9 +208,10 @@ class _OrderInTime:
 
 def order_out_of_range(order: float, where: str) -> ValueError:
     """Return the error for a varying ``order`` that has left its range."""
+    mend = "Clip it, or write a higher order as a system for u and ∂u/∂t"
     return ValueError(
         f"alpha (the order) is {order:.12g}{where}, but an order that varies must lie in (0, 1]. "
-        "Clip it, or write a higher order as a system for u and ∂u/∂t."
+        f"{mend if order > 1 else 'Give it a positive value there'}."
     )
 
 
@@ -243,7 +244,8 @@ def _checked_order(alpha: Any, may_vanish: bool = False) -> float:
     if hasattr(alpha, "ufl_shape"):
         raise TypeError(
             "An operator takes a number as its order, so give it float(alpha), and build the form "
-            "anew for another. Only for Caputo's derivative, a fem.Constant goes into Dt directly."
+            "anew for another. For Caputo's derivative, a fem.Constant, a fem.Function or an "
+            "expression goes into Dt directly."
         )
     if callable(alpha):
         raise TypeError(

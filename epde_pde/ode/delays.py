@@ -27,6 +27,8 @@ class Delays:
     """
 
     def __init__(self, lags: Any, history: Any, initial: Array, plan: Plan) -> None:
+        if any(map(callable, lags if isinstance(lags, list | tuple) else [lags])):
+            raise TypeError("lags must be constant numbers; a lag cannot depend on t or on y.")
         self.lags = np.atleast_1d(finite_array("lags", lags))
         if self.lags.ndim > 1:
             raise ValueError(f"lags must be a list of numbers, not of shape {self.lags.shape}.")

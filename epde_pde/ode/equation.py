@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -44,6 +45,7 @@ class Equation:
             raise TypeError(f"fun must be a function fun(t, y), not {fun!r}.")
         self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
         self.delays = delays
+        _check_arguments(fun, len(args), delays is not None)
         if vectorized and delays:
             self._fun = lambda t, y, past, *args: fun(t, y[:, None], past[..., None], *args)
         elif vectorized:
@@ -159,3 +161,17 @@ class Equation:
                 "to match y0."
             )
         return matrix
+
+
+def _check_arguments(fun: Callable[..., Any], extra: int, delayed: bool) -> None:
+    try:
+        signature = inspect.signature(fun, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return
+    try:
+        signature.bind(*range(2 + delayed + extra))
+    except TypeError:
+        call = f"fun(t, y{', past' * delayed}{', *args' * bool(extra)})"
+        mend = "With lags it takes past after y" if delayed else "Pass any others in args"
+        mend += ", or give lags if one is the past" * (not delayed)
+        raise TypeError(f"fun{signature} cannot be called as {call}. {mend}.") from None

@@ -141,13 +141,13 @@ def solve_fde(
     delays = None if lags is None else Delays(lags, history, initial, plan)
     if history is not None and not delays:
         raise ValueError("history is only read through a delay; give lags too, or leave it out.")
-    if delays:
-        plan.step_on_echoes(delays.lags, breakpoints, requested)
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
             vectorized=vectorized, delays=delays, stats=stats,
         )  # fmt: skip
+    if delays:
+        plan.step_on_echoes(delays.lags, breakpoints, requested, not equation.differential.all())
     initial, derivatives = initial.astype(equation.dtype), derivatives.astype(equation.dtype)
     fields = Fields(None, equation.differential, "y[{}]".format)
     norm = ErrorNorm(plan.rtol, atol, Communicator(), fields)

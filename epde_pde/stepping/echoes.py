@@ -21,9 +21,10 @@ def echoes(
 ) -> tuple[Array, Array]:
     """Return the sharp and the mild kinks, up to ``end``, that ``lags`` make of ``sources``.
 
-    Each passage makes a kink smoother by the order of the derivative.
+    Each passage makes a kink smoother by the lowest order of any of the ``operators``.
     """
-    order = min(_TYPICAL_VARYING_ORDER if each.varying else each.order for each in operators)
+    orders = (_TYPICAL_VARYING_ORDER if each.varying else each.order for each in operators)
+    order = min(orders, default=0.0)
     found: dict[bool, list[float]] = {True: [], False: []}
     for count, times in enumerate(_passages(sources, lags[lags > 0], end)):
         crowded = len(times) + sum(map(len, found.values())) > _MOST * len(sources)

@@ -89,12 +89,17 @@ class Plan:
         if self.first_step > self.span:
             raise ValueError(f"first_step must not exceed t_span's length, {self.span:g}.")
 
-    def step_on_echoes(self, lags: Array, breakpoints: Any, results: Array | None) -> None:
-        """Let adaptive steps meet the kinks that ``lags`` make of the start and the breakpoints."""
+    def step_on_echoes(
+        self, lags: Array, breakpoints: Any, results: Array | None, algebraic: bool
+    ) -> None:
+        """Let adaptive steps meet the kinks that ``lags`` make of the start and the breakpoints.
+
+        An ``algebraic`` equation passes them on as they are.
+        """
         if self.grid:
             return
         sources = np.append(self.start, [] if breakpoints is None else breakpoints)
-        sharp, mild = echoes(sources, lags, self.operators, self.end)
+        sharp, mild = echoes(sources, lags, () if algebraic else self.operators, self.end)
         self.breakpoints = self._checked_breakpoints(np.append(self.breakpoints, sharp))
         kinks, mild = np.append(self.start, self.breakpoints), self._checked_breakpoints(mild)
         others = np.append(kinks, self.end)

@@ -172,3 +172,21 @@ def test_vectorized_with_events_and_a_varying_order():
 def test_bad_delays_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ep.solve_fde(feedback, (0, 2), [1, 2], 0.5, **options)
+
+
+@pytest.mark.parametrize(
+    ("fun", "lags", "message"),
+    [
+        (lambda t, y: -y, [1], r"cannot be called as fun\(t, y, past\)"),
+        (feedback, None, "give lags if one is the past"),
+        (feedback, [lambda t: t / 2], "lags must be constant"),
+    ],
+)
+def test_slips_with_delays_are_named(fun, lags, message):
+    with pytest.raises(TypeError, match=message):
+        ep.solve_fde(fun, (0, 2), 1, 0.5, lags=lags)
+
+
+def test_a_tiny_lag_warns_of_no_result_that_nobody_wants():
+    sol = ep.solve_fde(feedback, (0, 100), 1, 0.8, lags=[1e-12], t_eval=[1, 100])
+    assert sol.y[0] == pytest.approx(relaxation([1, 100], 0.8, 0.9), rel=1e-6)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,6 +22,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import geometry_nodes, place_in
 from epde_pde.fem.forms.changes import ChangeDetector
 from epde_pde.fem.forms.derivative import number_of, varies_in_space
+from epde_pde.fem.forms.sample_points import quadrature_points
 from epde_pde.lift.algebra import Operator, Varying
 from epde_pde.lift.nodes import MOST_NODES, Layout, Nodes, Spread, leanest, serves, shares
 from epde_pde.lift.operators import ORDER_SLACK, order_out_of_range
@@ -51,6 +52,7 @@ class OrderField:
     move_to: Callable[[float], None]
     _kernels: PowerKernels
     _spread: Spread | None = None
+    _checked = slice(None)  # the samples that must lie in the range
 
     def __init__(
         self, alpha: Any, domain: Any, t: fem.Constant | None, updated: bool, comm: MpiCommunicator
@@ -65,14 +67,28 @@ class OrderField:
         self.degree, self.layout = min(int(degree), 2), Layout()
         self._numbers = fem.Constant(domain, np.zeros(MOST_NODES + 1))
         self._nodes: Nodes | None = None
-        if self.in_space:
-            self._points = self._sample_points()
-            self._expression = self.expression_at(self._points)
+        self._holds_x, self._regular = bool(extract_type(alpha, ufl.SpatialCoordinate)), 1
 
     @property
     def operator(self) -> Operator:
         """The operator whose orders are the nodes."""
         return Operator([], "a variable order", (), [Varying(self._orders_at, 1.0, self.moves)])
+
+    def sample_in(self, integrals: Iterable[ufl.Integral]) -> None:
+        """From now on, see the order wherever these ``integrals`` do."""
+        elements = [each.ufl_element() for each in extract_coefficients(self.alpha)]
+        self._points = self._lattice()
+        self._regular = len(self._points)
+        if own := [each for each in elements if getattr(each, "is_quadrature", False)]:
+            self._points = own[0].custom_quadrature()[0]
+            self._regular = len(self._points)
+        elif self.degree > 1 or self._holds_x or extract_type(self.alpha, ufl.classes.Conditional):
+            more = quadrature_points(integrals, self._domain.basix_cell())
+            self._points = np.vstack([self._points, more])
+        # A function of a high degree may overshoot between its nodes, and is clipped there.
+        overshoots = any(each.embedded_superdegree > 1 for each in elements)
+        self._checked = slice(self._regular if overshoots else None)
+        self._expression = self.expression_at(self._points)
 
     def shares(self) -> list[Any]:
         """Return the L_m of the present layout, which follow the nodes as those move."""
@@ -96,7 +112,7 @@ class OrderField:
             for time in np.linspace(end, start, 1 if self._updated else _FORESEEN_TIMES):
                 with self._clock_at(time):
                     values = self._values()
-                if not self._comm.any(_out_of_range(values).any()):
+                if not self._comm.any(_out_of_range(values[:, self._checked]).any()):
                     changed |= self._lay_out(self._spread_of(values))
         return changed
 
@@ -140,7 +156,7 @@ class OrderField:
         if self._updated:
             return np.zeros(0)
         with self._clock_at(now):
-            values = self._values()
+            values = self._values()[:, : self._regular]
         moments = [np.ones(len(values))]
         if self.in_space:
             centres = self._domain.geometry.x[geometry_nodes(self._domain)[: len(values)]].mean(1)
@@ -162,16 +178,13 @@ class OrderField:
             self.layout = self._comm.broadcast(leanest(spread, self._kernels))
         return changed
 
-    def _sample_points(self) -> Array:
-        for function in extract_coefficients(self.alpha):
-            if getattr(function.ufl_element(), "is_quadrature", False):
-                return function.ufl_element().custom_quadrature()[0]
+    def _lattice(self) -> Array:
+        """Return points that are the same however a cell is numbered."""
         cell = self._domain.basix_cell()
         middle = basix.geometry(cell).mean(axis=0, keepdims=True)
-        if not self.degree and not extract_type(self.alpha, ufl.SpatialCoordinate):
+        if not self.degree and not self._holds_x:
             return middle
-        lattice = basix.create_lattice(cell, self.degree or 2, basix.LatticeType.equispaced, True)
-        return np.vstack([lattice, middle])
+        return basix.create_lattice(cell, self.degree or 2, basix.LatticeType.equispaced, True)
 
     def _values(self) -> Array:
         """Return the samples of each owned cell, or else one number."""
@@ -184,9 +197,9 @@ class OrderField:
     def _checked_spread(self, now: float) -> Spread:
         values = self._values()
         with self._comm.together():
-            if (wrong := _out_of_range(values)).any():
-                worst = np.where(wrong, np.abs(values - 0.5), 0).argmax()  # a NaN is the largest
-                cell, point = np.unravel_index(worst, values.shape)
+            if (wrong := _out_of_range(checked := values[:, self._checked])).any():
+                worst = np.where(wrong, np.abs(checked - 0.5), 0).argmax()  # a NaN is the largest
+                cell, point = np.unravel_index(worst, checked.shape)
                 where = f" at t = {now:.6g}"
                 if self.in_space:
                     where += f" and {place_in(self._domain, int(cell), self._points[point])}"
@@ -194,10 +207,8 @@ class OrderField:
         return self._spread_of(values)
 
     def _spread_of(self, values: Array) -> Spread:
-        ends = np.array([-values, values])
-        if self.degree > 1:  # it may peak between the samples
-            ends += np.ptp(values, axis=1, keepdims=True) / 4
-        low, high = np.clip([-1, 1] * self._comm.maximum(ends.max((1, 2), initial=-1.0)), 0, 1)
+        ends = self._comm.maximum(np.array([-values.min(initial=1.0), values.max(initial=0.0)]))
+        low, high = np.clip([-1, 1] * ends, 0, 1)
         distinct = None
         if not self.degree:
             own = np.unique(np.minimum(values, 1.0))[: MOST_NODES + 1]

@@ -77,6 +77,8 @@ class Residual:
             self.frozen += extract_constants(node.operand)
         self._swapped = False
         self.lay_out()
+        for order in (each for each in self.orders.values() if each.in_space):
+            order.sample_in(i for form in (self.form, *self.jacobians()) for i in form.integrals())
         self.is_linear = all(
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
@@ -93,7 +95,7 @@ class Residual:
         self._shares: dict[ufl.Coefficient, Any] = {}
         factors: list[list[Any]] = [[1] for _ in self.operators]
         for term, order in self.orders.items():
-            if order.layout.size > 1:
+            if order.in_space:
                 self._shares |= (own := placeholders(order, V.mesh))
                 factors[term] = list(own)
         fields = [[fem.Function(V) for _ in each] for each in factors]
@@ -103,8 +105,7 @@ class Residual:
 
         def value(operand: Any, term: int) -> Any:
             pairs = zip(factors[term], fields[term], strict=True)
-            parts = ((factor, linear_part(operand, self.u, field)) for factor, field in pairs)
-            return reduce(add, (f * part if len(fields[term]) > 1 else part for f, part in parts))
+            return reduce(add, (share * linear_part(operand, self.u, d) for share, d in pairs))
 
         form = self._replaced(self._F, self._nodes, value)
         if self._swapped:

@@ -149,9 +149,9 @@ class AdaptiveIntegrator(Integrator):
         else:
             duration = min(LONGEST_WARM_UP * self._estimator.span, next_result - origin)
         duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
-        self._check_result(
-            min(origin + duration, stop) if self.steps else math.inf, self._resolution / 10
-        )
+        if self.steps:
+            first = max(min(origin + duration, stop), next_result)
+            self._check_result(first, self._resolution / 10)
         self._starts, self._warm_up = self._starts + 1, WarmUp(duration, 1.0, [])
         starter = Starter(self.method, self._estimator, self._step_to, self.snapshot)
         self._expect_sizes(

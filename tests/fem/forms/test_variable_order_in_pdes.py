@@ -1,5 +1,7 @@
 """Orders that are functions of x and t."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -39,6 +41,27 @@ def test_two_materials_agree_with_two_derivatives(way):
         stepper = TimeStepper(F + inner(grad(u), grad(v)) * dx, u, (0, 1), **way)
         results.append(stepper.solve().x.array)
     assert largest(results[0] - results[1]) < (1e-9 if "dt" in way else 1e-4)
+
+
+def test_the_order_is_seen_wherever_the_quadrature_looks():
+    """A seam lies between the nodes of a cell, and another between those of a facet."""
+    results = []
+    for at_once in (True, False):
+        u, v = unknown(domain := square(1, MPI.COMM_SELF), initial=lambda x: x[0] + x[1] ** 2)
+        x, y = ufl.SpatialCoordinate(domain)
+        seams = [
+            ufl.conditional(abs(x - 0.25) < 0.1, 1, 0),
+            ufl.conditional(abs(y - 0.8) < 0.1, 1, 0),
+        ]
+        seams[1] *= ufl.conditional(x > 1 - 1e-3, 1, 0)
+        F = inner(grad(u), grad(v)) * dx
+        for seam, low, measure in zip(
+            seams, (0.3, 0.5), (dx(degree=8), ufl.ds(degree=3)), strict=True
+        ):
+            apart = seam * Dt(u, low) + (1 - seam) * Dt(u, 0.9)
+            F += (Dt(u, 0.9 + (low - 0.9) * seam) if at_once else apart) * v * measure
+        results.append(TimeStepper(F, u, (0, 9), dt=1).solve().x.array)
+    assert results[0] == pytest.approx(results[1], rel=1e-8)
 
 
 @pytest.mark.parametrize(("degree", "jumps"), [(1, False), (2, False), (2, True)])
@@ -167,6 +190,8 @@ def test_other_slips_are_refused():
             TimeStepper(F * v * dx, u, (0, 1))
     with pytest.raises(TypeError, match="one number at each point"):
         Dt(u, ufl.SpatialCoordinate(domain))
+    with pytest.raises(TypeError, match="Interpolate an order"):
+        Dt(u, lambda x: x[0])
     stepper = TimeStepper((Dt(u, alpha) + u) * v * dx, u, (0, 1), dt=0.1)
     stepper.advance(0.2)
     with pytest.raises(ValueError, match="constant order"):
