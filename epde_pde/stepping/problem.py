@@ -97,10 +97,11 @@ class Problem(Protocol):
 class Past(Protocol):
     """What an equation with delays keeps of the steps. Its times are not counted from the start."""
 
-    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
+    def pose(self, times: Array, offsets: Array, known: Interpolant) -> Array:
         """Take up a step whose stages lie at these ``offsets`` from its end.
 
         Its polynomial also passes through the ``known`` values, of which the latest comes first.
+        Return the size of each component in what the stages read.
         """
 
     def note(self, step: Interpolant) -> None:

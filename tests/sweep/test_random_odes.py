@@ -25,7 +25,8 @@ def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
     assert max(outcomes).error < 3, max(outcomes)
 
 
-def test_an_integral_that_all_but_cancels_g_does_not_stall():
+def test_a_solution_that_is_the_rounding_of_g_or_of_the_past_does_not_stall():
+    assert solve_random_delay_equation(57, "BDF").error < 1
     assert solve_random_integral_equation(24, "Radau").error < 1
 
 

@@ -51,7 +51,7 @@ class ErrorEstimator:
             self._measure_noise(sizes, h)
         tolerance = norm.tolerance(sizes)
         self._tolerances = [warm_up.loosened(tolerance, method, 0, age)]
-        # Where an integral all but cancels g, the rest has no digits of its own to keep.
+        # Where g or the past is all but cancelled, the rest has no digits of its own to keep.
         loosest = max(_LOOSEST_RTOL / norm.rtol, 1) * tolerance + norm.rtol * method.forced
         self._between = np.minimum(self._tolerances[0], loosest)
         self._resolution, self._tolerance = norm.resolution(sizes), tolerance
@@ -188,7 +188,7 @@ class ErrorEstimator:
                 errors[t.entries] * low for t, low in zip(method.terms, outranked, strict=True)
             ]
             sample += self._rounded_histories(shifts, sample)
-        if np.any(method.forced):  # g is rounded, and shifts each history by that
+        if np.any(method.forced):  # its rounding acts like a shift of each history
             shifts = [4 * EPS * norm.spread(method.forced)[term.entries] for term in method.terms]
             sample += self._rounded_histories(shifts, sample)
         norm.noise = norm.slow_noise = norm.sizes(sample)

@@ -43,7 +43,7 @@ class Method(ABC):
     excess
         For each term, how far the attempt's stages lie above that term's history.
     forced
-        The size of the ``forcing`` in each field, during the attempt.
+        For each field, the size of the ``forcing`` or of the ``past`` that the attempt reads.
     smooth_steps
         The steps taken since `restart`.
     """
@@ -211,7 +211,7 @@ class Method(ABC):
         top = max(term.lift.derivatives for term in self.terms)
         margin *= max(step.span / step.h, 1.0) ** top
         if self.past:
-            self.past.pose(times, *self._attempt_nodes())
+            self.forced = self.past.pose(times, *self._attempt_nodes())
         if self._forcing:
             self.forced = self.norm.sizes(forcing := self._forcing(times))
             histories = [
