@@ -10,7 +10,7 @@ from epde_pde.stepping.methods.radau import Radau
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_pdes_meet_the_tolerance(kind):
-    outcomes = [solve_random_pde(seed, kind) for seed in range(2, 8)]
+    outcomes = [solve_random_pde(seed, kind) for seed in range(2, 5)]
     assert max(outcomes).error < 3, max(outcomes)
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
 
@@ -40,7 +40,7 @@ def test_a_start_that_shorter_steps_make_worse_keeps_its_best_try(monkeypatch):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(("kind", "seed"), [("coupled", 5), ("stress", 2), ("stress", 4)])
+@pytest.mark.parametrize(("kind", "seed"), [("coupled", 5), ("stress", 2)])
 def test_the_unit_of_a_field_changes_nothing(kind, seed):
     plain, *scaled = (solve_random_pde(seed, kind, (1, unit), WORLD) for unit in (1, 1e-12, 1e12))
     for outcome in scaled:

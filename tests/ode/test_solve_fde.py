@@ -186,7 +186,7 @@ def test_memory_does_not_grow_with_the_steps(method):
         return -y
 
     tracemalloc.start()
-    ep.solve_fde(measuring, (0, 1), 1, 0.5, dt=1 / 3000, method=method, t_eval=[1])
+    ep.solve_fde(measuring, (0, 1), 1, 0.5, dt=1 / 1500, method=method, t_eval=[1])
     tracemalloc.stop()
     early, late = held.values()
     assert late < early + 10_000

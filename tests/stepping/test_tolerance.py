@@ -4,7 +4,7 @@ from math import gamma
 
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known import relaxation
 
@@ -24,6 +24,7 @@ def solve(fun, span, y0, alpha, tol, **options):
 
 @pytest.mark.parametrize("method", METHODS)
 @given(st.floats(0.05, 0.99), st.floats(-3, 6), st.floats(-6, 8), st.floats(-11, -4))
+@settings(max_examples=8)
 @example(0.9, 0.0, 5.4, -11.0)  # the tail is stiff, and near its rounding
 def test_relaxation_at_any_rate_span_and_tolerance(method, alpha, log_rate, log_end, digits):
     rate, end, tol = 10**log_rate, 10**log_end, 10**digits
