@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from known import observed_order, relaxation
 from scipy import sparse
-from scipy.special import erf, gamma
+from scipy.special import gamma
 
 import epde_pde as ep
 
@@ -112,16 +112,16 @@ def test_a_lag_of_zero_is_the_present_in_a_stiff_complex_system(jac):
 
 @each_method
 def test_no_step_passes_over_the_echo_of_a_spike(method):
-    """The first component is a bell curve, which the second adds up much later."""
+    """The first component switches on at t = 230, and the second adds up its rate much later."""
 
     def fun(t, y, past):
-        return [-2 * (t - 3) * y[0], past[0, 0]]
+        return [y[0] * (1 - y[0]), past[0, 0] * (1 - past[0, 0])]
 
-    y0 = [math.exp(-9), 0]
     sol = ep.solve_fde(
-        fun, (0, 9000), y0, 1, lags=[5000], history=[0, 0], method=method, t_eval=[9000], atol=1e-9
-    )
-    assert sol.y[1, 0] == pytest.approx(math.sqrt(math.pi) * (1 + erf(3)) / 2, rel=3e-5)
+        fun, (0, 9000), [1e-100, 0], 1, lags=[5000], method=method, t_eval=[9000], rtol=1e-3,
+        atol=[0, 1e-4],
+    )  # fmt: skip
+    assert sol.y[1, 0] == pytest.approx(1, rel=1e-2)
 
 
 def test_a_result_just_behind_an_echo_does_not_see_the_warm_up():
