@@ -101,7 +101,7 @@ class Lift:
     def fading(self, level: int, age: float, later: float) -> float:
         """Return what is left, at a ``later`` age, of a derivative's error at this one."""
         first, last = (self.kernel(level, t) + self._instant(t) / t for t in (age, later))
-        return last / (first or 1.0)
+        return min(last / (first or 1.0), 1.0)  # a mode may count as instant only at the later age
 
     def _instant(self, h: float) -> float:
         """Return the gain of the modes that act at once, for a step of size ``h``."""

@@ -34,6 +34,10 @@ def test_a_tiny_component_does_not_pick_up_the_errors_of_a_large_one():
     assert solve_random_integral_equation(31, "BDF").error < 3
 
 
+def test_first_steps_within_the_jump_of_a_bounded_kernel_do_not_loosen_the_tolerance():
+    assert solve_random_system(71, "BDF", draw=RandomMemory).error < 3
+
+
 def test_random_delays_meet_the_tolerance():
     outcomes = [solve_random_delay_equation(seed, "Radau") for seed in (2, 8, 12)]
     assert max(*outcomes, solve_random_delay_equation(11, "BDF")).error < 1
