@@ -164,7 +164,7 @@ def solve_fde(
     ]
     check_initial_data(terms, initial, norm.comm, equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
-    lasting = newton.lasting_response if 1 < len(initial) <= _LONGEST_PLAIN else None
+    lasting = newton.lasting_response if len(initial) > 1 and not costly else None
     compressed = len(initial) > _LONGEST_PLAIN
     setup = Setup(newton, terms, initial, norm, stats, compressed, (), forcing, delays, lasting)
     integrator = integrator_for(
