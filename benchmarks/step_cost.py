@@ -59,24 +59,29 @@ def history_memory(quick):
 
 def variable_order(quick):
     """Uniform steps take turns with those of α = ½. Then each order runs with no settings."""
-    heat, count = (Heat(20), 46) if quick else (Heat(400), 400)
-    x, y = ufl.SpatialCoordinate(heat.V.mesh)
-    layers = ufl.conditional(y < 0.3, 0.4, ufl.conditional(y < 0.6, 1.0, 0.7))
-    orders = {"three layers": layers, "α = 0.3 + x / 2": 0.3 + x / 2}
-    usual = seconds(heat.stepper().solve)
-    for name, alpha in orders.items():
-        ratios = []
-        for order in (2, 5):
-            pair = [heat.stepper(each, dt=1 / count, order=order) for each in (alpha, 0.5)]
-            runs = [map(each.advance, np.arange(1, count + 1, 9) / count) for each in pair]
-            side_by_side(runs, 1)  # the factorizations
-            ratios.append(np.divide(*side_by_side(runs, count // 9)))
+
+    def orders(heat):
+        x, y = ufl.SpatialCoordinate(heat.V.mesh)
+        return 0.5, ufl.conditional(y < 0.3, 0.4, ufl.conditional(y < 0.6, 1.0, 0.7)), 0.3 + x / 2
+
+    heat, count = (Heat(10), 25) if quick else (Heat(400), 145)
+    for order in (2,) if quick else (2, 5):
+        steppers = [heat.stepper(alpha, dt=1 / count, order=order) for alpha in orders(heat)]
+        runs = [map(each.advance, np.arange(1, count + 1, 12) / count) for each in steppers]
+        side_by_side(runs, 1)  # the factorizations
+        usual, layered, smooth = side_by_side(runs, count // 12)
         yield (
-            f"{name} over a constant order, {heat.dofs:,} dofs",
-            f"{ratios[0]:.2f} a BDF2 step, {ratios[1]:.2f} a BDF5 step, with "
-            f"{pair[0].stats.factorizations} factorization; "
-            f"{seconds(heat.stepper(alpha).solve) / usual:.1f} a default run",
+            f"a BDF{order} step in layers, and with a smooth order, over α = ½, {heat.dofs:,} dofs",
+            f"{layered / usual:.2f} and {smooth / usual:.2f}; "
+            f"{max(each.stats.factorizations for each in steppers)} factorization",
         )
+    heat, options = (heat, {"rtol": 0.1}) if quick else (Heat(100), {})
+    usual, layered, smooth = (seconds(heat.stepper(a, **options).solve) for a in orders(heat))
+    yield (
+        f"the same for a default run, {heat.dofs:,} dofs",
+        f"{layered / usual:.0f} and {smooth / usual:.0f} "
+        f"({layered:.0f}, {smooth:.0f} and {usual:.1f} s)",
+    )
 
 
 def variable_steps(quick):

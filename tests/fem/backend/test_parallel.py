@@ -63,7 +63,7 @@ def test_an_exit_on_one_rank_ends_the_job():
 
 
 @pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 600), pytest.param(2, 250, marks=pytest.mark.mpiexec)]
+    ("ranks", "count"), [(1, 600), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
 )
 def test_memory_is_flat_and_no_communicator_leaks(ranks, count):
     printed = launch.run(launch.SCRIPTS / "churn.py", count, ranks=ranks).stdout
