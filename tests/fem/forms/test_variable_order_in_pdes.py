@@ -35,10 +35,10 @@ def test_two_materials_agree_with_two_derivatives(way):
     cells = np.arange(len(alpha.x.array), dtype=np.int32)
     tags = mesh.meshtags(domain, 2, cells, 1 + (alpha.x.array > 0.5).astype(np.int32))
     region, results = ufl.Measure("dx", domain, subdomain_data=tags), []
-    for pieces in ([(alpha, dx)], [(0.3, region(1)), (1.0, region(2))]):
+    for pieces in ([(alpha, region)], [(0.3, region(1)), (1.0, region(2))]):
         u, v = unknown(domain, ("Lagrange", 2), step_data)
         F = sum((Dt(u, a) * v + inner(Dt(grad(u), a), grad(v)) / 9) * part for a, part in pieces)
-        stepper = TimeStepper(F + inner(grad(u), grad(v)) * dx, u, (0, 1), **way)
+        stepper = TimeStepper(F + inner(grad(u), grad(v)) * region, u, (0, 1), **way)
         results.append(stepper.solve().x.array)
     assert largest(results[0] - results[1]) < (1e-9 if "dt" in way else 1e-4)
 
