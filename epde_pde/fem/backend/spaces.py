@@ -87,14 +87,19 @@ def is_nodal(part: Part) -> bool:
     return element.interpolation_ident and not element.needs_dof_transformations
 
 
+def interpolation_points(V: fem.FunctionSpace) -> Array:
+    """Return the reference points at which ``V`` interpolates."""
+    points = V.element.interpolation_points  # a method in DOLFINx 0.9
+    return points() if callable(points) else points
+
+
 def place_of(u: fem.Function, dof: int) -> str:
     """Say, for an error message, where a local ``dof`` lies. One rank alone may ask."""
     V, domain = u.function_space, u.function_space.mesh
     for part in parts_of(V):
         if len(found := np.argwhere(cell_dofs(part.space) == dof)):
             cell, slot = found[0]
-            points = part.space.element.interpolation_points  # a method in DOLFINx 0.9
-            reference = (points() if callable(points) else points)[slot // part.element.block_size]
+            reference = interpolation_points(part.space)[slot // part.element.block_size]
             return place_in(domain, cell, reference)
     return f"dof {dof}"
 

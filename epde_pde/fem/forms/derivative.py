@@ -150,15 +150,15 @@ def actions_of(alpha: Order, is_integral: bool = False) -> list[Action]:
 
 def operator_of(alpha: Order) -> Operator:
     """Return the operator that ``alpha`` stands for now."""
-    if not _is_expression(alpha) and (callable(alpha) or np.iterable(alpha)):
-        raise TypeError(
-            "alpha must be a number, an operator or a UFL expression. Interpolate an order that "
-            "varies in x into a fem.Function, and put one that varies in t into VariableOrder(...)."
-        )
     if _is_expression(alpha):
         if varies_in_space(alpha):
             raise TypeError(f"This needs one order for the whole mesh, but alpha is {alpha}.")
         alpha = number_of(alpha)
+    elif callable(alpha) or np.iterable(alpha):
+        raise TypeError(
+            "alpha must be a number, an operator or a UFL expression. Interpolate an order that "
+            "varies in x into a fem.Function, and put one that varies in t into VariableOrder(...)."
+        )
     if (operator := as_operator(alpha)).order > HIGHEST_ORDER:
         raise ValueError(f"alpha must be at most {HIGHEST_ORDER} in Dt and It, but is {operator}.")
     return operator

@@ -16,7 +16,9 @@ from ufl.algorithms import (
 )
 
 from epde_pde.checks import Array
+from epde_pde.fem.backend.spaces import interpolation_points
 from epde_pde.fem.forms.order_field import OrderField
+from epde_pde.fem.forms.values import compiled_expression
 
 
 def placeholders(order: OrderField, domain: Any) -> dict[ufl.Coefficient, Any]:
@@ -55,10 +57,8 @@ class Interpolated:
         cell, shape = domain.basix_cell(), expression.ufl_shape or None
         V = fem.functionspace(domain, basix.ufl.element("DG", cell, degree, shape=shape))
         self.function, self._domain = fem.Function(V, name="Dt"), domain
-        points = V.element.interpolation_points  # a method in DOLFINx 0.9
-        points = points() if callable(points) else points
-        self._expression = fem.Expression(expression, points, comm=domain.comm)
-        self._order = order.expression_at(points)
+        self._expression = compiled_expression(expression, V)
+        self._order = order.expression_at(interpolation_points(V))
         self._dofs, self._size = V.dofmap.list, V.dofmap.bs
 
     def orders(self) -> Array:

@@ -77,12 +77,13 @@ class OrderField:
     def sample_in(self, integrals: Iterable[ufl.Integral]) -> None:
         """From now on, see the order wherever these ``integrals`` do."""
         elements = [each.ufl_element() for each in extract_coefficients(self.alpha)]
-        self._points = self._lattice()
+        own = [each for each in elements if getattr(each, "is_quadrature", False)]
+        self._points = own[0].custom_quadrature()[0] if own else self._lattice()
         self._regular = len(self._points)
-        if own := [each for each in elements if getattr(each, "is_quadrature", False)]:
-            self._points = own[0].custom_quadrature()[0]
-            self._regular = len(self._points)
-        elif self.degree > 1 or self._holds_x or extract_type(self.alpha, ufl.classes.Conditional):
+        may_hide = (
+            self.degree > 1 or self._holds_x or extract_type(self.alpha, ufl.classes.Conditional)
+        )
+        if may_hide and not own:
             more = quadrature_points(integrals, self._domain.basix_cell())
             self._points = np.vstack([self._points, more])
         # A function of a high degree may overshoot between its nodes, and is clipped there.

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from epde_pde.checks import Array, finite_array
+from epde_pde.fem.backend.spaces import interpolation_points
 
 
 def interpolator(
@@ -48,8 +49,7 @@ def check_free_of(u: fem.Function, name: str, value: Any) -> None:
 
 def compiled_expression(value: Any, V: fem.FunctionSpace) -> fem.Expression:
     """Return ``value``, ready to be interpolated into ``V``."""
-    points = V.element.interpolation_points  # a method in DOLFINx 0.9
-    return fem.Expression(value, points() if callable(points) else points, comm=V.mesh.comm)
+    return fem.Expression(value, interpolation_points(V), comm=V.mesh.comm)
 
 
 class Sample:
