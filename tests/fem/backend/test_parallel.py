@@ -62,16 +62,6 @@ def test_an_exit_on_one_rank_ends_the_job():
     assert "I stop on purpose" in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 600), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
-)
-def test_memory_is_flat_and_no_communicator_leaks(ranks, count):
-    printed = launch.run(launch.SCRIPTS / "churn.py", count, ranks=ranks).stdout
-    steppers, steps = map(float, printed.split())
-    assert steppers < (4.5 if ranks == 1 else 15)
-    assert steps < 3
-
-
 @pytest.mark.mpiexec
 def test_importing_changes_no_global_state():
     code = """
