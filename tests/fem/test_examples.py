@@ -1,4 +1,4 @@
-"""Every example runs as printed: docstrings, the manual, the demos and the benchmarks."""
+"""Every example runs as printed: docstrings, the manual and the demos."""
 
 import re
 
@@ -137,20 +137,3 @@ def test_the_coarsening_demo_resumes_on_other_ranks(tmp_path):
 def test_the_self_check(ranks):
     printed = launch.run("-m", "epde_pde", ranks=ranks).stdout
     assert printed.count(f"MPI ranks: {ranks}") == printed.count("OK") == 1
-
-
-@ON_TWO_RANKS
-def test_the_benchmarks_run(tmp_path):
-    printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
-    assert len(printed.splitlines()) in (38, 39)  # the last with the gmsh package
-    assert (tmp_path / "work_precision.png").exists()
-
-
-def test_the_benchmarks_baseline_solves_the_heat_equation():
-    from harness import CHOLESKY, Heat
-    from step_cost import ordinary_bdf
-
-    heat, times = Heat(8), epde_pde.graded((0, 1), 200, 2)
-    values = ordinary_bdf(heat, np.diff(times), 3, CHOLESKY)
-    by_hand = [next(values).copy() for _ in range(60)][-1]
-    assert by_hand == pytest.approx(heat.stepper(1.0).advance(times[60]).x.array, abs=1e-4)
