@@ -1,9 +1,9 @@
-# Each target sets up .venv first. PYTHON=/path/to/python and DOLFINX=system steer that.
+# Targets set up .venv first. PYTHON=/path/to/python and DOLFINX=system steer that.
 VENV ?= .venv
 export VENV PYTHON DOLFINX
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: demo test verify lint bench setup clean
+.PHONY: demo test test-oldest verify lint bench setup clean
 
 demo: setup
 	$(RUN) python demos/subdiffusion.py
@@ -12,6 +12,11 @@ demo: setup
 test: setup
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpiexec"
 	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
+
+# The tests without a mesh, on the oldest NumPy and SciPy that we allow. It does not need .venv.
+test-oldest:
+	$(or $(PYTHON),python3) tools/oldest.py .venv-oldest
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow" --ignore tests/fem
 
 verify: setup
 	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests:tests/fem python tests/sweep/verify.py $(COUNT)
@@ -31,4 +36,4 @@ $(VENV)/ready: pyproject.toml tools/setup.sh
 	touch $@
 
 clean:
-	rm -rf $(VENV) output build dist
+	rm -rf $(VENV) .venv-oldest output build dist
