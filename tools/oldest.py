@@ -13,7 +13,7 @@ from pathlib import Path
 
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 OLDEST_PYTHON = PROJECT["requires-python"].removeprefix(">=")
-FOR_TESTS = ["hypothesis", "mpmath", "pymittagleffler", "pytest", "pytest-xdist"]
+FOR_TESTS = ["hypothesis", "mpmath", "pytest", "pytest-xdist"]
 PIP_OPTIONS = ["--disable-pip-version-check", "--only-binary=:all:"]
 
 
@@ -46,7 +46,7 @@ def release(version: str) -> tuple[int, ...]:
 
 
 def oldest_wheel(python: Path, requirement: str) -> str:
-    """Pin ``name>=floor`` to the first release that has a wheel here and was not withdrawn."""
+    """Pin ``name>=floor`` to the oldest version that has a wheel here and was not withdrawn."""
     name, floor = requirement.split(">=")
     command = [python, "-m", "pip", "index", "versions", *PIP_OPTIONS, name]
     listing = subprocess.check_output(command, text=True)
@@ -69,8 +69,10 @@ def main(folder: Path) -> None:
         if not create_with_oldest_python(folder):
             subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     pins = [oldest_wheel(python, each) for each in PROJECT["dependencies"]]
-    command = [python, "-m", "pip", "install", "--quiet", *PIP_OPTIONS, *pins, *FOR_TESTS]
-    subprocess.run(command, check=True)
+    install = [python, "-m", "pip", "install", "--quiet", *PIP_OPTIONS]
+    subprocess.run([*install, *pins, *FOR_TESTS], check=True)
+    # The tests' Mittag-Leffler function asks for a newer NumPy than it needs.
+    subprocess.run([*install, "--no-deps", "pymittagleffler"], check=True)
     print(subprocess.check_output([python, "--version"], text=True).strip(), "with", *pins)
 
 
