@@ -12,6 +12,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
@@ -265,16 +266,29 @@ def trajectory_for(
     system.problem.start(origin.initial)
     system.norm.start(origin.initial)
     if system.reducible(origin.scheme, plan):
-        with suppress(Full, MemoryError):
-            check_memory(2 * MOST_VECTORS * system.owned, MOST_VECTORS, system.comm)
-            sets = [*(system.norm.fields.entries or ()), *system.indices, system.data.boundary.dofs]
-            subspace = Subspace(sets, system.owned, 64 if system.data.may_move else 8, system.comm)
-            subspace.absorb(origin.initial)
-            assert isinstance(system.problem, LinearStep)
-            projection = Projection(system.problem, subspace)
+        try:
+            reduced = ReducedTrajectory(system, plan, origin, _projection(system, origin.initial))
+            _restored(reduced, state)
+        except (Full, MemoryError, Unsuited) as reason:
+            log.info("The steps are not taken in a subspace: %s", reason)
+        else:
             log.info("The steps are taken in a subspace")
-            return _restored(ReducedTrajectory(system, plan, origin, projection), state)
+            return reduced
     return _restored(Trajectory(system, plan, origin), state)
+
+
+def _projection(system: System, initial: Array) -> Projection:
+    """Return the problem on a subspace that holds the ``initial`` values, or raise `Unsuited`."""
+    assert isinstance(system.problem, LinearStep)
+    sets = [*(system.norm.fields.entries or ()), *system.indices, system.data.boundary.dofs]
+    subspace = Subspace(sets, system.owned, 64 if system.data.may_move else 8, system.comm)
+    # Each term has a dense matrix over the coordinates of all fields, and each step reads them all.
+    entries = (len(system.residual.terms) + 1) * subspace.length**2
+    if entries > MOST_VECTORS * dof_count(system.u.function_space):
+        raise Unsuited("with so many fields and terms, its matrices would outweigh its vectors")
+    check_memory(2 * (MOST_VECTORS * system.owned + entries), MOST_VECTORS, system.comm)
+    subspace.absorb(initial)
+    return Projection(system.problem, subspace)
 
 
 def _restored(trajectory: Trajectory, state: State | None) -> Trajectory:

@@ -46,7 +46,7 @@ class Plate:
         self.T, self.units = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-12, 12, count)
         self.rtol = 10 ** rng.uniform(-8, -3)
         self.operators = [RandomOperator(rng, highest=0.55 if pulse else 1.0) for _ in range(count)]
-        self.domain = domain = mesh.create_unit_square(comm, *[(45, 32)[count - 1]] * 2)
+        self.domain = domain = mesh.create_unit_square(comm, *[(45, 35)[count - 1]] * 2)
         linear = element("Lagrange", "triangle", 1)
         self.V = V = fem.functionspace(domain, mixed_element([linear] * 2) if count > 1 else linear)
         self.u, self.t = self._field(), fem.Constant(domain, 0.0)

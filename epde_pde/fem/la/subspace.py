@@ -106,21 +106,18 @@ class Subspace:
 
     def __init__(self, sets: Sequence[Index], owned: int, few: int, comm: MpiCommunicator) -> None:
         self.owned, self._comm = owned, comm
-        labels = np.zeros(owned, np.uint64)
-        for bit, dofs in enumerate(sets):
-            labels[dofs] += np.uint64(1 << bit)
-        found = sorted(set().union(*comm.mpi.allgather(np.unique(labels).tolist())))
-        rooms = [few if label >> (len(sets) - 1) else MOST_VECTORS for label in found]
+        labels, membership = _partition(sets, owned, comm)
+        rooms = np.where(membership[:, -1], few, MOST_VECTORS).tolist()
         self._groups = [
-            _Group(np.flatnonzero(labels == label), sum(rooms[:number]), rooms[number], comm)
-            for number, label in enumerate(found)
+            _Group(np.flatnonzero(labels == number), sum(rooms[:number]), room, comm)
+            for number, room in enumerate(rooms)
         ]
-        self._labels = np.repeat(np.array(found, np.uint64), rooms)
-        self.length = len(self._labels)
+        self._membership = np.repeat(membership, rooms, axis=0)
+        self.length = sum(rooms)
 
     def places(self, number: int) -> Array:
         """Return the places of the coordinates that belong to one of the ``sets``."""
-        return np.flatnonzero(self._labels & np.uint64(1 << number))
+        return np.flatnonzero(self._membership[:, number])
 
     @property
     def used(self) -> Array:
@@ -181,6 +178,22 @@ class Subspace:
             narrow._groups.append(group.narrowed(rotation))
             transfer[narrow._groups[-1].slots, group.slots] = rotation
         return narrow, transfer
+
+
+def _partition(sets: Sequence[Index], owned: int, comm: MpiCommunicator) -> tuple[Array, Array]:
+    """Group the dofs that lie in the same ``sets``.
+
+    Return the group of each dof, and for each group whether it lies in each set.
+    """
+    labels: Array = np.zeros(owned, int)
+    membership: Array = np.zeros((1, 0), bool)
+    for dofs in sets:  # each splits every group in two, and the empty halves are dropped
+        labels *= 2
+        labels[dofs] += 1
+        halves = np.flatnonzero(comm.sum(1.0 * np.bincount(labels, minlength=2 * len(membership))))
+        membership = np.column_stack([membership[halves // 2], halves % 2 == 1])
+        labels = np.searchsorted(halves, labels)
+    return labels, membership
 
 
 class SampledNorm(ErrorNorm):

@@ -14,6 +14,8 @@ from ufl import dx
 
 import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
+from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.la.subspace import Subspace
 from epde_pde.fem.trajectory import ReducedTrajectory
 
 CELLS = 2100
@@ -229,3 +231,37 @@ def test_a_failure_is_reported_as_on_all_dofs():
         stepper.solve()
     assert_right(rod, stepper.t, 1e-3)
     assert 0.1 < stepper.t < 0.5 + 1e-12
+
+
+@pytest.mark.ranks
+def test_any_number_of_sets_get_coordinates_of_their_own():
+    rng, owned = np.random.default_rng(WORLD.rank), 30
+    kinds = rng.integers(3, size=owned)
+    sets = [np.flatnonzero(kinds != number % 3) for number in range(70)]
+    subspace, values = Subspace(sets, owned, 8, MpiCommunicator(WORLD)), rng.normal(size=owned)
+    coordinates = subspace.absorb(values)
+    for number, dofs in enumerate(sets):
+        own = coordinates * np.isin(np.arange(subspace.length), subspace.places(number))
+        assert subspace.expand(own) == pytest.approx(values * np.isin(np.arange(owned), dofs))
+
+
+@pytest.mark.slow
+def test_dozens_of_terms_on_one_field():
+    orders = np.linspace(0.2, 0.9, 64)
+    u, v = unknown(interval(2010), initial=lambda x: 1 + 0 * x[0])
+    weights = fem.Constant(u.function_space.mesh, np.full(64, 1 / 64))
+    F = (sum(weights[n] * Dt(u, order) for n, order in enumerate(orders)) + u) * v * dx
+    TimeStepper(F, u, (0, 1), rtol=1e-3).solve()
+    exact = inverted(lambda z: 1 / z / (1 + 1 / np.mean(z**orders)), 1.0)
+    assert u.x.array == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("count", [4, pytest.param(20, marks=pytest.mark.slow)])
+def test_many_species_on_a_small_mesh_take_ordinary_steps(count):
+    orders = np.linspace(0.3, 0.9, count)
+    u, v = unknown(domain := interval(2000 // count), mixed(domain, *[1] * count))
+    u.x.array[:] = 1
+    F = sum((Dt(u[n], order) + u[n]) * v[n] for n, order in enumerate(orders)) * dx
+    (stepper := TimeStepper(F, u, (0, 1), rtol=1e-3)).solve()
+    assert not in_subspace(stepper)
+    assert Probes(u, [0.5])()[0] == pytest.approx([relaxation(1, a) for a in orders], rel=1e-3)
