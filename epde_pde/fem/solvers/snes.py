@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 from weakref import proxy
 
 import numpy as np
@@ -51,6 +52,7 @@ class Snes:
             options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
         self._parts: list[PETSc.Object] = []
         self._iterate: Array = np.zeros(0)
+        self._raised: list[BaseException] = []  # by a callback, on its way through PETSc
         self.rebuild()
         # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
         solver.may_be_scaled &= self.is_newton
@@ -78,8 +80,8 @@ class Snes:
         try:
             with self._options.applied():
                 snes.solve(None, self._unknown)
-        except PETSc.Error as error:  # petsc4py wraps what a callback has raised
-            raise (error.__cause__ or error) from None
+        except PETSc.Error as error:
+            raise (self._raised.pop() if self._raised else error.__cause__ or error) from None
         self._count(snes)
 
         reason = snes.getConvergedReason()
@@ -119,16 +121,31 @@ class Snes:
     def _new_snes(self, line_search: str) -> PETSc.SNES:
         matrix, options = self._solver.matrix, self._options
         snes = self._own(PETSc.SNES().create(matrix.comm))
-        this = proxy(self)  # PETSc must not keep us alive
-        snes.setFunction(lambda *a: this._residual(*a), self._own(matrix.createVecRight()))
-        snes.setJacobian(lambda *a: this._jacobian(*a), matrix)
+        snes.setFunction(self._callback(self._residual), self._own(matrix.createVecRight()))
+        snes.setJacobian(self._callback(self._jacobian), matrix)
         options.defaults["snes_linesearch_type"] = line_search
         self._configure(snes)
         self.is_newton = self._takes_newton_steps(snes)
         if self.is_newton:
             snes.setTolerances(stol=0.0)  # with it, a failed line search may pass for convergence
-            snes.setConvergenceTest(lambda *a: this._judge(*a))
+            snes.setConvergenceTest(self._callback(self._judge))
         return snes
+
+    def _callback(self, method: Any) -> Callable[..., Any]:
+        """Wrap a bound ``method`` for PETSc, which must not keep us alive.
+
+        petsc4py loses an exception if the garbage collector runs while PETSc unwinds, so keep it.
+        """
+        this, function = proxy(self), method.__func__
+
+        def call(*arguments: Any) -> Any:
+            try:
+                return function(this, *arguments)
+            except BaseException as error:
+                this._raised[:] = [error]
+                raise
+
+        return call
 
     def _configure(self, snes: PETSc.SNES) -> None:
         snes.setKSP(self._solver.ksp.petsc)
