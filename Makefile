@@ -3,15 +3,23 @@ VENV ?= .venv
 export VENV PYTHON DOLFINX
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: demo test test-oldest verify lint bench setup clean
+.PHONY: demo test test-all test-oldest verify lint bench setup clean
 
 demo: setup
 	$(RUN) python demos/subdiffusion.py
 
 # Runs under mpiexec come last and alone, because a rank that waits keeps its core busy.
+define run_tests
+	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "$(1) and not mpiexec"
+	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m "$(1) and mpiexec"
+endef
+
 test: setup
-	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpiexec"
-	$(RUN) EPDE_REQUIRE_FEM=1 OMP_NUM_THREADS=1 python -m pytest -q -m mpiexec
+	$(call run_tests,not slow)
+
+# `make test test-all` runs each test once.
+test-all: test
+	$(call run_tests,slow)
 
 # The tests without a mesh, on the oldest NumPy and SciPy that we allow. It does not need .venv.
 test-oldest:

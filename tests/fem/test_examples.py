@@ -13,7 +13,7 @@ import epde_pde
 import epde_pde.fem
 import epde_pde.paper
 
-ON_TWO_RANKS = pytest.mark.mpiexec
+ON_TWO_RANKS, SLOW = pytest.mark.mpiexec, pytest.mark.slow
 # For each demo: arguments that make it quick, and a figure that it prints with its bounds.
 DEMOS = {
     "subdiffusion": (["--cells", 8], r"to 1: (\S+)", 0, 2e-3),
@@ -53,9 +53,10 @@ def test_docstring_examples(module, monkeypatch):
 @pytest.mark.parametrize(
     ("page", "ranks"),
     [
-        *(pytest.param(page, 1, id=page.name) for page in PAGES if blocks(page, "python")),
+        pytest.param(ROOT / "README.md", 1, id="README.md"),
+        *(pytest.param(p, 1, id=p.name, marks=SLOW) for p in PAGES[1:] if blocks(p, "python")),
         pytest.param(ROOT / "README.md", 2, marks=ON_TWO_RANKS),
-        pytest.param(ROOT / "docs" / "parallel.md", 2, marks=ON_TWO_RANKS),
+        pytest.param(ROOT / "docs" / "parallel.md", 2, marks=[ON_TWO_RANKS, SLOW]),
     ],
 )
 def test_a_page_prints_what_it_shows(page, ranks, tmp_path):
@@ -73,6 +74,7 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ranks"),
     [
@@ -87,6 +89,7 @@ def test_a_demo_prints_the_right_figure_once_and_draws(name, ranks, tmp_path):
     assert min(imread(picture).std() for picture in tmp_path.glob("*.png")) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rod", "wedge", "bare-4.1"])
 def test_the_mesh_demo_takes_any_dimension(name, tmp_path):
     mesh = ROOT / "tests" / "fem" / "meshes" / "data" / f"{name}.msh"
@@ -95,6 +98,7 @@ def test_the_mesh_demo_takes_any_dimension(name, tmp_path):
     assert float(re.search(r"is (\S+)", printed)[1]) == pytest.approx(volume, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_mesh_demo_lists_and_takes_negative_tags(tmp_path):
     points, cells = [[0.0, 0], [2, 0], [0, 1], [2, 1]], [[0, 1, 2], [1, 3, 2]]
     blocks, tags = [("triangle", cells), ("line", [[0, 2], [1, 3]])], {"ref": [[1, 1], [-3, 4]]}
@@ -115,12 +119,14 @@ def test_the_mesh_demo_lists_and_takes_negative_tags(tmp_path):
     assert float(re.search(r"is (\S+)", printed)[1]) == pytest.approx(3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_mesh_demo_names_the_boundaries_that_exist(tmp_path):
     result = demo("on_a_mesh", tmp_path, "--bc", "top=1", check=False)
     assert result.returncode == 2
     assert "['hole', 'left', 'right']" in result.stderr
 
 
+@pytest.mark.slow
 @ON_TWO_RANKS
 def test_the_coarsening_demo_resumes_on_other_ranks(tmp_path):
     def energy(folder, *arguments, ranks=1):
@@ -133,7 +139,7 @@ def test_the_coarsening_demo_resumes_on_other_ranks(tmp_path):
     assert (tmp_path / "cahn_hilliard.pvd").read_text().count("<DataSet") == 26
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=ON_TWO_RANKS)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[ON_TWO_RANKS, SLOW])])
 def test_the_self_check(ranks):
     printed = launch.run("-m", "epde_pde", ranks=ranks).stdout
     assert printed.count(f"MPI ranks: {ranks}") == printed.count("OK") == 1

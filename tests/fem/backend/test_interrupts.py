@@ -74,17 +74,27 @@ def send_signal():
         signal.raise_signal(signal.SIGINT)
 
 
+@pytest.mark.parametrize("interrupt", [raise_now, send_signal])
+def test_a_few_interrupts_lose_nothing(interrupt, folder):
+    check_interrupts(adaptive, interrupt, folder, 5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "interrupt", [raise_now, pytest.param(send_signal, marks=pytest.mark.ranks)]
 )
 @pytest.mark.parametrize("build", [uniform, adaptive, wave, by_radau, phase_field])
 def test_interrupts_lose_nothing(build, interrupt, folder):
+    check_interrupts(build, interrupt, folder, 60 if WORLD.size == 1 else 20)
+
+
+def check_interrupts(build, interrupt, folder, how_many):
     unbroken, stepper = build()
     with watching(None) as lines:
         stepper.solve()
     end, steps, rng, count = stepper.t, stepper.stats.steps, np.random.default_rng(0), 0
     longest = WORLD.allreduce(lines[0]) // WORLD.size // 5
-    while count < (60 if WORLD.size == 1 else 20):
+    while count < how_many:
         _, stepper = build()
         while stepper.t < end:
             # A signal is no concern of ours until the first lines have put up their handler.

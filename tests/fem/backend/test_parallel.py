@@ -12,11 +12,55 @@ from ufl import dS, dx, jump
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
-@pytest.mark.mpiexec
-def test_the_marked_tests_pass_on_two_ranks():
-    arguments = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", "tests/fem"]
-    result = launch.run("-m", "pytest", *arguments, ranks=2, cwd=launch.ROOT, seconds=1500)
+# What `make test` runs on two ranks: a test for each part of the code that talks to other ranks.
+QUICK_ON_TWO_RANKS = {
+    "backend/test_parallel.py": [
+        "test_two_problems_side_by_side",
+        "test_an_exception_on_one_rank_reaches_all_and_the_run_goes_on",
+        "test_a_rank_without_cells_records_and_resumes",
+        "test_facet_integrals_without_ghost_cells_are_refused_on_several_ranks",
+    ],
+    "forms/test_bad_input.py": ["test_bad_boundary_conditions"],
+    "forms/test_operators_in_pdes.py": ["test_a_wave_field_beside_a_diffusive_one"],
+    "forms/test_periodic.py": ["test_a_channel_whose_walls_move"],
+    "forms/test_variable_order_in_pdes.py": ["test_two_materials_agree_with_two_derivatives"],
+    "io/test_checkpoints.py": ["test_a_resumed_run_equals_the_unbroken_one"],
+    "io/test_output.py": ["test_each_cell_is_written_once_and_a_moved_mesh_moves"],
+    "io/test_probes.py": ["test_points_near_a_hollow_wall"],
+    "la/test_blocks.py": ["test_the_two_fields_may_be_a_vector"],
+    "la/test_singular.py": ["test_a_free_potential_keeps_its_mean"],
+    "meshes/test_meshes.py": ["test_xdmf_from_dolfinx_keeps_its_tags"],
+    "solvers/test_bounds.py": [
+        "test_steps_of_an_obstacle_problem_are_those_of_a_quadratic_program"
+    ],
+    "solvers/test_nonlinear.py": ["test_nonlinear_rod_with_moving_ends"],
+    "solvers/test_radau.py": ["test_five_periods_of_a_wave_take_few_steps_by_default"],
+    "solvers/test_subspace.py": ["test_one_result_takes_one_factorization_and_few_solves"],
+    "test_bind.py": ["test_the_rate_of_a_decaying_wave"],
+    "test_error_control.py": ["test_a_bar_creeps_in_si_units"],
+    "test_reset.py": ["test_a_second_run_repeats_the_first"],
+}
+
+
+def assert_pass_on_two_ranks(*arguments):
+    options = ["-x", "-q", "-p", "no:cacheprovider"]
+    result = launch.run(
+        "-m", "pytest", *options, *arguments, ranks=2, cwd=launch.ROOT, seconds=1500
+    )
     assert result.stdout.count(" passed") == 2
+
+
+@pytest.mark.mpiexec
+def test_the_chosen_tests_pass_on_two_ranks():
+    chosen = QUICK_ON_TWO_RANKS.items()
+    tests = [f"tests/fem/{file}::{name}" for file, names in chosen for name in names]
+    assert_pass_on_two_ranks("-m", "ranks and not slow", *tests)
+
+
+@pytest.mark.slow
+@pytest.mark.mpiexec
+def test_all_marked_tests_pass_on_two_ranks():
+    assert_pass_on_two_ranks("-m", "ranks", "tests/fem")
 
 
 @pytest.mark.ranks
@@ -44,6 +88,7 @@ def test_an_exception_on_one_rank_reaches_all_and_the_run_goes_on():
     assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-7)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "place", ["update", "boundary", "before a collective call", "loop", "mesh", "file"]
 )
@@ -55,6 +100,7 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "on purpose" in result.stderr or "FileExistsError" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.mpiexec
 def test_an_exit_on_one_rank_ends_the_job():
     result = launch.run(launch.SCRIPTS / "failing.py", "exit", ranks=2, check=False, seconds=60)
@@ -62,6 +108,7 @@ def test_an_exit_on_one_rank_ends_the_job():
     assert "I stop on purpose" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.mpiexec
 def test_importing_changes_no_global_state():
     code = """
