@@ -16,6 +16,7 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, standalone
 from epde_pde.fem.forms.periodic import ties_for
+from epde_pde.fem.forms.quadrature import cell_integral, with_macro_rules
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.krylov import Ksp
@@ -25,7 +26,8 @@ from epde_pde.stepping.problem import Stats
 
 def integral(density: Any, u: fem.Function) -> Callable[[], float]:
     """Return a function that integrates ``density`` over the mesh of ``u``, on all ranks."""
-    form, comm = fem.form(density * dx), u.function_space.mesh.comm
+    domain = u.function_space.mesh
+    form, comm = fem.form(cell_integral(density, domain.basix_cell())), domain.comm
     return lambda: float(comm.allreduce(fem.assemble_scalar(form)))
 
 
@@ -52,7 +54,7 @@ class DualNorm:
         self._comm, self._y = MpiCommunicator(V.mesh.comm), fem.Function(first)
         w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._load = fem.form(self._y * v * dx)
-        stiffness = inner(mobility * grad(w), grad(v)) * dx
+        stiffness = with_macro_rules(inner(mobility * grad(w), grad(v)) * dx)
         self._ties, form = ties_for(periodic, stiffness, V, self._comm), fem.form(stiffness)
         matrix = self._comm.own(self._ties.new_matrix(form))
         petsc.assemble_matrix(matrix, form)

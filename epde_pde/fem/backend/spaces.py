@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -85,6 +86,13 @@ def is_nodal(part: Part) -> bool:
     """Say whether each dof is a value at a point, and so has no orientation that a rank chooses."""
     element = part.space.element
     return element.interpolation_ident and not element.needs_dof_transformations
+
+
+def is_macro(element: Any) -> bool:
+    """Say whether an element, or a part of it, is a polynomial only on pieces of a cell."""
+    if element.sub_elements:
+        return any(map(is_macro, element.sub_elements))
+    return not element.is_quadrature and element.polyset_type != basix.PolysetType.standard
 
 
 def interpolation_points(V: fem.FunctionSpace) -> Array:

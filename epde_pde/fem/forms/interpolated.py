@@ -9,15 +9,13 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import (
-    estimate_total_polynomial_degree,
-    expand_derivatives,
-    extract_coefficients,
-)
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import interpolation_points
 from epde_pde.fem.forms.order_field import OrderField
+from epde_pde.fem.forms.other_meshes import check_expression_on
+from epde_pde.fem.forms.quadrature import estimated_degree, sampling_degree, with_degree
 from epde_pde.fem.forms.values import compiled_expression
 
 
@@ -37,12 +35,9 @@ def filled_in(form: ufl.Form, shares: Mapping[ufl.Coefficient, Any]) -> ufl.Form
         return form
     integrals = []
     for integral in form.integrals():
-        integrand, metadata = integral.integrand(), integral.metadata()
-        if not shares.keys().isdisjoint(extract_coefficients(integrand)):
-            curved = not integral.ufl_domain().is_piecewise_linear_simplex_domain()
-            degree = int(np.max(estimate_total_polynomial_degree(integrand))) + 2 * curved
-            metadata = {"quadrature_degree": degree} | metadata
-        integrals.append(integral.reconstruct(metadata=metadata))
+        if not shares.keys().isdisjoint(extract_coefficients(integral.integrand())):
+            integral = with_degree(integral, estimated_degree(integral))
+        integrals.append(integral)
     return expand_derivatives(ufl.replace(ufl.Form(integrals), dict(shares)))
 
 
@@ -53,7 +48,8 @@ class Interpolated:
     """
 
     def __init__(self, expression: Any, order: OrderField, domain: Any) -> None:
-        degree = int(np.max(estimate_total_polynomial_degree(expression))) + order.degree
+        check_expression_on(domain, "The operand of Dt", expression)
+        degree = sampling_degree(expression) + order.degree
         cell, shape = domain.basix_cell(), expression.ufl_shape or None
         V = fem.functionspace(domain, basix.ufl.element("DG", cell, degree, shape=shape))
         self.function, self._domain = fem.Function(V, name="Dt"), domain

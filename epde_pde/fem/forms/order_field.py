@@ -10,11 +10,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import (
-    estimate_total_polynomial_degree,
-    expand_derivatives,
-    extract_coefficients,
-)
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
 from epde_pde.checks import Array
@@ -22,7 +18,7 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import geometry_nodes, place_in
 from epde_pde.fem.forms.changes import ChangeDetector
 from epde_pde.fem.forms.derivative import number_of, varies_in_space
-from epde_pde.fem.forms.sample_points import quadrature_points
+from epde_pde.fem.forms.quadrature import quadrature_points, sampling_degree
 from epde_pde.lift.algebra import Operator, Varying
 from epde_pde.lift.nodes import MOST_NODES, Layout, Nodes, Spread, leanest, serves, shares
 from epde_pde.lift.operators import ORDER_SLACK, order_out_of_range
@@ -63,8 +59,7 @@ class OrderField:
         self.moves = self._updated or any(each is t for each in self.inputs)
         self.in_space = varies_in_space(alpha)
         self._changes = ChangeDetector([self.inputs], comm)
-        degree = np.max(estimate_total_polynomial_degree(expand_derivatives(alpha)))
-        self.degree, self.layout = min(int(degree), 2), Layout()
+        self.degree, self.layout = min(sampling_degree(alpha), 2), Layout()
         self._numbers = fem.Constant(domain, np.zeros(MOST_NODES + 1))
         self._nodes: Nodes | None = None
         self._holds_x, self._regular = bool(extract_type(alpha, ufl.SpatialCoordinate)), 1
@@ -74,8 +69,8 @@ class OrderField:
         """The operator whose orders are the nodes."""
         return Operator([], "a variable order", (), [Varying(self._orders_at, 1.0, self.moves)])
 
-    def sample_in(self, integrals: Iterable[ufl.Integral]) -> None:
-        """From now on, see the order wherever these ``integrals`` do."""
+    def sample_in(self, integrals: Iterable[ufl.Integral], element: Any) -> None:
+        """From now on, see the order wherever these ``integrals``, tested in ``element``, do."""
         elements = [each.ufl_element() for each in extract_coefficients(self.alpha)]
         own = [each for each in elements if getattr(each, "is_quadrature", False)]
         self._points = own[0].custom_quadrature()[0] if own else self._lattice()
@@ -84,7 +79,7 @@ class OrderField:
             self.degree > 1 or self._holds_x or extract_type(self.alpha, ufl.classes.Conditional)
         )
         if may_hide and not own:
-            more = quadrature_points(integrals, self._domain.basix_cell())
+            more = quadrature_points(integrals, element)
             self._points = np.vstack([self._points, more])
         # A function of a high degree may overshoot between its nodes, and is clipped there.
         overshoots = any(each.embedded_superdegree > 1 for each in elements)

@@ -26,6 +26,8 @@ from epde_pde.fem.forms.dependence import (
 from epde_pde.fem.forms.derivative import Action, Memory
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
 from epde_pde.fem.forms.order_field import OrderField
+from epde_pde.fem.forms.other_meshes import check_form_on
+from epde_pde.fem.forms.quadrature import with_macro_rules
 from epde_pde.lift.algebra import Operator
 
 
@@ -78,7 +80,8 @@ class Residual:
         self._swapped = False
         self.lay_out()
         for order in (each for each in self.orders.values() if each.in_space):
-            order.sample_in(i for form in (self.form, *self.jacobians()) for i in form.integrals())
+            forms = self.form, *self.jacobians()
+            order.sample_in((i for form in forms for i in form.integrals()), u.ufl_element())
         self.is_linear = all(
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
@@ -111,7 +114,7 @@ class Residual:
         if self._swapped:
             (test,) = form.arguments()
             form = ufl.replace(form, {test: ufl.as_vector([test[1], test[0]])})
-        self._outline = expand_derivatives(form)
+        self._outline = with_macro_rules(expand_derivatives(form))
         self.form = filled_in(self._outline, self._shares)
 
     def present_operators(self) -> list[Operator]:
@@ -235,6 +238,10 @@ def _checked_nodes(F: Any, u: Any) -> list[Memory]:
     nodes = [c for c in F.coefficients() if isinstance(c, Memory)]
     if not nodes:
         raise ValueError("F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx.")
+    hidden = [x for node in nodes for x in (node.operand, node.order)]
+    check_form_on(
+        u.function_space.mesh, F, [x for x in hidden if isinstance(x, ufl.core.expr.Expr)]
+    )
     inside = [c for node in nodes for c in extract_coefficients(node.operand)]
     for other in (*F.coefficients(), *inside):
         if isinstance(other, fem.Function) and other is not u and _shares_values(other, u):

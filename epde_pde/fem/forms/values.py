@@ -14,6 +14,8 @@ from dolfinx import fem, mesh
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.spaces import interpolation_points
+from epde_pde.fem.forms.other_meshes import check_expression_on
+from epde_pde.fem.forms.quadrature import sampling_degree
 
 
 def interpolator(
@@ -28,6 +30,7 @@ def interpolator(
         if value.ufl_shape != shape:
             raise ValueError(f"{name} has shape {value.ufl_shape}, but its space has {shape}.")
         if ufl.domain.extract_domains(value):
+            check_expression_on(V.mesh, name, value)
             expression = compiled_expression(value, V)
             return lambda t: target.interpolate(expression, cells)
         value = np.reshape([float(value[index]) for index in np.ndindex(shape)], shape)
@@ -58,8 +61,8 @@ class Sample:
     def __init__(self, expression: Any, domain: mesh.Mesh, highest: int) -> None:
         if not isinstance(expression, ufl.core.expr.Expr):
             raise TypeError(f"A field must be a UFL expression, not {expression!r:.60}.")
-        estimate = ufl.algorithms.estimate_total_polynomial_degree
-        degree = min(int(np.max(estimate(ufl.algorithms.expand_derivatives(expression)))), highest)
+        check_expression_on(domain, f"The expression {expression!s:.60}", expression)
+        degree = min(sampling_degree(expression), highest)
         element = basix.ufl.element(
             "DG", domain.basix_cell(), degree, shape=expression.ufl_shape or None
         )

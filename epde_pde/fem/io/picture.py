@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from epde_pde.fem.backend.spaces import Part, cell_dofs, parts_of
+from epde_pde.fem.backend.spaces import Part, cell_dofs, is_macro, parts_of
 from epde_pde.fem.forms.values import Sample, compiled_expression
 from epde_pde.fem.io.cell_means import CellMeans
 
@@ -34,16 +34,14 @@ class Picture:
         u, domain = contents.u, contents.u.function_space.mesh
         parts = parts_of(u.function_space)
         names, sources = _names(u, parts, contents.names), [u] * len(parts)
-        highest = max(
-            0 if p.element.is_quadrature else p.element.embedded_superdegree for p in parts
-        )
+        highest = max(map(_degree, parts))
         self._samples = [Sample(x, domain, highest) for x in contents.expressions.values()]
         for name, sample in zip(contents.expressions, self._samples, strict=True):
             if not isinstance(name, str) or not name.isprintable() or name in ("", *names):
                 raise ValueError(f"fields needs names of its own, unlike {names}; got {name!r}.")
             names, sources = [*names, name], [*sources, sample.function]
             parts += parts_of(sample.function.function_space)
-        degrees = [0 if p.element.is_quadrature else p.element.embedded_superdegree for p in parts]
+        degrees = list(map(_degree, parts))
         degree = max(*degrees, domain.ufl_domain().ufl_coordinate_element().degree)
         self.on_cells = [cell_data and not own for own in degrees]
         broken = not all(
@@ -99,6 +97,12 @@ class Picture:
             shown.interpolate(expression)
 
         return copy
+
+
+def _degree(part: Part) -> int:
+    """Return that of the Lagrange element which holds a part, or has a macro element's nodes."""
+    element = part.element
+    return 0 if element.is_quadrature else element.embedded_superdegree * (1 + is_macro(element))
 
 
 def _names(u: fem.Function, parts: Sequence[Part], given: Any) -> list[str]:
