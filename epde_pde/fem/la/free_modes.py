@@ -37,11 +37,6 @@ class FreeModes:
         self.modes: list[FreeMode] = []
         self.initial: Array = np.zeros(self._owned)
 
-    @property
-    def pinned(self) -> Array:
-        """The owned dofs that are held."""
-        return np.concatenate([np.zeros(0, int), *(mode.pinned for mode in self.modes)])
-
     def constants(self) -> Iterator[Array]:
         """Yield the likeliest null vectors: 1 in all dofs of one component."""
         for part in parts_of(self._space):

@@ -27,6 +27,8 @@ class Options:
         for key in ("ksp_error_if_not_converged", "snes_error_if_not_converged"):
             if key in self.given:
                 self.given[key] = False
+        if self.given.get("ksp_type") == "none":  # PETSc's other name for it
+            self.given["ksp_type"] = "preonly"
         self.defaults: dict[str, Any] = {}
 
     @contextmanager

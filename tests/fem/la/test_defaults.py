@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from problems import WORLD, boundary_dofs, diffusion, largest, step_data, unknown
+from problems import WORLD, Rod, boundary_dofs, diffusion, largest, step_data, unknown
 from ufl import dx, grad, inner
 
 import epde_pde as ep
@@ -48,3 +48,12 @@ def test_multigrid_is_built_anew_as_the_steps_grow():
         stepper.solve()
         counts.append(stepper.stats.linear_iterations)
     assert counts[0] < counts[1] / 1.5
+
+
+@pytest.mark.parametrize("more", [{}, {"pc_type": "lu"}])
+@pytest.mark.ranks
+def test_ksp_type_none_is_a_direct_solve(more):
+    rod = Rod(0.5)
+    (stepper := rod.stepper(petsc_options={"ksp_type": "none"} | more)).solve()
+    assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-7)
+    assert stepper.stats.linear_iterations == 0
