@@ -15,6 +15,13 @@ from mpi4py import MPI
 PATIENCE = 5  # seconds that a failed rank waits for the others before it ends the job
 
 
+class Terminated(SystemExit):
+    """The exit after SIGTERM. All ranks of a stepper raise it, so none needs to end the others."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
 @cache
 def end_job_with_any_rank() -> None:
     """From now on, let an uncaught exception or an exit with an error status end all ranks."""
@@ -47,10 +54,18 @@ def _note_exit(code: Any, offset: int, error: BaseException) -> None:
     failed = isinstance(error, SystemExit) and error.code not in (None, 0)
     if (
         failed
+        and not _follows_termination(error)
         and not sys._getframe(1).f_back
         and threading.current_thread() is threading.main_thread()
     ):
         atexit.register(_set_deadline)
+
+
+def _follows_termination(error: BaseException | None) -> bool:
+    """The user may have caught `Terminated`, and exit with a status of their own."""
+    return error is not None and (
+        isinstance(error, Terminated) or _follows_termination(error.__context__)
+    )
 
 
 def _set_deadline() -> None:

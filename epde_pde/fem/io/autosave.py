@@ -10,11 +10,12 @@ import weakref
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from epde_pde.checks import positive_number, whole_number
+from epde_pde.fem.backend.exits import Terminated
 from epde_pde.fem.backend.parallel import MpiCommunicator
 
 _DEFAULT_SECONDS = 600.0
@@ -47,9 +48,7 @@ class Autosave:
         if late or terminated or self._unsaved >= self._steps:
             self._save(save)
         if terminated:
-            self._notice.received = False
-            self.release_signal()
-            raise SystemExit(128 + signal.SIGTERM)
+            self._notice.exit()
 
     def finish(self, save: Callable[[Path], None]) -> None:
         """Save what is new at the end of the run, and stop holding SIGTERM back."""
@@ -63,30 +62,73 @@ class Autosave:
 
 
 class _TerminationNotice:
-    """Holds SIGTERM back until the step is done."""
+    """Holds SIGTERM back until the step is done.
+
+    Only the main thread can remove a handler, and only the latest one. So a notice that is
+    released may stay installed for a while, and then passes the signal on.
+    """
 
     def __init__(self) -> None:
-        self.received = False
+        self.received = self._holding = self._exit_is_due = False
         self._earlier: Any = None
         self.listen()
 
     def __call__(self, number: int, frame: Any) -> None:
-        self.received = True
-        if isinstance(self._earlier, _TerminationNotice):
-            self._earlier(number, frame)
+        earlier = self._earlier
+        _remove_released_notices()
+        if self._exit_is_due:
+            self._exit_is_due = False
+            raise Terminated
+        if self._holding:
+            self._note()
+        elif callable(earlier):
+            earlier(number, frame)
+        elif earlier == signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, earlier)
+            signal.raise_signal(signal.SIGTERM)
 
     def listen(self) -> None:
-        if self._earlier is None and threading.current_thread() is threading.main_thread():
+        self._holding = True
+        if self._earlier is None and _on_main_thread():
             self._earlier = signal.signal(signal.SIGTERM, self) or signal.SIG_DFL
 
     def release(self) -> None:
-        ours = signal.getsignal(signal.SIGTERM) is self
-        if ours and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._earlier)
-            self._earlier = None
-            if self.received:
-                self.received = False
-                signal.raise_signal(signal.SIGTERM)
+        self._holding = False
+        if _on_main_thread():
+            _remove_released_notices()
+        if self.received:
+            self.received = False
+            _signal_main_thread()
+
+    def exit(self) -> NoReturn:
+        """End the program. By itself, a SystemExit on another thread would end only that."""
+        self.received = False
+        self._exit_is_due = not _on_main_thread() and self._earlier is not None
+        self.release()
+        if self._exit_is_due:
+            _signal_main_thread()
+        raise Terminated
+
+    def _note(self) -> None:
+        self.received |= self._holding
+        if isinstance(self._earlier, _TerminationNotice):
+            self._earlier._note()
+
+
+def _remove_released_notices() -> None:
+    while isinstance(last := signal.getsignal(signal.SIGTERM), _TerminationNotice):
+        if last._holding:
+            break
+        signal.signal(signal.SIGTERM, last._earlier)
+        last._earlier = None
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _signal_main_thread() -> None:
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
 def _check_writable(path: Path) -> None:
