@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -127,14 +128,32 @@ class Run:
         with self._attending():
             self._save(path)
 
-    def load(self, path: Path) -> None:
-        """Take up a checkpoint. If it is refused, nothing has changed."""
+    def load(self, path: Path, check_scheme: Callable[[str, int], Any]) -> None:
+        """Take up a checkpoint. If it is refused, nothing has changed.
+
+        ``check_scheme(method, order)`` refuses what the user could not have asked for either.
+        """
+
+        def check(lifts: Sequence[Lift], scheme: Scheme) -> None:
+            try:
+                if scheme != self._scheme:
+                    check_scheme(*scheme)
+            except ValueError as error:
+                raise ValueError(
+                    f"{path} was saved by {scheme.method} of order {scheme.order}, and a run keeps "
+                    f"its method, but this stepper cannot take that one. {error}"
+                ) from None
+            self._check_room(lifts, scheme)
+
         with self._attending():
             subject, system = (
                 self._subject(None if self.scheme_is_free else self._scheme),
                 self.system,
             )
-            scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, self._check_room)
+            scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, check)
+            if scheme != self._scheme:
+                system.change_scheme(self.plan, scheme)
+                self._scheme = scheme
             origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
             state = trajectory_for(system, self.plan, origin, run)
             system.problem.restore(run.get("newton", {}))
@@ -258,6 +277,7 @@ class Run:
             self._progress.close()
             if self.autosave:
                 self._save(self.autosave.path)
+                self.autosave.release_signal()
             raise
         self._undo = None
         if self._state is not trajectory:
@@ -285,7 +305,8 @@ class Run:
             terms = [
                 Term(lift, index, velocity[: lift.derivatives, index]) for lift, index in pairs
             ]
-            check_initial_data(terms, initial, self.system.comm, self.system.data.in_form)
+            is_singular = partial(self.system.is_singular_at, plan.start)
+            check_initial_data(terms, initial, self.system.comm, is_singular)
             horizon = plan.rule.horizon(plan.window(self._resolution))
             self._show(plan.start, initial)
             origin = Origin(self._scheme, terms, initial, self._resolution, horizon, plan.rtol)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -309,7 +310,8 @@ class TimeStepper:
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Resume from a checkpoint of the same problem; ``t_span`` may end later than it did."""
-        self._ready().load(Path(path))
+        run, system = self._ready(), self._system
+        run.load(Path(path), partial(self._scheme, system.residual, system.data, run.plan))
 
     def autosave(
         self,
@@ -329,9 +331,21 @@ class TimeStepper:
 
     def _planned(self, residual: Residual, data: MovingData) -> tuple[Plan, Scheme]:
         """Return the plan and the scheme for the orders as they are now."""
-        method, order, plan = self._method, self._order, copy.copy(self._plan)
+        plan = copy.copy(self._plan)
         with self._comm.checking():
             plan.operators = residual.present_operators()
+        scheme = self._scheme(residual, data, plan, self._method, self._order)
+        with self._comm.checking():
+            plan.warn_if_inaccurate(plan.end)
+            plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
+        self._initial_data.prepare_for(plan.operators)
+        return plan, scheme
+
+    def _scheme(
+        self, residual: Residual, data: MovingData, plan: Plan, method: Any, order: Any
+    ) -> Scheme:
+        """Return the scheme for a ``method`` and ``order``, from the user or from a checkpoint."""
+        with self._comm.checking():
             needs_snes = data.bounds or any(key.startswith("snes_") for key in self._options.given)
             if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
                 method = "BDF"  # Radau does not use SNES
@@ -339,10 +353,7 @@ class TimeStepper:
             scheme = Scheme.for_pde(method, order, plan, costly)
             if data.bounds and scheme.method != "BDF":
                 raise ValueError("bounds need method='BDF', as Radau's stages are solved together.")
-            plan.warn_if_inaccurate(plan.end)
-            plan.warn_of_first_step(plan.first_result(FINEST_FRACTION, plan.start))
-        self._initial_data.prepare_for(plan.operators)
-        return plan, scheme
+        return scheme
 
     def _begin(self, plan: Plan, scheme: Scheme) -> None:
         self._run = Run(self._system, plan, scheme, self._initial_data, self._progress)

@@ -106,6 +106,10 @@ class System:
             if self._assembler is None:
                 self._new_problem(plan, scheme)
 
+    def change_scheme(self, plan: Plan, scheme: Scheme) -> None:
+        """Make `problem` anew, as the accuracy of its linear solves depends on the ``scheme``."""
+        self._new_problem(plan, scheme)
+
     def widen_orders(self, plan: Plan, scheme: Scheme) -> None:
         """Mend `TooFewNodes` by a new form, and a new `problem`."""
         for order in self.residual.orders.values():
@@ -177,6 +181,10 @@ class System:
         """Return what solves the steps of this ``scheme`` on all dofs."""
         self.problem.solver.ksp.expect(self._work(plan))
         return self.problem if scheme.method == "BDF" else StageStep(self.problem, scheme.basis)
+
+    def is_singular_at(self, start: float) -> bool:
+        """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""
+        return self.data.is_singular_at(start, self.problem.setup.assembler.vector)
 
     def values(self, function: fem.Function) -> Array:
         """Return the owned entries of a function in the space of ``u``."""

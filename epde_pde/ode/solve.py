@@ -162,7 +162,7 @@ def solve_fde(
         for operator, index in groups.items()
         for part in (as_invertible(operator) if forcing else operator).parts()
     ]
-    check_initial_data(terms, initial, norm.comm, equation.singular_at_start)
+    check_initial_data(terms, initial, norm.comm, lambda: equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
     lasting = newton.lasting_response if len(initial) > 1 and not costly else None
     compressed = len(initial) > _LONGEST_PLAIN

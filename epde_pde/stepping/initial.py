@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from epde_pde.stepping.problem import Communicator, Term
 
 
 def check_initial_data(
-    terms: Sequence[Term], initial: Array, comm: Communicator, singular_source: bool
+    terms: Sequence[Term], initial: Array, comm: Communicator, is_singular: Callable[[], bool]
 ) -> None:
     """Refuse data that make a term unbounded, and warn of data that no term keeps.
 
-    A ``singular_source`` may hold u at its initial value all the same.
+    A source that ``is_singular`` at the start may hold u at its initial value all the same.
     """
     kept, lost, unbounded = np.zeros(len(initial), bool), np.zeros(len(initial), bool), False
     for lift, entries, derivatives in terms:
@@ -28,7 +28,7 @@ def check_initial_data(
             "RiemannLiouville of an order above 1 needs zero initial values and derivatives, as "
             "others make it too singular at the start. Caputo takes any."
         )
-    if ignored and not singular_source:
+    if ignored and not is_singular():
         comm.warn(
             "The initial value has no effect: RiemannLiouville takes the unknown for zero before "
             "the start, and no other derivative acts on it. To start from that value, use Caputo."

@@ -13,6 +13,7 @@ from dolfinx import fem
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, place_of, standalone
 from epde_pde.fem.forms.dependence import split_pair
+from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
 
@@ -22,8 +23,9 @@ _ROUNDING = 1e-12  # a value may pass its bound by this share of their sizes
 class Bounds:
     """What the user gives as ``bounds``. `evaluate` brings the owned `low` and `high` to a time."""
 
-    def __init__(self, bounds: Any, residual: Residual) -> None:
+    def __init__(self, bounds: Any, residual: Residual, ties: Ties) -> None:
         self._u, V = residual.u, residual.u.function_space
+        self._ties, self._comm = ties, residual.comm
         self._limits = np.outer([-math.inf, math.inf], np.ones(len(self._u.x.array)))
         self.low, self.high = self._limits[:, : owned_count(V)]
         self._writers: list[Callable[[float], None]] = []
@@ -41,7 +43,7 @@ class Bounds:
         return self._given
 
     def evaluate(self, t: float) -> None:
-        """Bring the bounds to the time ``t``."""
+        """Bring the bounds to the time ``t``. This needs no other rank."""
         for write in self._writers:
             write(t)
         if len(crossed := np.flatnonzero(~(self.low <= self.high))):
@@ -50,6 +52,21 @@ class Bounds:
                 f"bounds must be (low, high) with low ≤ high, but are ({self.low[at]:g}, "
                 f"{self.high[at]:g}) at {place_of(self._u, at)} and t = {t:g}."
             )
+
+    def join_images(self) -> None:
+        """Give periodic images, which share one value, the tightest of their bounds."""
+        if not (self._given and self._ties):
+            return
+        low, high = self._ties.greatest(self.low), -self._ties.greatest(-self.high)
+        size = np.abs(low[np.isfinite(low)]).max(initial=0.0)
+        with self._comm.together():
+            if len(crossed := np.flatnonzero(low > high + _ROUNDING * size)):
+                at = crossed[0]
+                raise ValueError(
+                    f"bounds leave no value at {place_of(self._u, at)} and its periodic images: "
+                    f"one needs at least {low[at]:g}, and another at most {high[at]:g}."
+                )
+        self.low[:], self.high[:] = low, np.maximum(low, high)
 
     def clipped(self, values: Array) -> Array:
         """Return the nearest owned ``values`` that keep the bounds, but for released dofs."""

@@ -10,6 +10,7 @@ from zlib import crc32
 import numpy as np
 from dolfinx import fem
 
+from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.boundary import Boundary
 from epde_pde.fem.forms.bounds import Bounds
@@ -37,7 +38,7 @@ class MovingData:
             raise TypeError("t must hold a float64; make it with fem.Constant(mesh, 0.0).")
         if update is not None and not callable(update):
             raise TypeError(f"update must be a function update(now), not {update!r}.")
-        self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual)
+        self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual, ties)
         self.ties, self._residual = ties, residual
         self._t, self._update, self._comm = t, update, comm
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
@@ -57,10 +58,18 @@ class MovingData:
         """Whether anything can change while the stepper runs."""
         return self._t is not None or self._update is not None or self.boundary.calls_user
 
-    @property
-    def in_form(self) -> bool:
-        """Whether the equations themselves, and not only their boundary values, may move."""
-        return self._update is not None or self._t in self._residual.form.constants()
+    def is_singular_at(self, start: float, assemble: Callable[[], Array]) -> bool:
+        """Say whether what ``assemble`` returns has no finite value at the time ``start``."""
+        self.set_clock(start)
+        self.note_user_turn()
+        undefined = False
+        with self._comm.together(), np.errstate(all="ignore"):
+            try:
+                if self._update is not None:
+                    self._update(start)
+            except (ArithmeticError, ValueError):  # as from 0.0 ** -0.5 or math.log(0.0)
+                undefined = True
+        return self._comm.any(undefined) or self._comm.any(not np.isfinite(assemble()).all())
 
     def checksum(self) -> int:
         """Return one for the orders, constants and functions of the equations on this rank."""
@@ -108,6 +117,7 @@ class MovingData:
     def _reconcile(self) -> None:
         """Make the boundary values agree with the ties and the bounds, or refuse them."""
         boundary, held = self.boundary, self.boundary.pass_to_masters()
+        self.bounds.join_images()
         sizes = [np.abs(values).max(initial=0.0) for values in (held, self._residual.u.x.array)]
         size = self._comm.maximum(np.array(sizes)).max()
         with self._comm.together():

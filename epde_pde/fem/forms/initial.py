@@ -43,7 +43,11 @@ class InitialData:
 
         Only the dofs that are ``evolving`` need a value within the bounds.
         """
-        owned = owned_count(self._u.function_space)
+        owned, bounds, ties = (
+            owned_count(self._u.function_space),
+            self._data.bounds,
+            self._data.ties,
+        )
         initial = self._u.x.array[:owned].copy()
         velocity: Array = np.zeros((0, owned))
         with self._comm.together():
@@ -54,8 +58,12 @@ class InitialData:
             for name, values in (("The initial value in u", initial), ("du0", velocity)):
                 if not np.isfinite(values).all():
                     raise ValueError(f"{name} holds NaN or infinity; give finite values.")
-            if bounds := self._data.bounds:
+            if bounds:
                 bounds.evaluate(start)
-                bounds.check("The initial value", initial[evolving], evolving)
-        merged = self._data.ties.merged
-        return merged(initial), np.reshape([merged(row) for row in velocity], velocity.shape)
+        initial = ties.merged(initial)
+        if bounds:
+            bounds.join_images()
+            values = ties.expanded(initial)
+            with self._comm.together():
+                bounds.check("The initial value", values[evolving], evolving)
+        return initial, np.reshape([ties.merged(row) for row in velocity], velocity.shape)

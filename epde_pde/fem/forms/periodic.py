@@ -60,6 +60,10 @@ class Ties:
         """Return a function's ``values`` as the stepper holds them, with its integral kept."""
         return values
 
+    def greatest(self, values: Array) -> Array:
+        """Return, in each dof, the greatest of ``values`` among its images."""
+        return values
+
     def new_matrix(self, form: fem.Form) -> PETSc.Mat:
         """Return a matrix in which DOLFINx assembles ``form`` with its ties."""
         return petsc.create_matrix(form)
@@ -105,6 +109,13 @@ class PeriodicTies(Ties):
         result = values + self.folded(self._volumes * excess) / totals
         result[self.dofs] = 0
         return result
+
+    def greatest(self, values: Array) -> Array:
+        self._whole.array_w[:], self._copies.array_w[:] = values, values[self.dofs]
+        self._scatter.scatter(
+            self._copies, self._whole, PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE
+        )
+        return self.expanded(self._whole.array_r.copy())
 
     def new_matrix(self, form: fem.Form) -> PETSc.Mat:
         """Its map from local to global dofs leads to the masters, so ties cost no time."""

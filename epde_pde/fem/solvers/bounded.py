@@ -100,7 +100,8 @@ class BoundedSnes(Snes):
     def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
         x, push = self._unknown.array_r, snes.getFunction()[0].array_r
         low, high = (limit.array_r for limit in self._limits)
-        if self._is_new(active := ((x <= low) & (push >= 0)) | ((x >= high) & (push <= 0))):
+        # As in PETSc's choice, a dof that rests on a bound with no push is inactive.
+        if self._is_new(active := ((x <= low) & (push > 0)) | ((x >= high) & (push < 0))):
             self._visits[key := crc32(active.tobytes())] += 1
             if not (self._test.damped or self._comm.any(self._visits[key] <= _MOST_VISITS)):
                 return Verdict.LOST

@@ -1,11 +1,14 @@
 """Riemann–Liouville terms, kernels and `It` in forms."""
 
+import math
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from known import inverse_laplace, observed_order, relaxation
-from problems import Rod, integral, interval, largest, mixed, unknown
+from problems import WORLD, Rod, integral, interval, largest, mixed, unknown
 from ufl import dx
 
 import epde_pde as ep
@@ -177,3 +180,29 @@ def test_what_these_operators_cannot_take_is_refused():
         It(Dt(u, 0.5), 0.5)
     with pytest.warns(ep.AccuracyWarning, match="initial value has no effect"):
         TimeStepper((Dt(u, ep.RiemannLiouville(0.5)) + u) * v * dx, u, (0, 1), dt=0.5).solve()
+
+
+def relaxing_from_five(source, by_update):
+    """Solve D^½ u = source(t), where u₀ = 5 and the derivative is Riemann and Liouville's."""
+    u, v = point()
+    u.x.array[:] = 5
+    c = fem.Constant(u.function_space.mesh, 1.0)
+    F = (Dt(u, ep.RiemannLiouville(0.5)) - (c if by_update else source(c))) * v * dx
+    moving = {"update": lambda now: setattr(c, "value", source(now))} if by_update else {"t": c}
+    return TimeStepper(F, u, (0, 1), rtol=1e-4, **moving).solve().x.array
+
+
+@pytest.mark.parametrize("by_update", [False, True])
+@pytest.mark.ranks
+def test_a_source_that_moves_keeps_the_warning_on_the_initial_value(by_update):
+    warning = pytest.warns(ep.AccuracyWarning, match="initial value has no effect")
+    with warning if WORLD.rank == 0 else nullcontext():
+        values = relaxing_from_five(lambda t: t, by_update)
+    assert values == pytest.approx(1 / math.gamma(2.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("by_update", [False, True])
+@pytest.mark.ranks
+def test_a_singular_source_holds_the_initial_value_without_a_warning(by_update):
+    values = relaxing_from_five(lambda t: 5 / (math.pi * t) ** 0.5, by_update)
+    assert values == pytest.approx(5, rel=1e-3)

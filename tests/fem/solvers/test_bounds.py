@@ -177,3 +177,71 @@ def test_bounds_hold_between_steps_on_a_torus_and_after_a_checkpoint(folder):
 def test_bad_bounds_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         Rod(0.5).stepper(dt=0.5, **options).solve()
+
+
+def ring_with_a_sink(initial, sign=1, **options):
+    u, v = unknown(interval(8), initial=lambda x: sign * initial(x))
+    F = diffusion(u, v, 0.5) + fem.Constant(u.function_space.mesh, sign * 1e3) * v * dx
+    return TimeStepper(F, u, (0, 1), dt=0.5, periodic=[(1,)], **options)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("slope", [lambda x: x[0], lambda x: 1 - x[0]])
+@pytest.mark.ranks
+def test_periodic_images_share_the_tighter_bound(slope, sign):
+    bounds = (lambda x: sign * slope(x), None)[::sign]
+    u = ring_with_a_sink(lambda x: 2 + 0 * x[0], sign, bounds=bounds).solve()
+    assert nodal_error(u, lambda x: sign * np.where(slope(x) < 0.01, 1, slope(x))) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("high", "message"),
+    [(None, "initial value is 0.5 .* outside"), (lambda x: x[0] + 0.5, "periodic images")],
+)
+@pytest.mark.ranks
+def test_what_fits_only_the_bounds_of_one_image_is_refused(high, message):
+    with pytest.raises(ValueError, match=message):
+        ring_with_a_sink(lambda x: x[0], bounds=(lambda x: x[0], high)).solve()
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_a_checkpoint_brings_no_method_that_the_stepper_would_refuse(folder):
+    """D^½ u = −2 until t = 1, and then 1. The bound holds u at zero from t = π / 16 until 1."""
+
+    def stepper(**options):
+        u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
+        t = fem.Constant(u.function_space.mesh, 0.0)
+        F = (Dt(u, 0.5) - ufl.conditional(ufl.le(t, 1), -2, 1)) * v * dx
+        return TimeStepper(F, u, (0, 2), t=t, breakpoints=[1], **{"rtol": 1e-5} | options)
+
+    def save(**options):
+        (first := stepper(**options)).advance(0.05)
+        first.save(folder / "run.h5")
+        return folder / "run.h5"
+
+    bounded = stepper(bounds=(0, None))
+    with pytest.raises(ValueError, match=r"saved by Radau.*bounds need method='BDF'"):
+        bounded.load(save(method="Radau"))
+    bounded.load(save(order=4))
+    assert bounded.solve().x.array == pytest.approx(1.63947, abs=5e-5)
+    stepper(order=1, rtol=1e-6).save(folder / "run.h5")
+    with pytest.raises(ValueError, match=r"saved by BDF of order 1.*at best"):
+        stepper(rtol=2e-7).load(folder / "run.h5")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.ranks
+def test_a_bound_that_is_touched_but_not_pushed_costs_no_factorizations(sign):
+    """Ahead of the front in a porous medium, u and its equation are both exactly zero."""
+
+    def solved(bounds):
+        u, v = unknown(interval(60), initial=lambda x: sign * np.maximum(1 - 25 * x[0] ** 2, 0))
+        lumped = dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+        F = Dt(u, 0.7) * v * lumped + u**2 * inner(grad(u), grad(v)) * dx
+        stepper = TimeStepper(F, u, (0, 1e-4), dt=1e-5, order=1, bounds=bounds)
+        return stepper.solve().x.array, stepper.stats.factorizations
+
+    (free, needed), (bounded, taken) = solved(None), solved((0, None)[::sign])
+    assert largest(bounded - free) < 1e-8 and largest(1.0 * (bounded == 0)) == 1
+    assert taken <= 2 * needed
