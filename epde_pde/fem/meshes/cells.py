@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -41,7 +41,20 @@ _GMSH_SIDES = {
     "tetrahedron": "01 12 20 30 32 31 021 013 032 312",
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567",
 }
-_SIDE_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+SIDE_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+# The vertices round each facet, anticlockwise from outside. Prisms and pyramids are only ever
+# split, and keep the order of vertices that all files have.
+OUTWARD_FACETS = {
+    shape: [list(map(int, facet)) for facet in facets.split()]
+    for shape, facets in {
+        "triangle": "01 12 20",
+        "quadrilateral": "01 13 32 20",
+        "tetrahedron": "021 013 032 123",
+        "hexahedron": "0231 4576 0154 2673 0462 1375",
+        "prism": "021 345 0143 1254 2035",
+        "pyramid": "0321 014 124 234 304",
+    }.items()
+}
 
 
 class Cells(NamedTuple):
@@ -85,6 +98,12 @@ class Cells(NamedTuple):
         """The nodes at their corners."""
         return self.nodes[:, : NODE_COUNTS.get(self.shape, (None,))[0]]
 
+    @property
+    def collapsed(self) -> Array:
+        """The nodes that are twice a vertex of one cell."""
+        vertices = np.sort(self.vertices, axis=1)
+        return vertices[:, 1:][np.diff(vertices, axis=1) == 0]
+
     def chosen(self, rows: Array | slice) -> Cells:
         """Return some of them."""
         return Cells(self.shape, self.nodes[rows])
@@ -93,7 +112,7 @@ class Cells(NamedTuple):
         """Return the vertices of the ``chosen`` facets; that has a row of flags for each cell."""
         facets = np.array(entities(self.shape, self.dim - 1))
         rows, columns = np.nonzero(chosen)
-        shape = _SIDE_SHAPES.get(facets.shape[1], "point")
+        shape = SIDE_SHAPES.get(facets.shape[1], "point")
         return Cells(shape, self.nodes[rows[:, None], facets[columns]])
 
     def keys(self, dim: int | None = None) -> Array:
@@ -113,14 +132,21 @@ def entities(shape: str, dim: int) -> list[list[int]]:
     return basix.topology(getattr(basix.CellType, shape))[dim]
 
 
-def lagrange_nodes(shape: str, degree: int) -> Array:
-    """Return the equally spaced nodes of the reference cell, in DOLFINx's order."""
+def lagrange_element(shape: str, degree: int) -> Any:
+    """Return the element of Basix that maps the reference cell, with equally spaced nodes."""
     cell, variant = getattr(basix.CellType, shape), basix.LagrangeVariant.equispaced
-    return basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+
+
+def lagrange_nodes(shape: str, degree: int) -> Array:
+    """Return the nodes of the reference cell, in DOLFINx's order."""
+    return lagrange_element(shape, degree).points
 
 
 def completed(cells: Cells, points: Array) -> tuple[Cells, Array]:
     """Give serendipity cells their missing nodes, where their own map puts the centres."""
+    if (cells.shape, cells.nodes.shape[1]) not in SERENDIPITY:
+        return cells, points
     nodes, edges = [cells.nodes], entities(cells.shape, 1)
     for dim in range(2, cells.dim + 1):
         centres = []
@@ -161,7 +187,7 @@ def _gmsh_lattice(shape: str, corners: Array, degree: int) -> list[Array]:
         return list(corners[: degree == 0])
     nodes = list(corners)
     for side in _GMSH_SIDES[shape].split():
-        nodes += _inside(_SIDE_SHAPES[len(side)], corners[list(map(int, side))], degree)
+        nodes += _inside(SIDE_SHAPES[len(side)], corners[list(map(int, side))], degree)
     return nodes + _inside(shape, corners, degree)
 
 

@@ -12,7 +12,7 @@ from epde_pde.fem.meshes.cells import Cells
 
 
 class Refusal(Exception):
-    """A sound file that cannot be read. The text goes on from the file's name, and says why."""
+    """A file that cannot be read. The text goes on from the file's name, and says why."""
 
 
 class Marks(NamedTuple):
@@ -21,6 +21,15 @@ class Marks(NamedTuple):
     cells: Cells
     tags: Array
     layer: str = ""
+
+
+def check_count(things: str, stated: int, found: int) -> None:
+    """Refuse a file that holds another number of ``things`` than it states."""
+    if stated != found:
+        raise Refusal(
+            f"is truncated or damaged: it states {stated} {things}, but holds {found}. Correct "
+            "that count, or export it again."
+        )
 
 
 @dataclass
@@ -35,6 +44,8 @@ class Content:
         Groups that have a name but no tag.
     minor_sets
         Those sets of cells that get no tag if they overlap another.
+    short_names
+        For some sets, a name that they share. In each dimension, the first of them takes it.
     model_dim
         The dimension of the geometry, if the file says so.
     doubts
@@ -48,6 +59,7 @@ class Content:
     cell_sets: dict[str, list[Cells]] = field(default_factory=dict)
     node_sets: dict[str, Array] = field(default_factory=dict)
     minor_sets: set[str] = field(default_factory=set)
+    short_names: dict[str, str] = field(default_factory=dict)
     model_dim: int | None = None
     doubts: list[str] = field(default_factory=list)
 

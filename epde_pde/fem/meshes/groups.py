@@ -42,7 +42,11 @@ class Groups:
         self._survey, self._wanted = survey, wanted
         self.doubts: list[str] = []
         self.names, marks = dict(content.names), list(content.marks)
-        self._minor = content.minor_sets | _face_sets(content)
+        self._minor, self._short_names = (
+            content.minor_sets | _face_sets(content),
+            content.short_names,
+        )
+        self._minor_layers: set[str] = set()
         sets = sorted(content.cell_sets.items(), key=lambda item: item[0] in self._minor)
         self._number([*sets, *self._boundaries_of(content)], marks)
         layers = [*dict.fromkeys(each.layer for each in marks if each.layer)]
@@ -65,14 +69,17 @@ class Groups:
             for dim in sorted({cells.dim for cells in blocks if len(cells.nodes)}):
                 own = [cells for cells in blocks if cells.dim == dim]
                 members = dim, np.unique(np.concatenate([cells.keys() for cells in own])).tobytes()
-                layer = name if name in self._minor and dim == self._survey.cells.dim else ""
+                short = self._short_names.get(name, name)
+                called = name if (short, dim) in self.names else short
+                layer = called if name in self._minor and dim == self._survey.cells.dim else ""
+                self._minor_layers |= {layer} - {""}
                 if members not in known:
                     last += 1
                     marks += [Marks(cells, np.full(len(cells.nodes), last), layer) for cells in own]
                     known |= {} if layer else {members: last}
                 tag = known.get(members, last)
-                is_taken = self.names.get((name, dim), tag) != tag
-                self.names[f"{name} (nodes)" if is_taken else name, dim] = tag
+                is_taken = self.names.get((called, dim), tag) != tag
+                self.names[f"{called} (nodes)" if is_taken else called, dim] = tag
 
     def _boundaries_of(self, content: Content) -> Iterator[tuple[str, list[Cells]]]:
         """Yield the outer facets within each set of nodes, and its other points."""
@@ -94,12 +101,11 @@ class Groups:
     def _tabulate(self, dim: int, marks: list[Marks]) -> None:
         layers = [*dict.fromkeys(each.layer for each in marks)]
         numbers = {layer: number for number, layer in enumerate(layers)}
-        counts = [len(each.tags) for each in marks]
+        keys, rows = zip(*(self._survey.keys_of(each.cells) for each in marks), strict=True)
+        counts = list(map(len, keys))
         table: Array = np.zeros(sum(counts), ROW)
-        table["key"] = np.concatenate(
-            [self._survey.renumbered(each.cells).keys() for each in marks]
-        )
-        table["tag"] = np.concatenate([each.tags for each in marks])
+        table["key"] = np.concatenate(keys)
+        table["tag"] = np.concatenate([m.tags[own] for m, own in zip(marks, rows, strict=True)])
         table["layer"] = np.repeat([numbers[each.layer] for each in marks], counts)
         table = table[np.argsort(table["key"])]
         names = {name: tag for (name, own), tag in self.names.items() if own == dim}
@@ -109,9 +115,9 @@ class Groups:
         in_use = self._layers_in_use(dim, table, layers)
         for name in [name for name in names if not in_use[numbers.get(name, 0)]]:
             del names[name], self.names[name, dim]  # its tag would select nothing
-        rows = np.flatnonzero(np.array(in_use)[table["layer"]])
-        table["shown"][rows[self._smallest_groups(dim, table[rows], names)]] = True
-        tags = np.unique(table["tag"][rows]).tolist()
+        used = np.flatnonzero(np.array(in_use)[table["layer"]])
+        table["shown"][used[self._smallest_groups(dim, table[used], names)]] = True
+        tags = np.unique(table["tag"][used]).tolist()
         self.tables[dim] = table
         self.indices[dim] = Index(list(zip(layers, in_use, strict=True)), tags, names)
 
@@ -149,7 +155,7 @@ class Groups:
                 is_taken[entities[rows]] = True
                 values |= tags
         pairs = zip(layers, in_use, strict=True)
-        if left := [layer for layer, used in pairs if not (used or layer in self._minor)]:
+        if left := [layer for layer, used in pairs if not (used or layer in self._minor_layers)]:
             self.doubts.append(
                 f"has several sets of tags of dimension {dim}. The mesh tags hold {layers[0]!r}, "
                 f"and not {left}. Choose with tags=, or call boundary or region with such a name."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import basix
 import numpy as np
 
 from epde_pde.fem.meshes.cells import hashed
@@ -16,7 +15,7 @@ _GMSH_WORDS = {2: "Surface", 3: "Volume"}
 
 def slips(content: Content, survey: Survey) -> list[str]:
     """Return all of them."""
-    return [*_missing_cells(content, survey), *_seams(survey), *_twisted_cells(survey)]
+    return [*_missing_cells(content, survey), *_seams(survey)]
 
 
 def _missing_cells(content: Content, survey: Survey) -> Iterator[str]:
@@ -50,28 +49,4 @@ def _seams(survey: Survey) -> Iterator[str]:
             f"has {len(twins)} vertices that lie on others, as at {points[twins[0]].tolist()}. "
             "Nothing passes between their cells. Unless that is a crack, merge the nodes; in "
             "Gmsh, use BooleanFragments or Coherence."
-        )
-
-
-def _twisted_cells(survey: Survey) -> Iterator[str]:
-    """The edges from each corner of a sound box all turn the same way."""
-    shape, dim, points = survey.cells.shape, survey.cells.dim, survey.points
-    if shape not in ("quadrilateral", "hexahedron") or points.shape[1] > dim:
-        return
-    x, turns = points[survey.cells.vertices], []
-    for corner, place in enumerate(basix.geometry(getattr(basix.CellType, shape))):
-        first, second, *third = (x[:, corner ^ (1 << n)] - x[:, corner] for n in range(dim))
-        if third:
-            turn = np.einsum("cx,cx->c", np.cross(first, second), third[0])
-        else:
-            turn = first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
-        turns.append((-1) ** place.sum() * turn)
-    low, high = np.min(turns, axis=0), np.max(turns, axis=0)
-    # Curved sides may leave a corner otherwise than straight ones would.
-    leeway = 1e-9 if survey.cells.degree == 1 else 0.3
-    if (twisted := np.minimum(-low, high) > leeway * np.maximum(-low, high)).any():
-        yield (
-            f"has {twisted.sum()} cell(s) that are twisted or not convex, as at "
-            f"{x[twisted][0].mean(axis=0).tolist()}. Integrals over them are wrong; check the "
-            "order of their nodes."
         )

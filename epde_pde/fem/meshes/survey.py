@@ -9,20 +9,24 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from epde_pde.checks import Array
-from epde_pde.fem.meshes.cells import SERENDIPITY, Cells, completed
+from epde_pde.fem.meshes.cells import Cells, completed
 from epde_pde.fem.meshes.content import Content
+from epde_pde.fem.meshes.jacobians import unsound_cells
+from epde_pde.fem.meshes.splitting import SIMPLICES, can_split, split
 
 
 class Survey:
-    """The ``cells`` of the highest dimension, each once, and the ``points`` that they use."""
+    """The ``cells`` of the highest dimension, each once, and the ``points`` that they use.
+
+    If DOLFINx cannot take the cells as they are, they are split into triangles or tetrahedra.
+    """
 
     def __init__(self, path: Path, content: Content) -> None:
         self._path, self._content = path, content
-        cells, points = self._highest_cells(), content.points
+        self._is_split = False
+        cells, points = self._of_one_type(self._highest_cells())
         _, first = np.unique(cells.keys(), return_index=True)  # format 2 has one for each group
         cells = cells.chosen(np.sort(first))
-        if (cells.shape, cells.nodes.shape[1]) in SERENDIPITY:
-            cells, points = completed(cells, points)
 
         used = np.zeros(len(points), bool)
         used[cells.nodes] = True
@@ -36,18 +40,24 @@ class Survey:
         self.is_vertex = np.zeros(len(points), bool)
         self.is_vertex[self.cells.vertices] = True
         self._check_vertices()
+        self._check_jacobians(self.cells, self.points)
 
     @cached_property
     def facets(self) -> tuple[Array, Array]:
         """The sorted keys of the facets, and the number of cells at each."""
         return np.unique(self.cells.keys(self.cells.dim - 1), return_counts=True)
 
-    def renumbered(self, cells: Cells) -> Cells:
-        """Return the vertices of some cells of the file as ``points`` numbers them, or as −1."""
-        return Cells(cells.shape, self._numbers[cells.vertices])
+    def keys_of(self, cells: Cells) -> tuple[Array, Array]:
+        """Return the keys of what some cells of the file have become, and the row of each."""
+        cells, rows = Cells(cells.shape, cells.vertices), np.arange(len(cells.nodes))
+        if self._is_split and can_split(cells):
+            cells, rows = split(cells)
+            is_whole = np.diff(np.sort(cells.nodes), axis=1).all(axis=1)
+            cells, rows = cells.chosen(is_whole), rows[is_whole]
+        return Cells(cells.shape, self._numbers[cells.nodes]).keys(), rows
 
     def in_the_file(self, cells: Cells) -> Cells:
-        """Undo `renumbered`."""
+        """Return the vertices of some of our cells, as the file numbers them."""
         return Cells(cells.shape, np.flatnonzero(self._numbers >= 0)[cells.vertices])
 
     def vertices_among(self, nodes: Array) -> Array:
@@ -84,7 +94,7 @@ class Survey:
         for name, blocks in sets.items():
             content.cell_sets.setdefault(name, []).extend(map(moved, blocks))
         given = [each.cells for each in marks] + [c for blocks in sets.values() for c in blocks]
-        if not any(self.has(dim, self.renumbered(moved(cells)).keys()).any() for cells in given):
+        if not any(self.has(dim, self.keys_of(moved(cells))[0]).any() for cells in given):
             raise ValueError(f"facets must lie on the mesh, but those of {path} lie elsewhere.")
 
     def _places_of(self, points: Array) -> Array:
@@ -98,7 +108,7 @@ class Survey:
         # Single precision keeps 7 digits.
         return np.where(distances <= 2e-7 * np.abs(ours).max(), used[rows], -1)
 
-    def _highest_cells(self) -> Cells:
+    def _highest_cells(self) -> list[Cells]:
         path, content = self._path, self._content
         blocks = [cells for cells in content.cells if len(cells.nodes)]
         dim = max((cells.dim for cells in blocks), default=0)
@@ -107,19 +117,6 @@ class Survey:
                 f"{path} has no cells. In Gmsh, mesh the geometry before saving it. A file of "
                 "tags alone goes into facets=."
             )
-        blocks = [cells for cells in blocks if cells.dim == dim]
-        if len(shapes := sorted({cells.shape for cells in blocks})) > 1:
-            raise ValueError(
-                f"{path} mixes the cell types {' and '.join(shapes)}, but a mesh must have one. "
-                "In Gmsh, recombine all surfaces or none."
-            )
-        counts = sorted({cells.nodes.shape[1] for cells in blocks})
-        if len(counts) > 1 or not blocks[0].degree:
-            raise ValueError(
-                f"{path} has cells of the type {shapes[0]}, with {' and '.join(map(str, counts))} "
-                "nodes. Use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, all of "
-                "one order up to 5."
-            )
         for cells in (*content.cells, *(marks.cells for marks in content.marks)):
             if cells.nodes.size and not 0 <= cells.nodes.min() <= cells.nodes.max() < len(
                 content.points
@@ -127,14 +124,54 @@ class Survey:
                 raise ValueError(f"{path} is damaged: a cell has a node that is missing.")
         if content.points.shape[1] < dim:
             raise ValueError(f"{path} is damaged: its points have fewer than {dim} coordinates.")
-        return Cells(shapes[0], np.concatenate([cells.nodes for cells in blocks]))
+        alike: dict[tuple[str, int], list[Array]] = {}
+        for shape, nodes in (cells for cells in blocks if cells.dim == dim):
+            alike.setdefault((shape, nodes.shape[1]), []).append(nodes)
+        return [Cells(shape, np.concatenate(nodes)) for (shape, _), nodes in alike.items()]
+
+    def _of_one_type(self, blocks: list[Cells]) -> tuple[Cells, Array]:
+        """Return the cells as one block, and the file's points with any that those lacked."""
+        points, first = self._content.points, blocks[0]
+        types = " and ".join(sorted(f"{c.shape} ({c.nodes.shape[1]} nodes)" for c in blocks))
+        has_collapsed = any(len(c.collapsed) for c in blocks if c.shape not in SIMPLICES)
+        types += ", some of them collapsed" * has_collapsed
+        for number, cells in enumerate(blocks):
+            blocks[number], points = completed(cells, points)
+        shapes = {cells.shape for cells in blocks}
+        if (has_collapsed or len(shapes) > 1 or not first.degree) and all(map(can_split, blocks)):
+            for cells in (cells for cells in blocks if cells.shape == "quadrilateral"):
+                # On a shell, the halves of a twisted cell would look sound.
+                self._check_jacobians(cells, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+            self._is_split, blocks = True, [split(cells)[0] for cells in blocks]
+            self._content.doubts.append(
+                f"has cells of the type {types}. DOLFINx needs whole cells of one type, so all "
+                f"are split into {'triangles' if first.dim == 2 else 'tetrahedra'}, which keep "
+                "their groups."
+            )
+        if len({(c.shape, c.degree) for c in blocks}) > 1 or not blocks[0].degree:
+            raise ValueError(
+                f"{self._path} has cells of the type {types}. Use intervals, triangles, "
+                "quadrilaterals, tetrahedra or hexahedra, all of one order up to 5. Solids of "
+                "several types, prisms and pyramids must be of the first order."
+            )
+        return Cells(blocks[0].shape, np.concatenate([cells.nodes for cells in blocks])), points
+
+    def _check_jacobians(self, cells: Cells, points: Array) -> None:
+        rows, fault = unsound_cells(cells, points)
+        if len(rows):
+            centre = points[cells.vertices[rows[0]]].mean(axis=0)
+            raise ValueError(
+                f"{self._path} has {len(rows)} cell(s) that {fault}, as at {centre.tolist()}"
+                f"{' once its cells are split' * self._is_split}. Integrals over them would be "
+                "wrong. Check the order and the coordinates of their nodes; a cell must be convex."
+                + " In Gmsh, `-optimize_ho` untangles curved cells."
+                * (cells.degree > 1)
+            )
 
     def _check_vertices(self) -> None:
-        vertices = np.sort(self.cells.vertices, axis=1)
-        collapsed = vertices[:, 1:][np.diff(vertices, axis=1) == 0]
-        others = self.cells.nodes[:, vertices.shape[1] :]
+        others = self.cells.nodes[:, self.cells.vertices.shape[1] :]
         for nodes, fault in (
-            (collapsed, "a cell that is collapsed, with two of its vertices"),
+            (self.cells.collapsed, "a cell that is collapsed, with two of its vertices"),
             (
                 others[self.is_vertex[others]],
                 "a hanging node, the vertex of one cell inside an edge,",

@@ -28,6 +28,21 @@ def read(path, **options):
     return data, WORLD.bcast(" ".join(str(warning.message) for warning in caught))
 
 
+def written(path, content):
+    """Write text, bytes or a mesh of meshio's on rank 0."""
+    if WORLD.rank == 0:
+        if isinstance(content, str | bytes):
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        else:
+            content.write(path)
+    return path
+
+
+def extent(data):
+    """Return the measure of the mesh and that of its boundary."""
+    return size(ufl.dx(data.mesh)), size(ufl.ds(data.mesh))
+
+
 def midpoints(data, dim, entities):
     """Return the sorted midpoints of the entities of all ranks."""
     owned = entities[entities < data.mesh.topology.index_map(dim).size_local]

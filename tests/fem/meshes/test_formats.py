@@ -10,7 +10,7 @@ import ufl
 from dolfinx import io, mesh
 from hypothesis import given
 from hypothesis import strategies as st
-from measures import DATA, census, midpoints, read, rim_size, size
+from measures import DATA, census, midpoints, read, rim_size, size, written
 from problems import WORLD, square
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
@@ -27,12 +27,6 @@ PLATE = """*NODE
   TYPE=CPS4, ELSET=all
 1, 1, 2, 5, 4\n2, 2, 3, 6, 5
 """
-
-
-def written(path, content):
-    if WORLD.rank == 0:
-        path.write_text(content) if isinstance(content, str) else content.write(path)
-    return path
 
 
 @ranks
@@ -107,15 +101,9 @@ def test_abaqus_sets_leave_the_material_whole(lines, boundaries, warning, tmp_pa
     assert warning in warned and bool(warned) == bool(warning)
 
 
-@pytest.mark.parametrize(
-    ("text", "warning"),
-    [
-        (PLATE.replace("5, 4", "4, 5"), "1 cell(s) that are twisted"),
-        (PLATE.replace("2, 2, 3, 6, 5", "2, 7, 3, 6, 5\n*NODE\n7, 1, 0"), "as at [1.0, 0.0]"),
-    ],
-)
-def test_a_slip_in_the_cells_is_warned_of(text, warning, tmp_path):
-    assert warning in read(written(tmp_path / "plate.inp", text))[1]
+def test_vertices_that_lie_on_others_are_warned_of(tmp_path):
+    text = PLATE.replace("2, 2, 3, 6, 5", "2, 7, 3, 6, 5\n*NODE\n7, 1, 0")
+    assert "as at [1.0, 0.0]" in read(written(tmp_path / "plate.inp", text))[1]
 
 
 @pytest.mark.parametrize(("cell_type", "pieces"), [(10, 2), (24, 3), (29, 2)])
@@ -253,7 +241,7 @@ def test_numbering_and_unused_nodes_change_nothing(tmp_path_factory, seed, binar
         ("face.inp", PLATE + "*SURFACE, NAME=top\n1, S7", "face S7 in 'top'"),
         ("rule.inp", "*NODE\n1, 0, 0\n*NGEN\n1, 9", r"by a rule \(\*NGEN\)"),
         ("lost.inp", "*NODE\n1, 0\n2, 1\n*ELEMENT, TYPE=T2D2\n1, 1, 3", "node that is missing"),
-        ("flat.vtu", meshio.Mesh(POINTS, [("quad", [[0, 1, 2, 2]])]), r"collapsed.*\[0.0, 1.0\]"),
+        ("flat.vtu", meshio.Mesh(POINTS, [("triangle", [[0, 2, 2]])]), r"collapsed.*\[0.0, 1.0\]"),
     ],
 )
 def test_a_refusal_names_the_cause(name, content, message, folder):

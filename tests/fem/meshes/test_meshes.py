@@ -89,11 +89,6 @@ def test_xdmf_from_meshio(storage, folder):
     assert rim_size(data) == pytest.approx(1)
 
 
-def test_mixed_cells_are_refused_by_name():
-    with pytest.raises(ValueError, match="quadrilateral and triangle"):
-        read_mesh(DATA / "mixed.msh")
-
-
 def test_missing_and_unknown_files():
     with pytest.raises(FileNotFoundError, match=r"no mesh file at nowhere\.msh"):
         read_mesh("nowhere.msh")

@@ -14,8 +14,9 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.fem.meshes.cells import NODE_COUNTS, Cells
-from epde_pde.fem.meshes.content import Content, Marks, Numbering, Refusal
+from epde_pde.fem.meshes.content import Content, Marks, Numbering, Refusal, check_count
 from epde_pde.fem.meshes.formats.records import Stream, like_records, parsed
+from epde_pde.fem.meshes.formats.text import decoded
 
 _LAGRANGE_TYPES = {
     "point": (15,),
@@ -34,13 +35,16 @@ _TYPES = {
     16: ("quadrilateral", 8), 17: ("hexahedron", 20), 6: ("prism", 6), 13: ("prism", 18),
     18: ("prism", 15), 7: ("pyramid", 5), 14: ("pyramid", 14), 19: ("pyramid", 13),
 }  # fmt: skip
+_BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+\s+1\s")
 _HEADING = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 
 
 def read(path: Path) -> Content:
     """Return what a .msh file holds."""
-    file = _File()
-    for name, body in _sections(path.read_bytes()):
+    file, data = _File(), path.read_bytes()
+    if not _BINARY.search(data, 0, 1024):
+        data = decoded(data).encode()
+    for name, body in _sections(data):
         file.take(name, body)
     return file.content()
 
@@ -85,7 +89,8 @@ class _File:
         if name == "MeshFormat":
             self._read_format(body)
         elif name == "PhysicalNames":
-            lines = re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', body.decode(errors="replace"))
+            lines = re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', decoded(body))
+            check_count("physical names", int(body.split()[0]), len(lines))
             self._names |= {(text, int(dim)): abs(int(tag)) for dim, tag, text in lines}
         elif name in ("Entities", "PartitionedEntities"):
             self._read_entities(Stream(body, self._order), partitioned=name != "Entities")
@@ -103,6 +108,8 @@ class _File:
             raise ValueError("it has no $Elements" if self._version else "it has no $MeshFormat")
         numbers, points = zip(*self._nodes, (np.zeros(0, int), np.zeros((0, 3))), strict=True)
         rows, content = Numbering(np.concatenate(numbers)), Content(np.concatenate(points))
+        if (content.points != content.points[rows(np.concatenate(numbers))]).any():
+            raise ValueError("a node has two places, or one that is not a number")
         for shape, nodes, tags in self._elements:
             content.cells.append(cells := Cells.from_gmsh(shape, rows(nodes)))
             for row in np.abs(np.broadcast_to(tags, (len(tags), len(nodes)))):
@@ -142,17 +149,22 @@ class _File:
                 # A cut between partitions bears the tags of what it cuts.
                 self._groups[dim, entity] = groups if parent_dim == dim else groups[:0]
                 stream.take("i4", stream.one(size) if dim else 0)
+        stream.finish()
 
-    def _blocks(self, stream: Stream) -> Iterator[tuple[int, int, int, int]]:
+    def _blocks(self, stream: Stream, things: str) -> Iterator[tuple[int, int, int, int]]:
         """Yield each block's dimension, entity, kind and length, once the last one was read."""
         modern = self._version > 4
-        for _ in range(stream.take(self._size, 4 if modern else 2)[0]):
+        (blocks, stated, *_), found = stream.take(self._size, 4 if modern else 2), 0
+        for _ in range(blocks):
             first, second, kind = map(int, stream.take("i4", 3))
             dim, entity = (first, second) if modern else (second, first)
-            yield dim, entity, kind, stream.one(self._size)
+            yield dim, entity, kind, (count := stream.one(self._size))
+            found += count
+        check_count(things, stated, found)
+        stream.finish()
 
     def _node_blocks(self, stream: Stream) -> Iterator[tuple[Array, Array]]:
-        for dim, _, parametric, count in self._blocks(stream):
+        for dim, _, parametric, count in self._blocks(stream, "nodes"):
             width = 3 + dim * bool(parametric)
             if self._version > 4:
                 numbers = stream.take(self._size, count)
@@ -168,10 +180,11 @@ class _File:
             yield stream.numbered_rows(1 if parametric else count, 3)
             if parametric:
                 stream.take("f8", stream.take("i4", 2)[0] % 3)  # none in a volume
+        stream.finish()
 
     def _element_blocks(self, body: bytes) -> Iterator[tuple[str, Array, Array]]:
         stream = Stream(body, self._order, np.int64)
-        for dim, entity, kind, count in self._blocks(stream):
+        for dim, entity, kind, count in self._blocks(stream, "elements"):
             shape, width = _type(kind)
             rows = stream.take(self._size if self._version > 4 else "i4", count * (1 + width))
             tags = self._groups.get((dim, entity), np.zeros(0, int))
@@ -179,13 +192,13 @@ class _File:
 
     def _element_list(self, body: bytes) -> Iterator[tuple[str, Array, Array]]:
         count, _, rest = body.partition(b"\n")
-        left, place = int(count), 0
+        place = 0
         if self._order:
             stream = np.frombuffer(rest, self._order + "i4", len(rest) // 4)
         else:
             stream = parsed(rest, np.int64)
         found: dict[int, list[Array]] = {}
-        while left > 0:
+        while place < len(stream):
             if self._order:  # a header (type, elements, tags) precedes rows (number, tags, nodes)
                 kind, group, tags = map(int, stream[place : place + 3])
                 width = 1 + tags + _type(kind)[1]
@@ -197,7 +210,8 @@ class _File:
                 rows = records[:, 3:]
             physical = rows[:, :1] * bool(tags)
             found.setdefault(kind, []).append(np.hstack([physical, rows[:, tags:]], dtype=np.int64))
-            left, place = left - len(rows), place + records.size
+            place += records.size
+        check_count("elements", int(count), sum(len(r) for each in found.values() for r in each))
         for kind, pieces in found.items():
             rows = np.concatenate(pieces)
             yield _type(kind)[0], rows[:, 1:], rows[:, :1].T

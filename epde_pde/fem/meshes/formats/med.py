@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from epde_pde.fem.backend.hdf5 import opened
 from epde_pde.fem.meshes.cells import Cells
-from epde_pde.fem.meshes.content import Content, Refusal
+from epde_pde.fem.meshes.content import Content, Refusal, check_count
+from epde_pde.fem.meshes.formats.text import decoded
 
 _SHAPES = {
     "PO1": "point", "SE2": "interval", "SE3": "interval", "SE4": "interval",
@@ -29,17 +31,25 @@ def read(path: Path, name: str | None = None) -> Content:
         if name not in (None, *names):
             raise Refusal(f"has no mesh called {name!r}. Choose name= from {names}.")
         mesh = file["ENS_MAA"][name := name or names[0]]
+        if system := mesh.attrs.get("REP", 0):
+            raise Refusal(
+                f"has {'cylindrical' if system == 1 else 'spherical'} coordinates. Convert them "
+                "with MEDCoupling: `MEDFileMesh.New(old).cartesianize().write(new, 2)`."
+            )
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
         step = mesh if "NOE" in mesh else next(iter(mesh.values()))
         nodes = step["NOE"]
         content = Content(nodes["COO"][()].reshape(mesh.attrs["ESP"], -1).T)
+        check_count("nodes", nodes["COO"].attrs["NBR"], len(content.points))
         for group, rows in _groups(nodes, families.get("NOEUD", {})).items():
             content.node_sets[group] = rows
         has_groups = any("GRO" in family for family in families.get("ELEME", {}).values())
         for kind, elements in step.get("MAI", {}).items():
             if kind not in _SHAPES:
                 raise Refusal(f"has cells of MED's type {kind}, of which DOLFINx makes no mesh.")
-            rows = elements["NOD"][()].reshape(-1, elements["NOD"].attrs["NBR"]).T.astype(int) - 1
+            width = int(re.sub(r"\D", "", kind))
+            rows = elements["NOD"][()].reshape(width, -1).T.astype(int) - 1
+            check_count(f"cells of the type {kind}", elements["NOD"].attrs["NBR"], len(rows))
             cells = Cells.from_vtk(
                 _SHAPES[kind], rows[:, _HEXAHEDRON_27] if kind == "H27" else rows
             )
@@ -66,6 +76,6 @@ def _groups(things: Any, families: Any) -> dict[str, Any]:
     for family in (family for family in families.values() if "GRO" in family):
         start, stop = (np.searchsorted(numbers, family.attrs["NUM"], s) for s in ("left", "right"))
         for letters in family["GRO/NOM"][()].reshape(-1, 80) if stop > start else ():
-            name = letters.tobytes().partition(b"\0")[0].decode(errors="replace").strip()
+            name = decoded(letters.tobytes().partition(b"\0")[0]).strip()
             found.setdefault(name, []).append(order[start:stop])
     return {name: np.concatenate(rows) for name, rows in found.items()}

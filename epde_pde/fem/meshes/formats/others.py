@@ -1,4 +1,4 @@
-"""All formats that meshio's public readers serve, such as VTU and Medit."""
+"""Reading through meshio's public readers, as for VTU and Medit."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from epde_pde.checks import Array
 from epde_pde.fem.meshes.cells import Cells
 from epde_pde.fem.meshes.content import Content, Refusal
+from epde_pde.fem.meshes.formats.vtk import in_present_order
 
 _SHAPES = {
     "vertex": "point", "line": "interval", "curve": "interval", "quad": "quadrilateral",
@@ -29,8 +31,22 @@ def format_of(path: Path) -> str | None:
     return next((name for name in modules if hasattr(getattr(meshio, name, None), "read")), None)
 
 
-def read(path: Path, module: str) -> Content:
-    """Return what this ``module`` of meshio finds. `meshio.read` would exit on an error."""
+def read_or_refuse(path: Path, module: str) -> Content:
+    """Return what this ``module`` of meshio finds, or say that it has failed."""
+    try:
+        return content_of(mesh_of(path, module))
+    except (Refusal, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise Refusal(
+            f"is in the {module} format, but meshio cannot read it ({error!r}). It may be cut "
+            "short, or use more of that format than meshio knows, such as curved cells. "
+            "Export it as .msh, .xdmf, .inp or .med."
+        ) from None
+
+
+def mesh_of(path: Path, module: str) -> Any:
+    """Return the mesh that a ``module`` of meshio finds. `meshio.read` would exit on an error."""
     import meshio
 
     try:
@@ -43,7 +59,12 @@ def read(path: Path, module: str) -> Content:
         ) from None
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise ValueError("it has cells of a type that meshio leaves out")
-    blocks = [_cells(block) for block in mesh.cells]
+    return mesh
+
+
+def content_of(mesh: Any) -> Content:
+    """Return what a mesh of meshio's holds."""
+    blocks = [_cells(block, mesh.points) for block in mesh.cells]
     content = Content(np.asarray(mesh.points, float), blocks)
     for name, values in mesh.cell_data.items():
         content.add_attribute(name, blocks, [np.asarray(each) for each in values])
@@ -57,7 +78,8 @@ def read(path: Path, module: str) -> Content:
     return content
 
 
-def _cells(block: Any) -> Cells:
+def _cells(block: Any, points: Array) -> Cells:
     name = re.sub(r"vtk_lagrange_|\d+$", "", block.type.lower())
     nodes = np.zeros((len(block), 0), int) if name == "polyhedron" else np.array(block.data, int)
-    return Cells.from_vtk(_SHAPES.get(name, name), nodes)
+    cells = Cells.from_vtk(_SHAPES.get(name, name), nodes)
+    return in_present_order(cells, points) if block.type == "VTK_LAGRANGE_HEXAHEDRON" else cells

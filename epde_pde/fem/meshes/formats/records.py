@@ -49,6 +49,12 @@ class Stream:
         values = values.view(self._order + kind) if self._order else values
         return values.astype(float if kind[0] == "f" else np.int64, copy=False)
 
+    def finish(self) -> None:
+        """Make sure that no numbers are left, but only a binary section's line end."""
+        left = self._data[self._place :]
+        if left.tobytes().strip() if self._order else len(left):
+            raise ValueError("a section is longer than it says")
+
     def one(self, kind: str) -> int:
         """Return the next whole number."""
         return int(self.take(kind, 1)[0])

@@ -12,7 +12,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.fem.backend.hdf5 import opened
 from epde_pde.fem.meshes.cells import NODE_COUNTS, Cells
-from epde_pde.fem.meshes.content import Content, Refusal
+from epde_pde.fem.meshes.content import Content, Refusal, check_count
 from epde_pde.fem.meshes.formats.records import like_records, parsed
 
 _SHAPES = {
@@ -82,7 +82,10 @@ class _File:
         if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
             raise Refusal(f"has a structured geometry, {kind}. Export it as an unstructured grid.")
         items = [self._data(item) for item in geometry.findall("DataItem")]
-        return np.stack(items, axis=-1).reshape(-1, len(kind.replace("_", ""))).astype(float)
+        width = len(kind.replace("_", ""))
+        if len(items) == 1 and items[0].squeeze().ndim == 2:
+            check_count("coordinates of a point", width, items[0].squeeze().shape[1])
+        return np.stack(items, axis=-1).reshape(-1, width).astype(float)
 
     def add(self, grid: Element, content: Content) -> None:
         """Put a grid's cells, tags and names of tags into ``content``."""
@@ -93,6 +96,8 @@ class _File:
         for attribute in grid.findall("Attribute"):
             if attribute.get("Center") == "Cell":
                 values = self._data(attribute.findall("DataItem")[0])
+                if ends.any() and values.size % ends[-1]:
+                    check_count(f"values of {attribute.get('Name')!r}", ends[-1], values.size)
                 if len(ends) and values.size == ends[-1]:
                     pieces = np.split(values.ravel(), ends[:-1])
                     content.add_attribute(attribute.get("Name", ""), blocks, pieces)
@@ -112,7 +117,11 @@ class _File:
     def _cells(self, grid: Element) -> list[Cells]:
         topology = self._children(grid, "Topology")[0]
         if topology not in self._topologies:
-            self._topologies[topology] = self._read_topology(topology)
+            blocks = self._read_topology(topology)
+            if stated := topology.get("NumberOfElements", topology.get("Dimensions")):
+                check_count("cells", int(stated.split()[0]), sum(len(c.nodes) for c in blocks))
+            base = int(topology.get("BaseOffset", topology.get("Offset", "0")))
+            self._topologies[topology] = [Cells(shape, nodes - base) for shape, nodes in blocks]
         return self._topologies[topology]
 
     def _read_topology(self, topology: Element) -> list[Cells]:
@@ -120,6 +129,8 @@ class _File:
         base, _, count = kind.lower().partition("_")
         if base != "mixed" and base not in _SHAPES:
             raise Refusal(f"has a topology of the type {kind}. Export it as an unstructured grid.")
+        if "Order" in topology.attrib:
+            raise Refusal("gives its nodes an Order of its own. List them in XDMF's usual order.")
         nodes = self._data(topology.findall("DataItem")[0]).astype(np.int64)
         if base == "mixed":
             return _unmixed(nodes.ravel())
@@ -150,6 +161,8 @@ class _File:
 
     def _data(self, item: Element) -> Array:
         item = self._resolved(item)[0]
+        if (kind := item.get("ItemType", item.get("Type", "Uniform"))).lower() != "uniform":
+            raise Refusal(f"has a DataItem of the type {kind}. Write its numbers out in full.")
         text, storage = (item.text or "").strip(), item.get("Format", "XML")
         shape = [int(length) for length in item.attrib["Dimensions"].split()]
         if storage == "XML":
