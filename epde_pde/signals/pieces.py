@@ -1,21 +1,15 @@
-"""Piecewise polynomials, through samples or close to a function."""
+"""Piecewise polynomials, and those through samples."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from epde_pde.checks import Array
 
 # A node of a stencil keeps this share of the step from the last, or noise would bend the piece.
 _LEAST_GAP = 0.45
-_PANEL_DEGREE = 8
-_FEWEST_PANELS, _MOST_NEW_PANELS = 32, 50_000
-_FINEST_PANEL = 1e-13  # of the step between two results; what it hides is as small
-_ROUNDING = 1e-14
 
 
 class Pieces(NamedTuple):
@@ -28,6 +22,11 @@ class Pieces(NamedTuple):
         step = int(np.clip(np.searchsorted(self.t, time) - 1, 0, len(self.t) - 2))
         place = (time - self.t[step]) / (self.t[step + 1] - self.t[step])
         return place ** np.arange(len(self.coefficients)) @ self.coefficients[..., step]
+
+    @property
+    def initial(self) -> Array:
+        """The signals at the first time."""
+        return self.coefficients[0, :, 0]
 
     def values(self) -> Array:
         """Return the signals at each time, from the piece that ends there."""
@@ -80,53 +79,3 @@ def through_samples(t: Array, y: Array, degree: int) -> Pieces:
         for j in range(k, degree):
             result[j] -= places[k] * result[j + 1]
     return Pieces(t, result)
-
-
-def close_to(function: Callable[[Array], Array], t: Array, rtol: float) -> Pieces:
-    """Interpolate at Chebyshev points, and halve the steps of ``t`` until that is within ``rtol``.
-
-    ``function(times)`` has a row for each signal. Errors count against its largest size so far.
-    """
-    places = (1 + chebyshev.chebpts2(_PANEL_DEGREE + 1)) / 2
-    to_series = np.linalg.inv(chebyshev.chebvander(2 * places - 1, _PANEL_DEGREE))
-    left, right, owners = t[:-1], t[1:], np.arange(len(t) - 1)
-    finest = _FINEST_PANEL * np.diff(t)
-    starts, found, count = [], [], 0
-    sizes: Array = np.zeros(1)
-    while len(left):
-        times = np.outer(left, 1 - places) + np.outer(right, places)
-        values = function(times.ravel()).reshape(-1, *times.shape)
-        series = (values - values[..., :1]) @ to_series.T
-        peaks = np.zeros((len(values), len(t) - 1))
-        np.maximum.at(peaks.T, owners, np.abs(values).max(axis=-1).T)
-        sizes = np.maximum.accumulate(np.maximum(sizes, peaks), axis=1)
-        widths, farthest = right - left, np.maximum(np.abs(left), np.abs(right))
-        blur = np.ptp(values, axis=-1) * farthest / widths  # from the rounding of the times
-        allowed = rtol * sizes[:, owners] + _ROUNDING * (sizes[:, -1:] + blur)
-        rough = (np.abs(series[..., -2:]).sum(axis=-1) > allowed).any(axis=0)
-        halved = rough | (widths > (t[-1] - t[0]) / _FEWEST_PANELS)
-        halved &= widths > np.maximum(finest[owners], _ROUNDING * farthest)
-        powers = series[:, ~halved] @ _POWERS
-        powers[..., 0] = values[:, ~halved, 0]
-        starts.append(left[~halved])
-        found.append(powers)
-        if (count := count + halved.sum()) > _MOST_NEW_PANELS + 4 * len(t):
-            raise ValueError(
-                f"y(t) is too rough to follow to rtol = {rtol:g} near t = {left[halved][0]:g}, as "
-                "if it held noise. Raise rtol, or pass its samples."
-            )
-        left, right, owners = left[halved], right[halved], np.tile(owners[halved], 2)
-        middle = (left + right) / 2
-        left, right = np.append(left, middle), np.append(middle, right)
-    order = np.argsort(edges := np.concatenate(starts))
-    coefficients = np.concatenate(found, axis=1)[:, order].transpose(2, 0, 1)
-    return Pieces(np.append(edges[order], t[-1]), np.ascontiguousarray(coefficients))
-
-
-# Row k holds the powers of σ in the k-th Chebyshev polynomial on [0, 1].
-_POWERS = np.array(
-    [
-        np.pad(Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef, (0, _PANEL_DEGREE - k))
-        for k in range(_PANEL_DEGREE + 1)
-    ]
-)

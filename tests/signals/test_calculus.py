@@ -1,12 +1,14 @@
 """Derivatives and integrals of samples and of functions."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import inverted, observed_order
 from pymittagleffler import mittag_leffler
-from scipy.special import gamma, rgamma
+from scipy.special import erf, gamma, rgamma
 
 import epde_pde as ep
 
@@ -110,6 +112,69 @@ def test_functions_are_followed_between_the_times():
 def test_a_known_slope_at_the_start():
     found = ep.differentiate(lambda t: t + t**1.5, [0, 1], 1.5, dy0=1)
     assert found[-1] == pytest.approx(gamma(2.5), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("a", "error"),
+    [(-2.5, 1e-10), (0.5, 1e-10), (1.5, 1e-10), (2.5, 1e-9), (4.5, 1e-6), (5.5, 3e-6)],
+)
+@pytest.mark.parametrize(
+    "t", [[0, 1], [0, 1e-9, 1], [0, 0.5, 0.5 + 1e-13, 1 - 1e-11, 1], [0, 1, 100]], ids=str
+)
+def test_one_time_does_not_spoil_another(t, a, error):
+    found = applied(np.exp, t, a)[t.index(1)]
+    assert found == pytest.approx(of_exponential(1.0, a).real, rel=error)
+
+
+def test_very_many_times_do_not_spoil_each_other():
+    found = ep.differentiate(math.exp, t := np.linspace(0, 1, 100_001), 2.5)
+    assert found == pytest.approx(np.exp(t) * erf(np.sqrt(t)), rel=1e-8)
+
+
+@given(st.floats(-3, 3.5).filter(lambda a: abs(a) > 0.01), st.floats(-5, 5), st.integers(0, 99))
+def test_a_function_at_times_of_any_spacing(a, frequency, seed):
+    t = np.unique([0, *10 ** np.random.default_rng(seed).uniform(-14, 0, 6), 1])
+    wanted = of_exponential(t[1:], a, rate := 1 + 1j * frequency)
+    found = applied(lambda t: np.exp(rate * t), t, a)[1:]
+    assert found == pytest.approx(wanted, abs=1e-7 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize(
+    ("power", "a"), [(1.1, 1.5), (1.5, 1.5), (2.2, 2.5), (0.1, 0.5), (7, 2.5), (0.1, -0.1), (7, -1)]
+)
+def test_a_power_keeps_its_digits_at_early_and_late_times(power, a):
+    t = np.array([0, 1e-9, 1])
+    wanted = gamma(power + 1) / gamma(power + 1 - a) * t[1:] ** (power - a)
+    assert applied(lambda t: t**power, t, a)[1:] == pytest.approx(wanted, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("corner", [0.3, 1 / 3])
+@pytest.mark.parametrize(("power", "a"), [(0, 0.5), (1, 0.5), (1, 1), (1, 1.5), (2, 1.5)])
+def test_a_load_that_sets_in_at_one_of_the_times_or_between_them(power, a, corner):
+    t = np.arange(11) / 10
+    found = ep.differentiate(lambda t: (t > corner) * (t - corner) ** power, t, a)
+    later = gamma(power + 1) / gamma(power + 1 - a) * (t[4:] - corner) ** (power - a)
+    assert found == pytest.approx([0, 0, 0, 0, *later], abs=1e-9)
+
+
+def test_a_polynomial_below_the_order_gives_zero_and_no_warning():
+    found = ep.differentiate(lambda t: [t * t + 3 * t, 5], [0, 0.3, 7], 2.5)
+    assert found == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("y", "t", "a", "message"),
+    [
+        (lambda t: 1 + t**1.1, [0, 1], 1.5, "first at t = 1, .* pass dy0"),
+        (np.sqrt, [0, 1], 1.5, "not smooth enough"),
+        (lambda t: abs(t - 0.5), [0, 0.5, 1], 2.5, "1 of the times, first at t = 1,"),
+        (np.exp, [0, 1e-9], 2.5, "magnifies its rounding"),
+        (np.exp(np.linspace(0, 1, 2001)), np.linspace(0, 1, 2001), 4.5, "samples lie so close"),
+    ],
+)
+def test_a_derivative_that_cannot_be_trusted_gets_a_warning(y, t, a, message):
+    with pytest.warns(ep.AccuracyWarning, match=message):
+        ep.differentiate(y, t, a)
 
 
 def test_close_samples_do_not_magnify_noise_in_the_steps_beside_them():
