@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -84,10 +83,12 @@ class Operator:
         transforms: Iterable[Transform] = (),
         varying: Iterable[Varying] = (),
     ) -> None:
-        weights: defaultdict[Power, float] = defaultdict(float)
+        merged: dict[tuple[float, float, bool], Power] = {}
         for power in powers:
-            weights[power._replace(weight=0.0)] += power.weight
-        self.powers = tuple(sorted(p._replace(weight=w) for p, w in weights.items() if w > 0))
+            if like := merged.get(key := (power.order, power.rate, power.from_zero)):
+                power = power._replace(weight=like.weight + power.weight)
+            merged[key] = power
+        self.powers = tuple(sorted(power for power in merged.values() if power.weight > 0))
         self.transforms = tuple(each for each in transforms if each.weight > 0)
         self.varying = tuple(each for each in varying if each.weight > 0)
         self._label = label

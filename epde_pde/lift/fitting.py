@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from epde_pde.checks import Array
 from epde_pde.lift.modes import Modes, power_law_modes
@@ -16,6 +17,8 @@ _REACH = 1e16  # a rate farther than this outside the band might as well be ther
 _NEGLIGIBLE = 0.05  # of the tolerance
 _PERHAPS_ROUNDING = 1e-4
 _INERTIA = 1e-15  # a rate moves only to gain more than rounding
+# In these versions of SciPy, nnls solves the normal equations, and so loses half the digits.
+_INEXACT_NNLS = [["1", "12"], ["1", "13"], ["1", "14"]]
 
 
 def fitted_modes(
@@ -99,16 +102,28 @@ def _relocated(rates: Array, z: Array, values: Array) -> Array:
 
 
 def _positive_fit(rates: Array, z: Array, values: Array, tolerance: float) -> tuple[Modes, float]:
-    from scipy.optimize import nnls
-
     terms, weights = _basis(rates, z) / values[:, None], np.zeros(len(rates) + 1)
     kept, right = np.ones(len(weights), bool), np.repeat([1.0, 0.0], len(z))
     for _ in range(2):  # the second time without the terms that nobody would miss
         matrix, sizes = _real_columns(terms[:, kept])
-        weights[kept] = nnls(matrix, right, maxiter=100 * len(weights))[0] / sizes
+        weights[kept] = _nonnegative_solution(matrix, right) / sizes
         kept = weights * np.abs(terms).max(axis=0) > _NEGLIGIBLE * tolerance
         weights, kept[-1] = weights * kept, True
     return Modes(rates[kept[:-1]], (rates * weights[:-1])[kept[:-1]]), float(weights[-1])
+
+
+def _nonnegative_solution(matrix: Array, right: Array) -> Array:
+    from scipy.optimize import lsq_linear, nnls
+
+    most = 100 * matrix.shape[1]
+    if scipy.__version__.split(".")[:2] not in _INEXACT_NNLS:
+        return nnls(matrix, right, maxiter=most)[0]
+    orthogonal, triangle = np.linalg.qr(matrix)
+    # BVLS has one tolerance for its gradient and its relative progress. A tiny gradient does not
+    # mean the end here, so the right side is scaled up until only the progress counts.
+    scale = 1e30
+    result = lsq_linear(triangle, scale * right @ orthogonal, (0, np.inf), "bvls", max_iter=most)
+    return np.maximum(result.x, 0) / scale
 
 
 def _basis(rates: Array, z: Array) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from epde_pde.checks import positive_number, whole_number
 from epde_pde.errors import warn
-from epde_pde.lift.algebra import Operator
+from epde_pde.lift.algebra import Operator, Power
 from epde_pde.lift.fitting import fitted_modes
 from epde_pde.lift.modes import Modes, invert_derivative, power_law_modes
 from epde_pde.lift.power_kernels import PowerKernels
@@ -26,6 +28,7 @@ BANDWIDTH = 10.0
 # this one, the fastest mode acts at once, which is how u jumps under a bounded kernel.
 _TRACE = 1e-30
 _BEST_FIT = 5e-14  # to a transform, whose values are rounded
+_MOST_UNMERGED = 2  # times the modes of one power law; merging fewer would not repay the fit
 
 
 class Window(NamedTuple):
@@ -121,10 +124,11 @@ class WindowRule(Rule):
 
     def _fractional_modes(self, operator: Operator, window: Window) -> Modes:
         low, high, tolerance = self._band(window)
+        may_be_fitted = bool(operator.transforms) or operator.table[:, 1].any()
         for attempt in range(8):
             modes = fit_modes(operator, low, high, tolerance * 0.8 / 2**attempt)
             error = symbol_error(modes, operator, low, high)
-            floor = 2e-15 * math.log(high / low) + 2 * _BEST_FIT * bool(operator.transforms)
+            floor = 2e-15 * math.log(high / low) + 2 * _BEST_FIT * may_be_fitted
             if error <= max(tolerance, floor):
                 return modes
         raise ValueError(
@@ -147,17 +151,22 @@ def fit_modes(operator: Operator, low: float, high: float, tolerance: float) -> 
 def kernel_modes(
     operator: Operator, low: float, high: float, tolerance: float
 ) -> tuple[Modes, float]:
-    """Approximate A(z) / z by modes and a constant. Terms that share a rate share their modes."""
+    """Approximate A(z) / z by modes and a constant. Terms that share a rate share their modes.
+
+    A sum with many rates is fitted as a whole, so it takes about as many modes as one term.
+    """
     orders, rates, weights = operator.table.T
     parts = [Modes(rates[orders == 0], weights[orders == 0])]
     ordinary, fractional = float(weights[orders == 1].sum()), (orders > 0) & (orders < 1)
+
+    def fitted(powers: Iterable[Power]) -> tuple[Modes, float]:
+        terms, reachable = Operator(powers, "", operator.transforms), max(tolerance, _BEST_FIT)
+        return fitted_modes(str(operator), lambda z: terms.symbol(z) / z, low, high, reachable)
+
+    constant = 0.0
     if operator.transforms:
-        powers = (power for power in operator.powers if 0 < power.order < 1)
-        rest, tolerance = Operator(powers, "", operator.transforms), max(tolerance, _BEST_FIT)
-        fit, constant = fitted_modes(
-            str(operator), lambda z: rest.symbol(z) / z, low, high, tolerance
-        )
-        parts, ordinary = [*parts, fit], ordinary + constant
+        fit, constant = fitted(power for power in operator.powers if 0 < power.order < 1)
+        parts.append(fit)
     else:
         for rate in np.unique(rates[fractional]):
             chosen = (rates == rate) & fractional
@@ -167,8 +176,12 @@ def kernel_modes(
             )
             part = power_law_modes(exponents, weights[chosen], *band, tolerance)
             parts.append(Modes(part.rates + rate, part.gains))
-    rates, gains = np.hstack([(part.rates, part.gains) for part in parts])
-    return Modes(rates, gains), ordinary
+    modes = Modes(*np.hstack([(part.rates, part.gains) for part in parts]))
+    one_term = power_law_modes(np.array([0.5]), np.ones(1), low, high, tolerance)
+    if len(modes) > _MOST_UNMERGED * len(one_term):
+        with suppress(ValueError):  # if rounding defeats the fit, the terms' own modes still serve
+            modes, constant = fitted(power for power in operator.powers if power.order < 1)
+    return modes, ordinary + constant
 
 
 def symbol_error(modes: Modes, operator: Operator, low: float, high: float) -> float:

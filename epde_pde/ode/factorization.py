@@ -66,8 +66,11 @@ def factorize(matrix: Matrix, sizes: Array) -> Solver:
     if sparse.issparse(matrix):
         if not np.isfinite(matrix.data).all():
             raise StepFailure("fun returned NaN or infinity")
+        scaled = sparse.csc_matrix(matrix.multiply(scales[:, None]))
+        # Built anew, it has the 32-bit indices that SuperLU needs and SciPy 1.11.1 does not supply.
+        scaled = sparse.csc_matrix((scaled.data, scaled.indices, scaled.indptr), scaled.shape)
         try:
-            solve = splu(sparse.csc_matrix(matrix.multiply(scales[:, None]))).solve
+            solve = splu(scaled).solve
         except RuntimeError:
             raise StepFailure(_SINGULAR) from None
         return lambda right: solve(scales * right)

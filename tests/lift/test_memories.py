@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import inverse_laplace, observed_order, relaxation, relaxation_with_symbol
-from scipy.special import gamma, wofz
+from scipy.special import expm1, gamma, log1p, wofz
 
 import epde_pde as ep
 from epde_pde.lift.rules import Window
@@ -227,3 +228,39 @@ def test_orders_above_one_need_a_start_from_rest():
     assert sol.y[0, -1] == pytest.approx(-0.45564134053841, rel=1e-5)  # by Laplace inversion
     with pytest.raises(ValueError, match="needs zero initial values"):
         decay(operator, [1.0], dy0=0)
+
+
+def tempered_terms(count):
+    return sum(ep.Tempered(0.5, 1 + k) / count for k in range(count))
+
+
+LONG_SUMS = {
+    "30 tempered": lambda: tempered_terms(30),
+    "100 tempered": lambda: tempered_terms(100),
+    "Prony": lambda: sum(ep.Exponential(rate) for rate in np.geomspace(1e-3, 1e6, 300)),
+    "mixed": lambda: ep.Caputo(1) + sum(ep.Tempered(k / 21, 4.0 ** (k - 5)) for k in range(1, 21)),
+}
+
+
+@pytest.mark.parametrize("name", LONG_SUMS)
+def test_a_long_sum_takes_the_modes_of_one_term(name):
+    operator, window = LONG_SUMS[name](), Window(1e-6, 10, 1e-8)
+    modes, z = ep.WindowRule().modes(operator, window), 1j * np.geomspace(0.1, 1e7, 777)
+    assert len(modes) <= 1.5 * len(ep.WindowRule().modes(ep.Caputo(0.5), window))
+    assert np.abs(modes(z) * operator.symbol(z) - 1).max() < 1.2 * window.tolerance
+
+
+def test_relaxation_under_a_hundred_tempered_terms():
+    wanted = relaxation_with_symbol(
+        lambda z: sum(z / (z + k) ** 0.5 for k in range(1, 101)) / 100, 0.2
+    )
+    assert decay(tempered_terms(100), [0.2]) == pytest.approx(wanted, rel=3e-6)
+
+
+@pytest.mark.parametrize("version", ["1.14.1", scipy.__version__])
+def test_the_havriliak_negami_recipe_keeps_ten_digits(version, monkeypatch):
+    """Some versions of SciPy need another way to solve non-negative least squares."""
+    monkeypatch.setattr(scipy, "__version__", version)
+    operator = ep.Kernel(lambda z: expm1(0.8 * log1p((2 * z) ** 0.6)) / z)
+    wanted = relaxation_with_symbol(lambda z: (1 + (2 * z) ** 0.6) ** 0.8 - 1, 1.0)
+    assert decay(operator, [1.0], rtol=1e-10) == pytest.approx(wanted, rel=3e-10)
