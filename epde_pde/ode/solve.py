@@ -20,6 +20,7 @@ from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
+from epde_pde.room import check_room, described, rooms
 from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
@@ -33,6 +34,12 @@ from epde_pde.stepping.progress import Progress
 _FINEST_FRACTION = 1e-12  # of the span: the earliest result, unless t_eval asks for another
 _LONGEST_PLAIN = 64  # shorter unknowns gain nothing from a compressed history
 _COSTLY_FACTORIZATION = 100  # from this many unknowns on, a step size is held for longer
+_WORK_VECTORS = 30  # the least that the stages and Newton's method take beside the history
+_SURELY_FITS = 2**24  # bytes; a small run does not spend its time on reading the limits
+_LESS_MEMORY = (
+    "It takes less with a larger rtol, method='BDF', a sparse jac, or a short t_eval without "
+    "dense_output."
+)
 
 
 def solve_fde(
@@ -110,6 +117,8 @@ def solve_fde(
     ------
     ConvergenceError
         If the solve fails. It carries the time reached and the solution so far.
+    MemoryError
+        Before the first step, if the history and the results at ``t_eval`` cannot fit.
 
     Examples
     --------
@@ -138,6 +147,16 @@ def solve_fde(
         plan.limit_first_step(first_step)
 
     initial = initial.astype(np.result_type(initial, derivatives))
+    resolution = _resolution(plan, requested)
+    lifted = [
+        (part, lift_of(part, plan.rule, plan.window(resolution)), index)
+        for operator, index in groups.items()
+        for part in (as_invertible(operator) if forcing else operator).parts()
+    ]
+    size = sum(scheme.stored_vectors(lift) * initial[index].nbytes for _, lift, index in lifted)
+    size += (_WORK_VECTORS + 2 * (0 if requested is None else len(requested))) * initial.nbytes
+    if size > _SURELY_FITS:
+        check_room([(size, rooms())], f"A run with {len(initial):,} components", _LESS_MEMORY)
     delays = None if lags is None else Delays(lags, history, initial, plan)
     if history is not None and not delays:
         raise ValueError("history is only read through a delay; give lags too, or leave it out.")
@@ -152,15 +171,9 @@ def solve_fde(
     fields = Fields(None, equation.differential, "y[{}]".format)
     norm = ErrorNorm(plan.rtol, atol, Communicator(), fields)
 
-    resolution = _resolution(plan, requested)
     terms = [
-        Term(
-            lift_of(part, plan.rule, plan.window(resolution)),
-            index,
-            derivatives[: part.initial_derivatives, index],
-        )
-        for operator, index in groups.items()
-        for part in (as_invertible(operator) if forcing else operator).parts()
+        Term(lift, index, derivatives[: part.initial_derivatives, index])
+        for part, lift, index in lifted
     ]
     check_initial_data(terms, initial, norm.comm, lambda: equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
@@ -216,6 +229,11 @@ def _run(
     except ConvergenceError as error:
         error.solution = solution(-1, str(error))
         raise
+    except MemoryError as error:  # the factors and the number of steps were not known beforehand
+        raise MemoryError(
+            f"The run is out of memory at t = {integrator.t:g}: only {described(min(rooms()))}. "
+            f"{_LESS_MEMORY}"
+        ) from error
     finally:
         progress.close()
     return solution(0, "The solver reached the end of t_span.")
