@@ -82,6 +82,22 @@ def _constant_data(heat, dim, repeats):
     yield "with 13 results over six decades", f"{many / uniform:.1f} (error {worst:.0e})"
 
 
+def moving_source(quick):
+    """A Gaussian source goes once round a circle. The reference takes 1,000 steps of BDF5."""
+    heat = Heat(4 if quick else 256, diffusivity=DIFFUSIVITY)
+    x, t = ufl.SpatialCoordinate(heat.V.mesh), fem.Constant(heat.V.mesh, 0.0)
+    centre = 0.5 + 0.25 * ufl.cos(2 * np.pi * t), 0.5 + 0.25 * ufl.sin(2 * np.pi * t)
+    source = 10 * ufl.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 0.005)
+    stepper = heat.stepper(source=source, t=t)
+    time, values = seconds(stepper.solve), stepper.solve().x.array
+    reference = heat.stepper(source=source, t=t, dt=1e-3, order=5).solve().x.array
+    yield (
+        f"a moving source, {heat.dofs:,} dofs",
+        f"{time:.0f} s ({stepper.stats.factorizations} factorizations; "
+        f"error {relative_error(values, reference):.0e})",
+    )
+
+
 def waves(quick):
     """A rod of 64 cells, from its first mode or plucked, for five periods."""
     cells = 8 if quick else 64

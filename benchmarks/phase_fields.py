@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from against_first_release import UNMEASURED, first_release, time_coarsening
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from harness import on_ranks, quench, seconds
@@ -18,21 +17,18 @@ from ufl import dx, grad, inner, sym
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
-def in_a_square(quick, environment):
+def in_a_square(quick):
     cells, end = (8, 1e-3) if quick else (128, 0.004)
-    measure = f"Cahn–Hilliard on {cells}² against the first release"
-    with first_release(environment) as call:
-        if not call:
-            yield measure, UNMEASURED
-            return
-        runs = time_coarsening((cells, end, 1e-2)), call(time_coarsening, (cells, end, 1e-2))
-    reference = time_coarsening((cells, end, 1e-2 if quick else 1e-4))[2]
-    (ours, theirs), steps, results = zip(*runs, strict=True)
-    errors = np.abs(results - reference).max(axis=1)
+
+    def run(rtol):
+        u, model = quench(cells, 2)
+        stepper = TimeStepper(model.residual, u, (0, end), rtol=rtol)
+        return seconds(stepper.solve), stepper.stats.steps, u.sub(0).collapse().x.array
+
+    (time, steps, values), (*_, reference) = run(1e-2), run(1e-4)
     yield (
-        measure,
-        f"{theirs / ours:.2f} times faster ({ours:.0f} and {theirs:.0f} s; {steps[0]} and "
-        f"{steps[1]} steps; errors {errors[0]:.0e} and {errors[1]:.0e})",
+        f"Cahn–Hilliard on {cells}² to t = {end}",
+        f"{time:.0f} s ({steps} steps; error {np.abs(values - reference).max():.0e})",
     )
 
 

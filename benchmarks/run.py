@@ -16,22 +16,22 @@ def benchmarks(curves):
     import phase_fields
     import scaling
     import step_cost
-    from against_first_release import moving_source, twelve_digits
     from against_l1 import time_to_error
     from against_ode_solvers import against_pycaputo, against_scipy, mode_counts
+    from twelve_digits import twelve_digits
 
     return {
         "default": default_run.constant_data,
-        "moving": partial(moving_source, environment=environment),
+        "moving": default_run.moving_source,
         "waves": default_run.waves,
         "samples": default_run.held_samples,
-        "digits": partial(twelve_digits, environment=environment),
+        "digits": twelve_digits,
         "uniform": step_cost.uniform_steps,
         "memory": step_cost.history_memory,
         "orders": step_cost.variable_order,
         "variable": step_cost.variable_steps,
         "cahn-hilliard": step_cost.cahn_hilliard,
-        "square": partial(phase_fields.in_a_square, environment=environment),
+        "square": phase_fields.in_a_square,
         "cube": phase_fields.in_a_cube,
         "cubes": partial(phase_fields.larger_cubes, environment=environment),
         "beam": phase_fields.beam,
