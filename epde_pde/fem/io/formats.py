@@ -1,6 +1,14 @@
 """The layout of a checkpoint, and the way from each older format to the present one.
 
 docs/checkpoints.md says what the entries mean. A change to `LAYOUT` needs a new `VERSION`.
+
+Formats 2 to 4 only lack entries, so `load` reads them with these defaults:
+
+- Format 4 has no variable terms, and so no ``order`` or ``tail`` in a term.
+- Format 3 also has no ``kind`` and no ``transform``: all its operators are of Caputo's kind.
+- Format 2 also has no ``method``, and is always BDF.
+
+Format 1 lacks the same entries as format 2, and `from_format_1` mends its other differences.
 """
 
 from __future__ import annotations
@@ -52,7 +60,18 @@ def check_layout(paths: Iterable[str]) -> None:
 
 
 def from_format_1(run: State, start: float, indices: Sequence[Index], differential: Array) -> State:
-    """Return the group ``run`` of format 1 as later formats have it."""
+    """Return the group ``run`` of format 1 as later formats have it.
+
+    Format 1 differs in these places:
+
+    - ``run`` also has ``inside_step``.
+    - ``run/bdf`` has ``taken``, the number of steps, in place of ``smooth_steps``. It has no
+      ``recent``, and its histories have no ``initial``.
+    - ``run/bdf/trackN`` stands in place of ``normN``. It has the sizes ``last`` and ``peak``.
+      Its vectors ``ring`` are the last values of u (N = 0) or of ∂u/∂t, with step s in row
+      s mod (order + 1).
+    - ``run/control`` is the state of another step control, so adaptive steps start anew.
+    """
     old, control = run["bdf"], run["control"]
     taken, elapsed, ring = old["taken"], control["elapsed"], old["track0"]["ring"]
     bdf = {key: old[key] for key in ("steps", "order", "last_order")}
