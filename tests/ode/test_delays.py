@@ -111,17 +111,18 @@ def test_a_lag_of_zero_is_the_present_in_a_stiff_complex_system(jac):
 
 
 @each_method
-def test_no_step_passes_over_the_echo_of_a_spike(method):
+@pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-5, marks=pytest.mark.slow)])
+def test_no_step_passes_over_the_echo_of_a_spike(method, rtol):
     """The first component switches on at t = 230, and the second adds up its rate much later."""
 
     def fun(t, y, past):
         return [y[0] * (1 - y[0]), past[0, 0] * (1 - past[0, 0])]
 
     sol = ep.solve_fde(
-        fun, (0, 9000), [1e-100, 0], 1, lags=[5000], method=method, t_eval=[9000], rtol=1e-3,
-        atol=[0, 1e-4],
+        fun, (0, 9000), [1e-100, 0], 1, lags=[5000], method=method, t_eval=[9000], rtol=rtol,
+        atol=[0, rtol / 10],
     )  # fmt: skip
-    assert sol.y[1, 0] == pytest.approx(1, rel=1e-2)
+    assert sol.y[1, 0] == pytest.approx(1, rel=3 * rtol)
 
 
 def test_a_result_just_behind_an_echo_does_not_see_the_warm_up():
