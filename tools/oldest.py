@@ -55,7 +55,8 @@ def oldest_wheel(python: Path, requirement: str) -> str:
     if release(oldest)[:2] != release(floor)[:2]:
         print(
             f"WARNING: {name} {floor} IS NOT TESTED, as it has no wheel for this Python. {oldest} "
-            f"stands in. Install Python {OLDEST_PYTHON} with its venv module, uv or micromamba.",
+            f"stands in. Install Python {OLDEST_PYTHON} with its venv module, or uv or micromamba, "
+            f"and remove {python.parents[1]}.",
             file=sys.stderr,
         )
     return f"{name}=={oldest}"
