@@ -103,6 +103,7 @@ def test_a_missing_include_is_fatal_unless_it_follows_the_mesh(tmp_path):
         (PLATE + "*Elset, elset=a, genrate\n1, 2", "line 11, .* option GENRATE"),
         (PLATE + "*Elset, elset=a, generate\n2, 1", "line 12, .* a first and a last"),
         (PLATE + "*Nset, nset=a, generate\n1, 1000000000000, 1", "the limit is 10,000,000"),
+        (PLATE.replace("type=CPS4, ", ""), "line 8, .* needs the option TYPE="),
         (PLATE + "*El, elset=a\n1", "short for ELEMENT or ELSET"),
         ("*Parameter\nw = 1\nw *= 2\n" + PLATE.replace("2.,", "<w>,"), "<w>, which is a formula"),
     ],

@@ -15,7 +15,8 @@ from epde_pde.fem.meshes.formats.records import parsed
 from epde_pde.fem.meshes.formats.text import decoded
 
 RULES = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
-# The keywords that bear on the mesh, and their options.
+# The keywords that bear on the mesh, and their options. The first must be given, but for
+# *NODE and the sections.
 _OPTIONS = {
     "NODE": "INPUT NSET SYSTEM",
     "ELEMENT": "TYPE ELSET FILE INPUT OFFSET SOLIDELEMENTNUMBERING",
@@ -134,6 +135,8 @@ def _options(keyword: str, heading: str) -> dict[str, str]:
     options = {spelt_out(key, known): value.strip() for key, _, value in pairs}
     if keyword in _FULLY_LISTED and (unknown := [key for key in options if key not in known]):
         raise BadLine(f"*{heading}", f"has the option {unknown[0]}, which is none of {known}")
+    if known and keyword not in ("NODE", "SECTION") and not options.get(known[0]):
+        raise BadLine(f"*{heading}", f"needs the option {known[0]}=")
     return options
 
 

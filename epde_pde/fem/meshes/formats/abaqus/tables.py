@@ -22,7 +22,7 @@ _TOO_MANY = (
     "has more numbers than a node of this mesh needs. Write decimals with a point, and give all "
     "nodes equally many coordinates"
 )
-_LONGEST_RANGE = 10**7  # costs about a second; a longer one needs a part of that size
+_LONGEST_RANGE = 10**7  # numbers, or 80 MB; a part that has more may list them all
 
 
 def nodes_of(body: str) -> tuple[Array, Array, list[str]]:
