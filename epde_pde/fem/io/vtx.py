@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import errno
 import itertools
@@ -9,6 +10,7 @@ import resource
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +57,7 @@ class VtxWriter:
         self._picture.update()
         size = int(self._comm.sum(np.array([self._frame_size()]))[0])
         if file := self._file:
-            self._comm.on_root(lambda: _check_room(file.path, size))
+            self._comm.on_root(partial(_check_room, file.path, size))
         else:
             path = self._comm.broadcast(self._comm.on_root(lambda: self._new_folder(size)))
             mesh_comm, fields = self._picture.nodes.mesh.comm, self._picture.fields
@@ -113,8 +115,10 @@ class _OpenFile:
 
     def __init__(self, writer: Any, path: Path) -> None:
         self.writer, self.path = writer, path
+        atexit.register(self.destroy)  # left to itself, the writer would abort on a full disk
 
     def destroy(self) -> None:
+        atexit.unregister(self.destroy)
         if self.writer is not None:
             try:
                 self.writer.close()

@@ -5,6 +5,7 @@ import importlib.util
 import resource
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import launch
 import numpy as np
@@ -87,6 +88,23 @@ def test_the_room_asked_for_is_a_little_more_than_a_frame_takes(folder, monkeypa
         stepper.solve()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=2 * size))
     assert stepper.solve().x.array == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_program_that_ends_on_a_full_disk_leaves_a_readable_series(folder):
+    code = """
+import pathlib, resource, sys
+sys.path.append(sys.argv[2])
+from test_full_disk import recording
+stepper = recording(pathlib.Path(sys.argv[1]), 0.5)
+stepper.extend(2)
+stepper.advance(1)
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+stepper.solve()
+"""
+    result = launch.run("-c", code, folder, Path(__file__).parent, check=False)
+    assert result.returncode == 1 and "OSError" in result.stderr
+    check_frames(folder, ["u.bp"])
 
 
 def test_after_a_write_that_fails_unforeseen_the_series_goes_on_in_a_new_folder(
