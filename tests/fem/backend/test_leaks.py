@@ -5,11 +5,9 @@ import pytest
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 600), pytest.param(2, 400, marks=pytest.mark.mpiexec)]
-)
-def test_memory_is_flat_and_no_communicator_leaks(ranks, count):
-    printed = launch.run(launch.SCRIPTS / "churn.py", count, ranks=ranks).stdout
-    steppers, steps = map(float, printed.split())
-    assert steppers < (4.5 if ranks == 1 else 15)
-    assert steps < 3
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpiexec)])
+def test_memory_is_flat_and_no_communicator_leaks(ranks):
+    printed = launch.run(launch.SCRIPTS / "churn.py", ranks=ranks).stdout
+    per_stepper, per_step = map(float, printed.split())
+    assert per_stepper < 2 * ranks  # kB; to keep one of PETSc's vectors would take more
+    assert per_step < 0.5
