@@ -65,8 +65,8 @@ def cell_integral(density: Any, cell: basix.CellType) -> ufl.Form:
         return form
     degree = max(1, *map(estimated_degree, expand_derivatives(form).integrals()))
     points, weights = basix.make_quadrature(cell, degree, polyset_type=basix.PolysetType.macroedge)
-    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-    return density * ufl.dx(metadata=rule)
+    rule = {"quadrature_points": points.tolist(), "quadrature_weights": weights.tolist()}
+    return density * ufl.dx(metadata=rule | {"quadrature_rule": "custom"})
 
 
 def sampling_degree(expression: Any) -> int:

@@ -32,7 +32,9 @@ def interpolator(
         if ufl.domain.extract_domains(value):
             check_expression_on(V.mesh, name, value)
             expression = compiled_expression(value, V)
-            return lambda t: target.interpolate(expression, cells)
+            chosen = np.arange(len(V.dofmap.list), dtype=np.int32) if cells is None else cells
+            # For a twin of the mesh, DOLFINx 0.9 needs the cells of both.
+            return lambda t: target.interpolate(expression, chosen, chosen)
         value = np.reshape([float(value[index]) for index in np.ndindex(shape)], shape)
 
     function = _of_space_and_time(name, value, math.prod(shape))
