@@ -51,7 +51,12 @@ def oldest_wheel(python: Path, requirement: str) -> str:
     command = [python, "-m", "pip", "index", "versions", *PIP_OPTIONS, name]
     listing = subprocess.check_output(command, text=True)
     versions = listing.partition("Available versions: ")[2].splitlines()[0].split(", ")
-    oldest = min((each for each in versions if release(each) >= release(floor)), key=release)
+    allowed = sorted((each for each in versions if release(each) >= release(floor)), key=release)
+    # The listing also has versions that come only as source for this Python.
+    trial = [python, "-m", "pip", "install", "--dry-run", "--no-deps", *PIP_OPTIONS]
+    oldest = next((each for each in allowed if succeeds(*trial, f"{name}=={each}")), None)
+    if oldest is None:
+        sys.exit(f"pip finds no wheel of {requirement} for {python}.")
     if release(oldest)[:2] != release(floor)[:2]:
         print(
             f"WARNING: {name} {floor} IS NOT TESTED, as it has no wheel for this Python. {oldest} "
