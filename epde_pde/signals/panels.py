@@ -49,7 +49,7 @@ class Panels(NamedTuple):
         scale = 2 / np.diff(self.t)
         series = np.pad(chebyshev.chebder(self.series), ((0, 1), (0, 0), (0, 0))) * scale
         errors = self.errors * scale * _LOWER_DEGREE**2  # by Markov's inequality
-        return Panels(self.t, series, errors, chebyshev.chebval(-1, series[..., 0]))
+        return Panels(self.t, series, errors, np.asarray(chebyshev.chebval(-1, series[..., 0])))
 
     def joined(self, first: Array | None, last: bool, bend: int) -> Panels:
         """Make each panel begin where the one before it ends, and the whole at ``first``.
