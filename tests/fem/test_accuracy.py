@@ -26,6 +26,7 @@ import epde_pde as ep
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("alpha", [0.2, 0.7])
 def test_bdf_keeps_its_order_with_step_data(alpha, order):
@@ -38,6 +39,7 @@ def test_bdf_keeps_its_order_with_step_data(alpha, order):
     assert observed_order(errors) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_bdf_keeps_its_order_with_moving_source_and_boundary(order):
     errors = []
@@ -55,6 +57,7 @@ def test_bdf_keeps_its_order_with_moving_source_and_boundary(order):
     assert observed_order(errors) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("dim", "degree"), [(1, 1), (1, 3), (2, 1), (2, 2), (3, 1), (3, 2)])
 def test_space_has_order_p_plus_one(dim, degree):
     errors = []
@@ -69,6 +72,7 @@ def test_space_has_order_p_plus_one(dim, degree):
     assert observed_order(errors) == pytest.approx(degree + 1, abs=0.2)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-8])
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 1.0])
 def test_adaptive_steps_meet_the_tolerance_with_rough_data(alpha, rtol):
@@ -81,6 +85,7 @@ def test_adaptive_steps_meet_the_tolerance_with_rough_data(alpha, rtol):
         assert np.abs(rod.values() - exact).max() < 3 * rtol * (np.abs(exact).max() + 1e-3)
 
 
+@pytest.mark.slow
 def test_every_adaptive_step_that_is_reported_is_accurate():
     rod = Rod(0.4)
     for now in rod.stepper(rtol=1e-4):
@@ -97,6 +102,7 @@ def test_a_million_units_of_time_take_hundreds_of_steps():
     assert stepper.stats.factorizations < stepper.stats.steps / 5
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     alpha=st.floats(0.01, 1),
@@ -118,6 +124,7 @@ def test_units_do_not_matter(alpha, time, length, size):
     assert nodal_error(u, lambda x: amplitude * np.sin(np.pi * x[0] / L)) < 2e-9 * U
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("through", ["t", "update"])
 def test_robin_neumann_and_moving_coefficients(through):

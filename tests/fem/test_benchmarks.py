@@ -49,6 +49,7 @@ def test_the_benchmarks_report_sound_errors_and_counts(tmp_path):
     assert imread(tmp_path / "work_precision.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_the_benchmarks_baseline_solves_the_heat_equation():
     from harness import CHOLESKY, Heat
     from step_cost import ordinary_bdf

@@ -36,6 +36,7 @@ def strained_bar(operator, strain, **options):
     return stepper, Dt(u.dx(0), operator)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.ranks
 @pytest.mark.parametrize("method", ["BDF", "Radau"])
 @pytest.mark.parametrize(("alpha", "power"), [(0.3, 0), (0.8, 1), (1.0, 2.5), (1.4, 3)])
@@ -83,6 +84,7 @@ def test_a_bound_residual_vanishes_but_for_the_reactions(alpha, options):
         assert largest(forces.array[inner]) < 1e-9 * largest(forces.array[:owned]) + 1e-13
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", ["BDF", "Radau"])
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.3])
 def test_between_steps_and_from_a_checkpoint(alpha, method, folder):

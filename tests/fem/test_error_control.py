@@ -54,6 +54,7 @@ def test_a_solution_that_is_linear_in_time():
     assert stepper.stats.steps + stepper.stats.rejected < 300
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("atol", [None, [1e-15, 1e-3]])
 def test_a_bar_creeps_in_si_units(atol):
@@ -65,6 +66,7 @@ def test_a_bar_creeps_in_si_units(atol):
         np.testing.assert_allclose(bar.values()[0], exact, rtol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("alpha", [0.2, 0.9])
 @pytest.mark.parametrize("onset", [0.0, 0.25])
@@ -76,6 +78,7 @@ def test_stress_relaxes_after_a_step_of_strain(onset, alpha):
         assert bar.values()[0, 1] == pytest.approx(1 + age**-alpha / math.gamma(1 - alpha), 3e-6)
 
 
+@pytest.mark.slow
 def test_a_field_that_is_unbounded_at_a_jump_is_named_once():
     bar = Bar(0.5)
     stepper = bar.pulled_to(lambda x, t: 1.0 * (t > 0.25) + (t > 0.5))
@@ -85,6 +88,7 @@ def test_a_field_that_is_unbounded_at_a_jump_is_named_once():
     assert bar.values()[0, 1] == pytest.approx(exact, rel=3e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("atol", [None, [0, 0, 1e-9]])
 def test_a_field_that_is_mere_rounding_is_named_once(atol):
@@ -101,6 +105,7 @@ def test_a_field_that_is_mere_rounding_is_named_once(atol):
     assert stepper.stats.steps < 1000
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("alpha", "rtol"), [(1.2, 1e-6), (1.8, 1e-6), (1.9, 1e-5), (2, 1e-3)])
 def test_a_wave_from_initial_data_that_miss_the_boundary_values(alpha, rtol):
     rod, n = Rod(alpha, lambda x: 0 * x[0], cells=20), 20
@@ -115,6 +120,7 @@ def test_a_wave_from_initial_data_that_miss_the_boundary_values(alpha, rtol):
     assert rod.values()[1:-1] == pytest.approx(exact, abs=3 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_short_pulse_is_seen_through_its_breakpoints():
     rod = Rod(0.5, lambda x: 0 * x[0])
@@ -125,6 +131,7 @@ def test_a_short_pulse_is_seen_through_its_breakpoints():
     assert rod.values() == pytest.approx(exact, abs=3e-6 * exact.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cubic", [0, 1])
 def test_fresh_noise_is_refused(cubic):
     rod, rng = Rod(0.7), np.random.default_rng(0)

@@ -30,6 +30,7 @@ def test_a_uniform_allen_cahn_state_equals_solve_fde():
     assert largest(u.x.array - ode.y[0, -1]) < 1e-10
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("steps", [{"dt": 2e-3}, {"rtol": 1e-3}])
 def test_cahn_hilliard_keeps_its_mass(steps):
@@ -51,6 +52,7 @@ def test_a_small_perturbation_grows_as_linear_theory_says():
     assert Probes(u, 0.0)()[0, 0] == pytest.approx(1e-6 * growth, rel=2e-5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("problem", [heat, bump, spinodal])
 def test_the_lifted_energy_falls_at_each_step(problem):
@@ -62,6 +64,7 @@ def test_the_lifted_energy_falls_at_each_step(problem):
     assert lifted[0] > lifted[-1] > model.energy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conserved", [False, True])
 def test_the_lifted_energy_of_a_single_wave_has_its_closed_form(conserved):
     """For u − u₀ = a(t) cos kx, the modes' energy is that of the scalar modes times ‖cos kx‖²."""
@@ -79,6 +82,7 @@ def test_the_lifted_energy_of_a_single_wave_has_its_closed_form(conserved):
     assert model.lifted_energy(stepper) - model.energy() == pytest.approx(stored, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_order_one_is_the_classical_equation():
     """Against SciPy on the semi-discrete Allen–Cahn system."""
     u, v = unknown(interval(12), initial=lambda x: np.cos(5 * x[0]) / 2)

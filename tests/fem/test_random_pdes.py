@@ -8,6 +8,7 @@ from random_pdes import KINDS, solve_random_pde
 from epde_pde.stepping.methods.radau import Radau
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_pdes_meet_the_tolerance(kind):
     outcomes = [solve_random_pde(seed, kind) for seed in range(2, 5)]
@@ -15,30 +16,36 @@ def test_random_pdes_meet_the_tolerance(kind):
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
 
 
+@pytest.mark.slow
 def test_a_random_cable_and_a_random_integral_meet_the_tolerance():
     assert max(solve_random_cable(1), solve_random_pde(1, "single", integral=True)).error < 3
 
 
+@pytest.mark.slow
 def test_a_viscous_stress_near_its_rounding_keeps_a_high_order():
     outcome = solve_random_pde(91, "stress")
     assert outcome.error < 3
     assert outcome.steps + outcome.rejected < 1000
 
 
+@pytest.mark.slow
 def test_a_stress_that_is_small_beside_the_viscosity_is_not_taken_for_free():
     assert solve_random_pde(32, "stress").error < 3
 
 
+@pytest.mark.slow
 def test_rounding_in_the_boundary_values_of_a_wave_is_not_taken_for_a_velocity():
     assert solve_random_pde(1038, "single", method="Radau").error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solution changes too abruptly")
 def test_a_start_that_shorter_steps_make_worse_keeps_its_best_try(monkeypatch):
     monkeypatch.setattr(Radau, "slope_gain", property(lambda _: 1.0, lambda *_: None))
     assert solve_random_pde(1038, "single", method="Radau").error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize(("kind", "seed"), [("coupled", 5), ("stress", 2)])
 def test_the_unit_of_a_field_changes_nothing(kind, seed):

@@ -24,6 +24,7 @@ def relaxing(order, **options):
     return u, alpha, TimeStepper((Dt(u, alpha) + u) * v * dx, u, (0, 2), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_sweep_over_orders_compiles_nothing(monkeypatch):
     velocity = fem.Constant(interval(4), 0.0)
@@ -53,6 +54,7 @@ def test_a_second_run_repeats_the_first(options):
     assert dict(stepper.stats) == stats
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("before", [True, False])
 def test_a_new_initial_value_may_come_before_or_after(before):
     u, _, stepper = relaxing(0.5)
@@ -93,6 +95,7 @@ def test_a_number_does_not_stand_for_a_constant_that_may_change():
         Caputo(alpha)
 
 
+@pytest.mark.slow
 def test_coefficients_inside_dt_and_equal_orders_may_part_ways():
     u, v = unknown(interval(2))
     one, other, capacity = (fem.Constant(u.function_space.mesh, 0.5) for _ in range(3))
@@ -113,6 +116,7 @@ def test_an_order_may_be_an_expression_in_constants():
     assert stepper.solve().x.array == pytest.approx(1 / math.gamma(1.4), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_model_takes_a_constant_order():
     u, _ = unknown(interval(2))
     alpha = fem.Constant(u.function_space.mesh, 0.9)
@@ -153,6 +157,7 @@ def test_the_output_of_an_earlier_run_is_left_alone(folder):
     assert files == {path: path.read_bytes() for path in folder.rglob("*.*")}
 
 
+@pytest.mark.slow
 def test_resets_free_their_matrices():
     stepper, sizes = Rod(0.5, cells=20_000).stepper(dt=1), []
     for _ in range(40):

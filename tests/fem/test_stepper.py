@@ -75,6 +75,7 @@ def test_a_constant_matrix_is_factorized_once():
     }
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.ranks
 @pytest.mark.parametrize("where", ["between calls", "loop", "update", "boundary value"])
 @pytest.mark.parametrize("kind", ["constant", "function", "time", "geometry"])
@@ -136,6 +137,7 @@ def test_theta_fields_add_up_to_u(steps):
     assert largest(initial + total - rod.u.x.array) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_step_makes_no_temporary_of_the_size_of_the_history():
     u, v = unknown(square(150), initial=step_data)
     stepper = TimeStepper(diffusion(u, v, 0.5), u, (0, 1), dt=1e-3, order=5)
@@ -169,6 +171,7 @@ def test_petsc_options_reach_the_solver_and_leave_no_trace(options):
     assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [0.0, 3.0])
 def test_a_large_problem_gets_multigrid(drift):
     domain = mesh.create_unit_cube(WORLD, 32, 32, 32)

@@ -40,6 +40,7 @@ def check_fit(transform, window):
     assert len(modes) <= 1.5 * len(ep.WindowRule().modes(ep.Caputo(0.5), window))
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("window", [(1e-2, 10, 1e-4), (1e-9, 1e3, 1e-8), (1e-5, 1e3, 1e-12)])
 def test_a_fit_is_accurate_positive_and_small(name, window):
@@ -61,6 +62,7 @@ def test_any_mixture_is_fitted_in_any_unit(terms, unit, digits):
     check_fit(transform, Window(1e-5 * 10**unit, 100 * 10**unit, 10.0**-digits))
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("steps", STEPS)
 def test_relaxation_under_a_kernel(name, steps):
@@ -185,6 +187,7 @@ def fokker_planck(alpha, end, **options):
     return ep.solve_fde(lambda t, y: 0, (0, end), 1.0, operator, **options)
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.95, 1])
 @pytest.mark.parametrize(("method", "rtol"), [("Radau", 1e-6), ("Radau", 1e-11), ("BDF", 1e-6)])
 def test_riemann_liouville_relaxation(alpha, method, rtol):

@@ -21,6 +21,7 @@ STEPS = {
 }
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(("operator", "exact"), RELAXATIONS)
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
@@ -30,6 +31,7 @@ def test_relaxation(operator, exact, steps, method):
     np.testing.assert_allclose(sol.y[0], exact, atol=1e-9, rtol=0)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
 @pytest.mark.parametrize(
     ("operator", "symbol"),
@@ -61,6 +63,7 @@ def test_whole_orders_are_exact_at_any_tolerance():
     np.testing.assert_allclose(sol.y[0], 1 + 2 * sol.t + 2 * sol.t**2 + sol.t**3, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_brusselator():
     """The reference is that of Guglielmi and Hairer, arXiv 2506.04188."""
 
@@ -73,6 +76,7 @@ def test_brusselator():
     np.testing.assert_allclose(sol.y[:, 0], [1.0097684171, 2.1581264031], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_six_terms_over_a_long_time():
     operator = Caputo(3) + Caputo(2.5) + Caputo(2) + 4 * Caputo(1) + Caputo(0.5)
     options = {"dy0": [[1], [-1]], "rtol": 1e-6, "atol": 1e-6, "t_eval": [10, 5000]}
@@ -80,6 +84,7 @@ def test_six_terms_over_a_long_time():
     np.testing.assert_allclose(sol.y[0], np.sqrt(2) * np.sin(sol.t + np.pi / 4), atol=1e-5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "tol"), [("Radau", 1e-8), ("BDF", 1e-4)])
 def test_bagley_torvik_with_its_load_switched_off(method, tol):
     options = {"dy0": 0, "rtol": tol, "atol": tol, "t_eval": [5, 30], "method": method}

@@ -35,6 +35,7 @@ def by_the_method_of_steps(t, alpha, lag, y0):
     )
 
 
+@pytest.mark.quick_cases(4)
 @each_method
 @pytest.mark.parametrize(
     ("alpha", "lag", "y0"), [(0.5, 1, 1), (0.1, 1, 1), (1, 1, 2), (0.8, 0.3, 2), (0.7, 1e-3, 1)]
@@ -110,6 +111,7 @@ def test_a_lag_of_zero_is_the_present_in_a_stiff_complex_system(jac):
     assert sol.stats.steps < 200
 
 
+@pytest.mark.quick_cases(1)
 @each_method
 @pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-5, marks=pytest.mark.slow)])
 def test_no_step_passes_over_the_echo_of_a_spike(method, rtol):

@@ -13,6 +13,7 @@ from epde_pde.ode.newton import Newton
 pytestmark = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
 
+@pytest.mark.quick_cases(10)
 @pytest.mark.parametrize("steps", [{}, {"rtol": 1e-3}, {"dt": 0.002}])
 @pytest.mark.parametrize("k", [1e6, 1e8, 1e10])
 @pytest.mark.parametrize("alpha", [0.5, 1])
@@ -35,6 +36,7 @@ def test_a_false_root_is_warned_of(method, dt):
         assert run(**steps).y[0, -1] == pytest.approx(0.982754, abs=2e-6)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize(("alpha", "power"), [(0.3, 1.5), (0.7, 0.5), (0.9, 0.8), (1.0, 0.5)])
 @pytest.mark.parametrize("degree", [1, 3])
@@ -47,6 +49,7 @@ def test_a_fractional_power_of_a_quantity_that_starts_at_zero(method, degree, al
     assert sol.y[0, -1] == pytest.approx(1, rel=3 * rtol)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("rtol", [1e-6, 1e-7, 1e-9])
 def test_a_chain_of_fractional_rates_from_empty_compartments(method, rtol):
     def fun(t, y, size):

@@ -90,6 +90,7 @@ def test_a_nan_from_the_start_raises(way):
     assert caught.value.solution.t.tolist() == [0]
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("way", WAYS, ids=str)
 @pytest.mark.parametrize(("alpha", "blow_up"), [(1.0, (0.9, 1.0001)), (0.5, (0.1, 0.2))])
 def test_a_blow_up_raises_promptly(way, alpha, blow_up):
@@ -105,6 +106,7 @@ def test_a_pole_in_the_source_is_not_stepped_over(method):
     assert caught.value.t == pytest.approx(1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
 @pytest.mark.parametrize("alpha", [0.8, 0.9])
 def test_a_chattering_equation_ends(method, alpha):
@@ -114,6 +116,7 @@ def test_a_chattering_equation_ends(method, alpha):
     assert caught.value.solution.nfev < 100_000
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("order", [5, 9, 13])
 def test_newton_gives_up_soon_when_it_goes_round_in_a_cycle(order):
     with pytest.raises(ep.ConvergenceError, match="chattering") as caught:

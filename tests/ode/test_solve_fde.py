@@ -72,6 +72,7 @@ def rod(size):
     return matrix, np.sin(np.pi * x), (2 * (size + 1) * np.sin(np.pi / 2 / (size + 1))) ** 2
 
 
+@pytest.mark.quick_cases(10)
 @every_way
 @pytest.mark.parametrize("kind", ["none", "dense", "sparse", "callable", "pattern"])
 def test_every_kind_of_jacobian(way, kind):
@@ -88,6 +89,7 @@ def test_every_kind_of_jacobian(way, kind):
     assert sol.njev <= 6
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_unknowns():
     matrix, mode, rate = rod(100_000)
     sol = ep.solve_fde(
@@ -175,6 +177,7 @@ def test_solving_twice_gives_the_same_result(way):
     np.testing.assert_array_equal(y0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
 def test_memory_does_not_grow_with_the_steps(method):
     held = {}

@@ -32,6 +32,7 @@ def copies(count, alpha, rates, **options):
     ).y[[0, 1, 2, -3, -2, -1]]  # the first and the last strip
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("order", [2, 5])
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("alpha", [0.1, 0.9, 1.0, 1.3, ep.Tempered(0.5, 3)])

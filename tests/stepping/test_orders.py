@@ -95,6 +95,7 @@ def test_the_run_ends_exactly_and_without_a_sliver(dt, steps, method):
     assert sol.y[0, -1] == pytest.approx(relaxation(1, 0.5), abs=0.1 / steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "BDF", "order": 5}])
 def test_a_thousand_times_smaller_step_does_not_raise_the_error(options):
     coarse, fine = (

@@ -19,6 +19,7 @@ def test_a_cubic_whose_derivative_is_not_smooth(method):
     np.testing.assert_allclose(sol.y[0], 1 + sol.t**3, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(("alpha", "rtol"), [(0.5, 1e-6), (0.5, 1e-10), (0.95, 1e-6), (0.99, 1e-4)])
 def test_a_source_that_makes_the_solution_jump(method, alpha, rtol):
     def fun(t, y):
@@ -45,6 +46,7 @@ def test_a_short_pulse_is_seen_through_its_breakpoints(method, inside):
     np.testing.assert_allclose(sol.y[0], 100 * (off - on), rtol=3e-6)
 
 
+@pytest.mark.quick_cases(1)
 def test_held_samples(method):
     samples, edges = np.random.default_rng(0).uniform(0, 1, 40), np.arange(40.0)
     sol = ep.solve_fde(

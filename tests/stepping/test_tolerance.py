@@ -22,6 +22,7 @@ def solve(fun, span, y0, alpha, tol, **options):
     return ep.solve_fde(fun, span, y0, alpha, rtol=tol, atol=1e-3 * tol, **options)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", METHODS)
 @given(st.floats(0.05, 0.99), st.floats(-3, 6), st.floats(-6, 8), st.floats(-11, -4))
 @settings(max_examples=8)
@@ -42,6 +43,7 @@ def test_every_reported_step_is_accurate(method, alpha, rate, end):
     assert_within_tolerance(sol, relaxation(sol.t, alpha, rate), 1e-8)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("tol", [1e-4, 1e-11])
 @pytest.mark.parametrize(
@@ -62,6 +64,7 @@ def test_the_cases_of_the_paper(method, tol, name, alpha, times):
     assert_within_tolerance(sol, np.array([problem.exact(t) for t in times]), tol)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("tol", [1e-4, 1e-10])
 @pytest.mark.parametrize("a", [0.25, 0.8])
@@ -90,6 +93,7 @@ def test_twelve_digits_of_the_brusselator(order):
     assert order or sol.stats.steps < 120
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("order", "tol"), [(1, 1e-3), (2, 1e-5), (3, 1e-7), (4, 1e-8)])
 def test_lower_bdf_orders_keep_the_promise(order, tol):
     times = np.logspace(-3, 1, 9)
@@ -97,6 +101,7 @@ def test_lower_bdf_orders_keep_the_promise(order, tol):
     assert_within_tolerance(sol, relaxation(times, 0.7), tol)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("alpha", [0.1, 0.6, 1.0])
 @pytest.mark.parametrize("tol", [1e-5, 1e-9])
@@ -132,6 +137,7 @@ def test_memory_begins_at_any_start_time(method, start):
     assert_within_tolerance(sol, relaxation(sol.t - start, 0.3), 1e-8)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("method", ["Radau", "BDF"])
 @pytest.mark.parametrize("alpha", [0.3, 0.99, 1.0, 1.5, 2.0])
 @pytest.mark.parametrize("onset", [0.0, 0.3])

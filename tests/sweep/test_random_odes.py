@@ -18,6 +18,7 @@ def test_random_systems_meet_the_tolerance(method):
     assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 5
 
 
+@pytest.mark.slow
 @each_method
 def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
     outcomes = [solve_random_system(seed, method, draw=RandomMemory) for seed in (9, 11, 12)]
@@ -25,6 +26,7 @@ def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
     assert max(outcomes).error < 3, max(outcomes)
 
 
+@pytest.mark.slow
 def test_a_solution_that_is_the_rounding_of_g_or_of_the_past_does_not_stall():
     assert solve_random_delay_equation(57, "BDF").error < 1
     assert solve_random_integral_equation(24, "Radau").error < 1
@@ -34,6 +36,7 @@ def test_a_tiny_component_does_not_pick_up_the_errors_of_a_large_one():
     assert solve_random_integral_equation(31, "BDF").error < 3
 
 
+@pytest.mark.slow
 def test_first_steps_within_the_jump_of_a_bounded_kernel_do_not_loosen_the_tolerance():
     assert solve_random_system(71, "BDF", draw=RandomMemory).error < 3
 
@@ -43,6 +46,7 @@ def test_random_delays_meet_the_tolerance():
     assert max(*outcomes, solve_random_delay_equation(11, "BDF")).error < 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("order", [5, 9, 13])
 def test_each_order_of_radau_meets_the_tolerance(order):
     outcomes = [solve_random_system(seed, "Radau", order=order) for seed in (1, 4, 159)]
@@ -55,6 +59,7 @@ def test_a_component_that_leaps_at_the_start_gives_no_velocity_to_another(units)
     assert solve_random_system(1246, "Radau", units, order=13).error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [9, 13])
 def test_a_component_that_starts_from_zero_gives_no_velocity_to_another(order):
     assert solve_random_system(779, "Radau", order=order, waves=True).error < 1

@@ -39,6 +39,7 @@ def in_integral_form():
     return rod
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("build", [fokker_planck, in_integral_form])
 @pytest.mark.ranks
@@ -74,6 +75,7 @@ def point(initial=1.0):
     return u, v
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("a", "symbol"),
     [
@@ -100,6 +102,7 @@ def test_an_integral_beside_a_derivative_and_its_bound_value(a, symbol, steps):
     assert memory() == pytest.approx(wanted, abs=error)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_integral_equation_through_a_second_field():
     """u = √t + 3 π t² / 8 − √π I^½ u³ has the solution √t."""
     w, v = unknown(domain := interval(2), mixed(domain, 1, 1))
@@ -151,6 +154,7 @@ MEMORIES = [
 ]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("steps", [{"rtol": 1e-3}, {"dt": 0.04, "method": "Radau"}])
 @pytest.mark.parametrize("number", [0, 2, 4])
 @pytest.mark.ranks

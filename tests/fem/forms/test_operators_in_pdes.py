@@ -34,6 +34,7 @@ def sine(x):
     return np.sin(np.pi * x[0])
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     "steps", [pytest.param("uniform", marks=pytest.mark.ranks), "graded", "adaptive"]
 )

@@ -42,6 +42,7 @@ def drifting_wave(u, v, periodic, wave, end=0.01, **options):
     return nodal_error(u, lambda x: (factor * np.exp(1j * (k @ x + 1))).real) / abs(factor)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("domain", "degree", "options", "error"),
@@ -75,6 +76,7 @@ def test_a_slanted_cell_in_any_unit_and_place(decades, slant, sense, offset):
     assert drifting_wave(u, v, sense * periods, wave, end, dt=end / 20, order=4) < 2e-3
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("name", "periodic", "wave"),
@@ -89,6 +91,7 @@ def test_meshes_from_gmsh(name, periodic, wave):
     assert drifting_wave(u, v, periodic, wave, dt=1e-3, order=3) < 2e-2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("cubic", [0, 1])
 def test_a_channel_whose_walls_move(cubic):
@@ -141,6 +144,7 @@ def test_a_vortex_with_a_free_pressure():
     )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("conserved", [False, True])
 def test_the_phase_fields_against_a_spectral_method(conserved):
@@ -164,6 +168,7 @@ def test_the_phase_fields_against_a_spectral_method(conserved):
     assert Probes(u, x)().reshape(64, -1)[:, 0] == pytest.approx(wanted, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_random_start_keeps_its_mass_and_becomes_periodic():
     domain = square(8)

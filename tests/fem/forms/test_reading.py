@@ -10,6 +10,7 @@ from ufl import dx, grad, inner, sym, tr
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("marked", [ufl.variable, lambda expression: expression])
 def test_dt_sees_through_a_variable(marked):
     u, v = unknown(square(2), ("Lagrange", 1, (2,)), lambda x: (x[0], 2 * x[1]))

@@ -25,6 +25,7 @@ def places(u):
     return u.function_space.tabulate_dof_coordinates().T
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     "way", [{"rtol": 1e-4}, {"dt": 0.05, "order": 4}, {"dt": 0.1, "method": "Radau"}]
@@ -64,6 +65,7 @@ def test_the_order_is_seen_wherever_the_quadrature_looks():
     assert results[0] == pytest.approx(results[1], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "jumps"), [(1, False), (2, False), (2, True)])
 def test_space_keeps_its_order(degree, jumps):
     """u = t² cos πx, whose derivative at t = 1 is 2 cos πx / Γ(3 − α)."""
@@ -96,6 +98,7 @@ def test_each_of_many_cells_relaxes_by_its_own_order_with_one_factorization():
     assert stepper.stats.factorizations == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("way", [{"rtol": 1e-4}, {"dt": 0.04, "method": "Radau"}])
 def test_an_order_that_spreads_in_a_nonlinear_mixed_problem_with_its_bound_derivative(way):
@@ -133,6 +136,7 @@ def test_an_order_that_varies_only_in_time(kind):
     assert rate() == pytest.approx(0.5**0.5 / gamma(1.5), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_bound_gradient_is_not_the_gradient_of_the_derivative(folder):
     u, v = unknown(domain := square(2, cell_type=mesh.CellType.quadrilateral))
@@ -203,6 +207,7 @@ def test_other_slips_are_refused():
     assert stepper.solve().x.array.max() == pytest.approx(relaxation(1, 0.5), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_random_orders_meet_the_tolerance():
     """The layers are stepped in a subspace."""
     outcomes = [solve_random_varying_rod(9), solve_random_varying_rod(5), solve_random_layers(5)]

@@ -30,6 +30,7 @@ def finished(build, checkpoint=None):
     return samples(stepper.solve())
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.ranks
 @pytest.mark.parametrize("build", [*PORTABLE[:-1], edge_elements])
 def test_a_resumed_run_equals_the_unbroken_one(build, folder):
@@ -44,6 +45,7 @@ def test_a_resumed_run_equals_the_unbroken_one(build, folder):
     assert samples(stepper.solve()) == pytest.approx(finished(build), abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.mpiexec
 @pytest.mark.parametrize(("ranks", "builds"), [(2, PORTABLE), (3, [from_file, discontinuous])])
 def test_any_number_of_ranks_agrees_and_resumes_any_other(ranks, builds, tmp_path):
@@ -178,6 +180,7 @@ def test_a_checkpoint_that_is_open_elsewhere_is_not_called_damaged(mode, tmp_pat
     assert u.x.array == pytest.approx(wanted, abs=1e-14)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.ranks
 @pytest.mark.parametrize("run", list(golden.RUNS))
 def test_dofs_travel_in_bounded_pieces(run, folder, monkeypatch):
@@ -218,6 +221,7 @@ def test_missing_foreign_and_newer_files_are_refused(tmp_path):
         stepper.load(path)
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("run", "version"),
@@ -245,6 +249,7 @@ def time_saved(path):
     return stepper.t
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_write_leaves_the_last_checkpoint(tmp_path):
     result = launch.run(launch.SCRIPTS / "interrupted.py", "kill", tmp_path / "run.h5", check=False)
     assert result.returncode == -signal.SIGKILL
@@ -252,6 +257,7 @@ def test_a_kill_in_mid_write_leaves_the_last_checkpoint(tmp_path):
     assert time_saved(tmp_path / "run.h5") == 0.05
 
 
+@pytest.mark.slow
 def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
     result = launch.run(launch.SCRIPTS / "interrupted.py", "fill", tmp_path / "run.h5")
     assert result.stdout.count("earlier checkpoint is unharmed") == 3
@@ -259,6 +265,7 @@ def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
     assert time_saved(tmp_path / "run.h5") == 0.05
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.mpiexec
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_to_one_rank_saves_and_stops_them_all(ranks, tmp_path):

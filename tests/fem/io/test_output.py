@@ -68,6 +68,7 @@ def decaying(u, v, **options):
     return TimeStepper(ufl.inner(Dt(u, 0.5) + u, v) * ufl.dx, u, (0, 1), **options)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("domain", "kind"),
     [
@@ -140,6 +141,7 @@ def test_any_name_stays_text(folder):
     assert frame[names[1]][:, 0] == pytest.approx(frame[None][:, 0])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("alone", [False, True])
 def test_a_part_at_quadrature_points_shows_its_cell_means(alone, folder):
     """The cell is a trapezoid, in which the mean of x is 7/9."""
@@ -193,6 +195,7 @@ def test_without_times_every_step_is_a_frame(folder):
     assert list(frames(folder / "u.pvd")) == [0, 0.25, 0.5, 0.75, 1]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("shape", "symmetry", "written"),
     [

@@ -41,6 +41,7 @@ def drops(cells, epsilon):
     return u
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("ratio", "most"), [(0.01, 13), (1, 17), (100, 22)])
 @pytest.mark.ranks
 def test_iterations_stay_few_on_finer_meshes_and_long_steps(ratio, most):
@@ -71,6 +72,7 @@ def by_hand(domain, c_first, swapped, sign, degree):
     return u, own, (Dt(u[own], 0.8) * q + inner(flux, grad(q)) + sign * (mu * v - potential)) * dx
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("c_first", "swapped", "sign", "degree", "options"),
     [
@@ -95,6 +97,7 @@ def test_a_form_by_hand_gets_the_same(c_first, swapped, sign, degree, options):
     assert 1 < iterations(stepper) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [4, 8])
 def test_a_faint_wave_takes_the_steps_that_it_takes_with_lu(cells):
     """μ is tiny beside c. On the coarser mesh, f″ outweighs the gradient energy of a cell."""
@@ -166,6 +169,7 @@ def assert_same(stepper, direct):
         assert largest(own - exact) < 1e-6 * largest(exact)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("problem", "dt", "name", "most"),
     [(stokes, 1.0, "viscous", 110), (stokes, 1e-7, "porous", 50), (biot, 1e3, "porous", 70)],
@@ -221,6 +225,7 @@ def test_a_singular_preconditioner_does_not_pass_for_convergence():
         stokes(12, 1.0, options | {"ksp_max_it": 400}).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("within_a_split", [False, True])
 @pytest.mark.ranks
 def test_a_slender_beam(within_a_split):

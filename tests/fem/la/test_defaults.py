@@ -23,6 +23,7 @@ def test_the_work_ahead_decides_between_factors_and_multigrid():
     assert [options["pc_type"] for options in chosen] == ["cholesky", "gamg"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize(("diffusivity", "cubic"), [(1e-3, 0), (1e-3, 1), (1e-6, 0)])
 def test_a_solver_that_stalls_gives_way(diffusivity, cubic, multigrid_at_any_size):

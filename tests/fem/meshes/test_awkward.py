@@ -92,6 +92,7 @@ def test_facets_come_from_a_second_file(facets):
         read(DATA / "disk-4.1-text.msh", facets=AWKWARD / facets)
 
 
+@pytest.mark.slow
 @pytest.mark.mpiexec
 def test_all_that_on_three_ranks():
     arguments = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", __file__]

@@ -15,6 +15,7 @@ from epde_pde.fem import read_mesh
 pytestmark = pytest.mark.ranks
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     ("name", "dim", "volume", "rim"),
     [

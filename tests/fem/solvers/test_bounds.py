@@ -25,6 +25,7 @@ from ufl import dx, grad, inner
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("unit", "sign"), [(1.0, 1), (1e-12, -1), (1e9, 1)])
 def test_a_bound_is_met_and_left_and_remembered(unit, sign):
     """D^½ u = 1 until u = 1, and from t = 2 on the drive is −1. Held, u still has a derivative."""
@@ -86,6 +87,7 @@ def phase_field(domain, potential, measure=dx, swapped=False, epsilon=0.06):
     return u, F + (mu - potential(c)) * v * measure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("swapped", "bounds", "solver"),
     [
@@ -104,6 +106,7 @@ def test_an_obstacle_potential_keeps_its_mass_and_finds_its_sine(swapped, bounds
     assert largest(u.sub(0).collapse().x.array) == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("degrees", [(2, 1), (1, 1, 1)])
 @pytest.mark.ranks
 def test_a_phase_field_among_other_fields_keeps_its_mass_or_is_refused(degrees):

@@ -10,6 +10,7 @@ from ufl import dx, grad, inner
 from epde_pde.fem.solvers.kernels import with_own_rules, with_products
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("cell", "term", "measure", "rules"),
     [

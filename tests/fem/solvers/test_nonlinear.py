@@ -39,6 +39,7 @@ def sine(x):
     return np.sin(np.pi * x[0])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_graded_steps_keep_the_order_of_a_nonlinear_problem(order):
     errors = []
@@ -89,6 +90,7 @@ def test_a_steady_state_stays_put():
         assert nodal_error(u, lambda x: x[0] / 3) < 1e-14
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("place", ["grad(Dt)", "Dt(grad)", "Dt(3 u)", "two terms", "weighted"])
 def test_dt_may_stand_wherever_it_is_linear(place):
     rod = Rod(0.5, sine)
@@ -192,6 +194,7 @@ def test_petsc_options_reach_snes(options, shown, tmp_path):
     assert shown in (tmp_path / "view.txt").read_text()
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("steps", [{"times": ep.graded((0, 1), 60, 3), "order": 3}, {}])
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 @pytest.mark.parametrize(
@@ -208,12 +211,14 @@ def test_usual_options_do_no_harm_at_any_scale(options, scale, steps):
     assert largest(u.x.array - CASE_FIVE) < 2e-5
 
 
+@pytest.mark.slow
 def test_options_come_from_the_environment():
     code = "from problems import Rod; Rod(0.5).stepper(dt=1, petsc_options_prefix='heat_').solve()"
     flags = {"PETSC_OPTIONS": "-heat_ksp_converged_reason -options_left 0"}
     assert "Linear heat_ solve converged" in launch.run("-c", code, environment=flags).stdout
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.ranks
 @pytest.mark.parametrize("steps", [{"rtol": 1e-3}, {"dt": 0.01}])
 @pytest.mark.parametrize("stiffness", [1e6, 1e8, 1e10])
@@ -225,6 +230,7 @@ def test_a_contact_lets_go(stiffness, steps):
     assert largest(u.x.array - 1.5) < 3e-3
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("uniform", [True, False])
 def test_a_false_root_of_fishers_equation_is_warned_of(uniform):
@@ -243,6 +249,7 @@ def test_a_false_root_of_fishers_equation_is_warned_of(uniform):
     assert values == pytest.approx(0.982754, abs=1e-4 if uniform else 3e-3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("steps", [{"dt": 0.02}, {"rtol": 1e-3}])
 def test_a_blow_up_raises_and_keeps_the_last_good_step(steps):

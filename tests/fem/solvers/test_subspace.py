@@ -30,6 +30,7 @@ def assert_right(rod, t, rtol=1e-6, **data):
     assert np.abs(rod.values() - exact).max() < rtol * np.abs(exact).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7, 8, 11, 46, 52])
 def test_random_plates_meet_the_tolerance(seed):
     outcome = solve_random_plate(seed)
@@ -181,6 +182,7 @@ def test_transport_carries_no_error_of_the_early_steps():
     assert np.abs(rod.values()[1:-1] - exact).max() < 1e-4 * exact.max()
 
 
+@pytest.mark.slow
 def test_a_result_soon_after_an_inlet_is_shut():
     """The data then are those of the start, so only the state tells which vectors are needed."""
     u, v = unknown(mesh.create_rectangle(WORLD, [(0, 0), (100, 20)], (150, 30)))
