@@ -89,6 +89,11 @@ class Ksp:
             self._chooser.work, self._broken = work, True
 
     @property
+    def dim(self) -> int:
+        """The dimension of the mesh."""
+        return self._space.mesh.topology.dim
+
+    @property
     def iterative(self) -> bool:
         """Whether a first guess saves work."""
         return self.petsc.getType() != "preonly"

@@ -12,6 +12,7 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.la import matrices
+from epde_pde.fem.la.balancing import balance
 from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp, SingularMatrix
 from epde_pde.stepping.convergence import irregular
@@ -68,7 +69,7 @@ class LinearSolver:
         self._measured, self.revision = False, self.revision + 1
         if self.may_be_scaled:
             if rescale:
-                factors = matrices.balance(self._absolute(), self._norm)
+                factors = balance(self.ksp, self._absolute(), self._norm)
                 self.rows, self.columns = map(self._norm.spread, factors)
             for matrix in (self.matrix, self._magnitudes)[: 1 + self._measured]:
                 matrices.scale(matrix, self.rows, self.columns)

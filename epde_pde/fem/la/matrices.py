@@ -1,4 +1,4 @@
-"""Products of PETSc matrices with NumPy arrays, and the balancing of a mixed system."""
+"""Products of PETSc matrices with NumPy arrays, and other operations on their entries."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.norm import ErrorNorm
-
-_SWEEPS = 30  # of Sinkhorn's iteration; the solver's own pivoting needs only a rough balance
 
 
 def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) -> Array:
@@ -88,29 +86,3 @@ def pivot_signs(matrix: PETSc.Mat, held: Array, norm: ErrorNorm) -> Array:
         products = times(matrix, probe) * times(matrix, probe, transposed=True)
         sums[field] = -norm.comm.sum(np.array([products @ np.sign(pivots)]))[0]
     return norm.spread(np.where(sums < 0, -1.0, 1.0))
-
-
-def balance(magnitudes: PETSc.Mat, norm: ErrorNorm) -> tuple[Array, Array]:
-    """Return factors for the rows and columns of each field that bring their sums near 1.
-
-    The scaled matrix is the same in any units. The start is Curtis and Reid's fit of the blocks'
-    logarithms; Sinkhorn's iteration then takes away the pull of blocks that are negligible.
-    """
-    count = len(norm.last)
-    members = [norm.spread(row) for row in np.eye(count)]
-    products = [times(magnitudes, member) for member in members]
-    local = [[member.sum(), *(member @ product for product in products)] for member in members]
-    totals = norm.comm.sum(np.array(local))
-    dofs, blocks = totals[:, 0], totals[:, 1:]
-    rows, columns = np.nonzero(blocks)
-    if not np.isfinite(blocks).all() or len({*rows}) < count or len({*columns}) < count:
-        return np.ones(count), np.ones(count)
-    pairs = np.hstack([np.eye(count)[rows], np.eye(count)[columns]])
-    logarithms = np.linalg.lstsq(pairs, -np.log(blocks[rows, columns]), rcond=None)[0]
-    right = np.exp(logarithms[count:])
-    for _ in range(_SWEEPS):
-        left = dofs / (blocks @ right)
-        right = dofs / (left @ blocks)
-    # Powers of 2 round nothing. A symmetric matrix has one ratio of the two, and stays symmetric.
-    ratios, powers = (2 ** np.round(np.log2(each)) for each in (left / right, right))
-    return ratios * powers, powers
