@@ -25,8 +25,9 @@ from epde_pde.fem.forms.dependence import (
 )
 from epde_pde.fem.forms.derivative import Action, Memory
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
+from epde_pde.fem.forms.measures import check_measures
 from epde_pde.fem.forms.order_field import OrderField
-from epde_pde.fem.forms.other_meshes import check_form_on
+from epde_pde.fem.forms.other_meshes import check_expression_on, check_form_on
 from epde_pde.fem.forms.quadrature import with_macro_rules
 from epde_pde.lift.algebra import Operator
 
@@ -55,6 +56,7 @@ class Residual:
         self._nodes = nodes = _checked_nodes(F, u)
         self._F, self.u, self._t, domain = F, u, t, u.function_space.mesh
         self.comm = MpiCommunicator(domain.comm)
+        check_measures(domain, F, self.comm)
         for node in nodes:
             _check_dependence(node, u, t)
         distinct = {action.key: action for node in nodes for action in node.actions}
@@ -155,6 +157,11 @@ class Residual:
     def bound(self, x: Any, value: Callable[[Any, int], Any]) -> Any:
         """Return ``x`` with ``value(operand, term)`` in place of each term of each `Dt`."""
         nodes = [each for each in extract_coefficients(x) if isinstance(each, Memory)]
+        domain, is_form = self.u.function_space.mesh, isinstance(x, ufl.Form)
+        for part in (x, *(node.operand for node in nodes)):
+            check_expression_on(domain, "The form" if is_form else "The expression", part)
+        if is_form:
+            check_measures(domain, x, self.comm)
         for node in nodes:
             _check_dependence(node, self.u, self._t)
             for action in node.actions:

@@ -31,6 +31,9 @@ USES = {
     "The expression": lambda u, v, g: stepper_of(diffusion(u, v, 0.5), u).record(
         "unwritten.pvd", fields={"g": g}
     ),
+    "The form": lambda u, v, g: stepper_of(diffusion(u, v, 0.5), u).bind(
+        g * Dt(u, 0.5) * dx(u.function_space.mesh)
+    ),
     "F or": lambda u, v, g: stepper_of((Dt(u, 0.5) - g) * v * dx(u.function_space.mesh), u),
     "an order": lambda u, v, g: stepper_of(diffusion(u, v, 0.5 + g / 4), u),
 }
