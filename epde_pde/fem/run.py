@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -151,6 +151,8 @@ class Run:
                 self.system,
             )
             scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, check)
+            if system.data.bounds:
+                self._check_bounds(path, run["t"], run["u"][0])
             if scheme != self._scheme:
                 system.change_scheme(self.plan, scheme)
                 self._scheme = scheme
@@ -162,6 +164,21 @@ class Run:
             self._show(run["t"], run["u"][0])
             for series in self.series:
                 series.is_open = False
+
+    def _check_bounds(self, path: Path, t: float, values: Array) -> None:
+        """Refuse a saved solution outside the bounds. At a jump, either side will do."""
+        data, slack = self.system.data, self.plan.slack(t)
+        check = partial(
+            data.check_within_bounds, f"The solution in {path}", values, self.system.evolving
+        )
+        try:
+            for side in (max(t - slack, self.plan.start), min(t + slack, self.plan.end)):
+                with suppress(ValueError):
+                    return check(side)
+            check(t)
+        except BaseException:
+            data.update_if_defined(self.t)  # a refusal must leave the user's data as they were
+            raise
 
     @property
     def _inside_step(self) -> bool:
@@ -229,7 +246,8 @@ class Run:
         """Go to the end of a step or to the next time due. Say if that is a result in a loop."""
         due = self._due(stop)
         slack = self.plan.slack(due)
-        if self.t < due - slack and not self._inside_step:
+        was_inside = self._inside_step
+        if self.t < due - slack and not was_inside:
             every_step = one_step or any(series.every_step for series in self.series)
             self._step(due, EVERY_STEP if every_step else due, interrupt)
         trajectory = self._started()
@@ -239,6 +257,9 @@ class Run:
             self._busy = True
             self.system.data.move_to(due)
             value[self.system.data.boundary.dofs] = self.system.data.boundary.values
+        elif was_inside and self.system.data.bounds:  # they still stand at a time within the step
+            self._busy = True
+            self.system.data.move_to(integrator.t)
         value = self.system.data.bounds.clipped(value)
         self._show(due if integrator.t >= due - slack else integrator.t, value)
         self._progress.show(integrator.t, self.plan)

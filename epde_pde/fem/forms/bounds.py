@@ -76,7 +76,9 @@ class Bounds:
         """Take the bounds from ``dofs`` whose values are set otherwise."""
         self.low[dofs], self.high[dofs] = -math.inf, math.inf
 
-    def check(self, what: str, values: Array, dofs: Array) -> None:
+    def check(
+        self, what: str, values: Array, dofs: Array, mend: str = "Clip it, or widen bounds."
+    ) -> None:
         """Refuse the ``values`` of these ``dofs`` if they lie outside the bounds."""
         low, high = self.low[dofs], self.high[dofs]
         excess = np.abs(values - np.clip(values, low, high))
@@ -84,7 +86,7 @@ class Bounds:
             at = excess.argmax()
             raise ValueError(
                 f"{what} is {values[at]:.12g} at {place_of(self._u, dofs[at])}, outside the bounds "
-                f"({low[at]:.12g}, {high[at]:.12g}). Clip it, or widen bounds."
+                f"({low[at]:.12g}, {high[at]:.12g}). {mend}"
             )
 
     def _take(self, name: str, value: Any, V: fem.FunctionSpace, row: Array) -> None:

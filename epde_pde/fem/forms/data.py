@@ -60,16 +60,37 @@ class MovingData:
 
     def is_singular_at(self, start: float, assemble: Callable[[], Array]) -> bool:
         """Say whether what ``assemble`` returns has no finite value at the time ``start``."""
-        self.set_clock(start)
+        defined = self.update_if_defined(start)
+        return not defined or self._comm.any(not np.isfinite(assemble()).all())
+
+    def update_if_defined(self, now: float) -> bool:
+        """Set ``t`` and call ``update``, and say whether that has a value ``now`` on all ranks."""
+        self.set_clock(now)
         self.note_user_turn()
         undefined = False
         with self._comm.together(), np.errstate(all="ignore"):
             try:
                 if self._update is not None:
-                    self._update(start)
+                    self._update(now)
             except (ArithmeticError, ValueError):  # as from 0.0 ** -0.5 or math.log(0.0)
                 undefined = True
-        return self._comm.any(undefined) or self._comm.any(not np.isfinite(assemble()).all())
+        return not self._comm.any(undefined)
+
+    def check_within_bounds(self, what: str, values: Array, dofs: Array, now: float) -> None:
+        """Refuse the ``values`` of a solution if, in these ``dofs``, they pass the bounds ``now``.
+
+        Unlike `move_to`, this does not begin the run.
+        """
+        self.set_clock(now)
+        self.note_user_turn()
+        with self._comm.together():
+            if self._update is not None:
+                self._update(now)
+            self.bounds.evaluate(now)
+        self.bounds.join_images()
+        values = self.ties.expanded(values)
+        with self._comm.together():
+            self.bounds.check(what, values[dofs], dofs, "Give the bounds that its run had.")
 
     def checksum(self) -> int:
         """Return one for the orders, constants and functions of the equations on this rank."""

@@ -248,3 +248,37 @@ def test_a_bound_that_is_touched_but_not_pushed_costs_no_factorizations(sign):
     (free, needed), (bounded, taken) = solved(None), solved((0, None)[::sign])
     assert largest(bounded - free) < 1e-8 and largest(1.0 * (bounded == 0)) == 1
     assert taken <= 2 * needed
+
+
+def under_a_rising_floor(bounded=True, moved_by_update=False, **steps):
+    """Return t, and a stepper for u' = 0 from u = 0. If it is ``bounded`` by u ≥ t, then u = t."""
+    u, v = unknown(domain := interval(2))
+    t, floor = fem.Constant(domain, 0.0), fem.Function(u.function_space)
+    options = {"bounds": (floor if moved_by_update else lambda x, t: t + 0 * x[0], None)}
+    options |= {"update": floor.x.array.fill} if moved_by_update else {}
+    F = Dt(u, 1) * v * dx
+    return t, TimeStepper(F, u, (0, 1), t=t, order=1, **steps, **(options if bounded else {}))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("moved_by_update", [False, True])
+def test_a_checkpoint_must_keep_the_bounds_of_its_time(moved_by_update, folder):
+    for name, bounded in (("free.h5", False), ("bounded.h5", True)):
+        _, first = under_a_rising_floor(bounded, moved_by_update, dt=0.25)
+        first.advance(0.4)
+        first.save(folder / name)
+    t, stepper = under_a_rising_floor(True, moved_by_update, dt=0.25)
+    with pytest.raises(ValueError, match=r"solution in .*free.h5 is 0 .*bounds \(0.4, inf\)"):
+        stepper.load(folder / "free.h5")
+    assert stepper.t == t.value == 0
+    assert stepper.advance(0.25).x.array == pytest.approx(0.25)
+    stepper.load(folder / "bounded.h5")
+    assert stepper.solve().x.array == pytest.approx(1)
+
+
+def test_a_result_within_a_step_does_not_leave_its_bounds_to_the_end_of_the_step():
+    u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
+    bounds = (lambda x, t: 1 - t + 0 * x[0], None)
+    stepper = TimeStepper((Dt(u, 1) + 5) * v * dx, u, (0, 1), dt=0.25, order=1, bounds=bounds)
+    for time in (0.4, 0.5):
+        assert stepper.advance(time).x.array == pytest.approx(1 - time)
