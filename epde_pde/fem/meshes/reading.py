@@ -22,6 +22,7 @@ from epde_pde.fem.meshes.slips import slips
 from epde_pde.fem.meshes.survey import Survey
 
 _KINDS = ("cells", "facets", "ridges", "peaks")  # by how far their dimension lies below the mesh's
+_GROUPS = (("region", "regions"), ("boundary", "boundaries"))  # likewise
 
 
 class PhysicalGroup(NamedTuple):
@@ -87,24 +88,33 @@ class MeshData:
 
     def boundary(self, name: str | int) -> Array:
         """Return this rank's facets in the group with this name or tag."""
-        return self._find(self.mesh.topology.dim - 1, name, "boundary", "boundaries")
+        return self._find(1, name)
 
     def region(self, name: str | int) -> Array:
         """Return this rank's cells in the group with this name or tag."""
-        return self._find(self.mesh.topology.dim, name, "region", "regions")
+        return self._find(0, name)
 
     def _keys(self, dim: int) -> list[str | int]:
         return self._members[dim].keys() if dim in self._members else []
 
-    def _find(self, dim: int, key: str | int, one: str, many: str) -> Array:
-        if (found := self._members[dim].find(key) if dim in self._members else None) is None:
-            known = self._keys(dim) or "none"
-            raise ValueError(
-                " ".join(
-                    [f"The mesh has no {one} {key!r}; its {many} are: {known}.", *self._doubts]
-                )
-            )
-        return found
+    def _find(self, depth: int, key: str | int) -> Array:
+        tdim = self.mesh.topology.dim
+        groups = {tdim - dim: members.find(key) for dim, members in self._members.items()}
+        if (found := groups.get(depth)) is not None:
+            return found
+        (one, many), hints = _GROUPS[depth], self._doubts
+        if others := [n for n, entities in groups.items() if entities is not None]:
+            if (other := min(others)) < len(_GROUPS):
+                kind = _GROUPS[other][0]
+                hint = f"{key!r} is a {kind}: call {kind}({key!r})."
+            else:
+                hint = f"{key!r} is a group of {_KINDS[other]}: see {_KINDS[other][:-1]}_tags."
+            # Each dimension numbers its own tags, so a number may still be one that was not read.
+            hints = [hint] if isinstance(key, str) else [hint, *hints]
+        known = self._keys(tdim - depth) or "none"
+        raise ValueError(
+            " ".join([f"The mesh has no {one} {key!r}; its {many} are: {known}.", *hints])
+        )
 
 
 def read_mesh(

@@ -1,5 +1,7 @@
 """read_mesh, on files that Gmsh, meshio and DOLFINx wrote."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import meshio
@@ -111,3 +113,12 @@ def test_windows_line_ends_on_one_rank_alone(tmp_path):
     text = (DATA / "rod.msh").read_bytes().replace(b"\n", b"\r\n")
     (tmp_path / "rod.msh").write_bytes(b"\xef\xbb\xbf" + text)
     assert len(read_mesh(tmp_path / "rod.msh", MPI.COMM_SELF).boundary("rim")) == 1
+
+
+@pytest.mark.parametrize(
+    ("asked", "name", "kind"), [("region", "hole", "boundary"), ("boundary", "plate", "region")]
+)
+def test_a_name_of_the_other_kind_is_pointed_out(asked, name, kind):
+    data = replace(read_mesh(DATA.parents[3] / "demos/plate.msh"), _doubts=["An unrelated doubt."])
+    with pytest.raises(ValueError, match=rf"\. '{name}' is a {kind}: call {kind}\('{name}'\)\.$"):
+        getattr(data, asked)(name)
