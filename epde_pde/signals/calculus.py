@@ -190,10 +190,13 @@ class _Signal:
         doubtful = np.abs(errors) > max(self._rtol, _TOLERATED) * sizes
         doubtful &= (np.abs(errors) > usual) | (np.abs(rows) > 10 * np.abs(errors))
         if len(times := np.flatnonzero(doubtful.any(axis=0))):
+            first, signals = times[0], doubtful[:, times[0]]
+            with np.errstate(divide="ignore"):
+                share = (np.abs(errors[signals, first]) / sizes[signals, first]).max()
             warn(
                 f"The derivative is inaccurate at {len(times):,} of the times, first at "
-                f"t = {self.t[times[0]]:g}, where its error may be "
-                f"{np.nanmax(np.abs(errors[:, times[0]])):.0e} or more. {mend}"
+                f"t[{first}] = {float(self.t[first])!r}, where its relative error may be "
+                f"{share:.0e} or more. {mend}"
             )
 
     def rows(self, dy0: Any) -> Array:

@@ -210,3 +210,11 @@ def test_later_samples_do_not_reach_back():
 def test_bad_input_is_refused(function, y, t, options, message):
     with pytest.raises(ValueError, match=message):
         function(y, t, 0.5, **options)
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**-60])
+def test_the_warning_names_the_sample_and_a_relative_error(unit):
+    """Rounding of eps in y shows as eps (2 / h)² in y″ = 2, where y is about 1."""
+    t = 1.7e9 + np.array([0, 0.25, 0.5, 0.75, 1, 1 + 2.0**-20])
+    with pytest.warns(ep.AccuracyWarning, match=r"t\[5\] = 1700000001.000001, .*relative.* 5e-04"):
+        ep.differentiate(unit * (t - t[0]) ** 2, t, 2)
