@@ -166,9 +166,9 @@ def test_a_polynomial_below_the_order_gives_zero_and_no_warning():
 @pytest.mark.parametrize(
     ("y", "t", "a", "message"),
     [
-        (lambda t: 1 + t**1.1, [0, 1], 1.5, "first at t = 1, .* pass dy0"),
+        (lambda t: 1 + t**1.1, [0, 1], 1.5, r"first at t\[1\] = 1.0, .* pass dy0"),
         (np.sqrt, [0, 1], 1.5, "not smooth enough"),
-        (lambda t: abs(t - 0.5), [0, 0.5, 1], 2.5, "1 of the times, first at t = 1,"),
+        (lambda t: abs(t - 0.5), [0, 0.5, 1], 2.5, r"1 of the times, first at t\[2\] = 1.0,"),
         (np.exp, [0, 1e-9], 2.5, "magnifies its rounding"),
         (np.exp(np.linspace(0, 1, 2001)), np.linspace(0, 1, 2001), 4.5, "samples lie so close"),
     ],
