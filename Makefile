@@ -27,7 +27,7 @@ test-oldest:
 	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow" --ignore tests/fem
 
 verify: setup
-	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests:tests/fem python tests/sweep/verify.py $(COUNT)
+	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests:tests/fem python tests/sweep/verify.py $(COUNT:%=--count %) $(FIRST:%=--first %) $(KINDS)
 
 lint: setup
 	$(RUN) ruff check .

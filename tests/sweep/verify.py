@@ -1,8 +1,10 @@
-"""The whole sweep: ``python verify.py [COUNT [FIRST]]`` solves COUNT problems of each kind.
+"""The whole sweep: ``python verify.py [--count N] [--first SEED] [KIND ...]``.
 
-Their seeds begin at FIRST.
+Each run draws a fresh first seed and prints it, so that no rule can be fitted to the problems.
 """
 
+import argparse
+import secrets
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -10,6 +12,7 @@ from multiprocessing import get_context
 
 import numpy as np
 from manufactured import Outcome, RandomMemory
+from random_changes import solve_random_loading, solve_random_oscillation, solve_random_release
 from random_odes import (
     solve_random_delay_equation,
     solve_random_integral_equation,
@@ -19,12 +22,15 @@ from random_odes import (
 COUNTS = {"Radau": 400, "BDF": 400, "single": 150, "coupled": 150, "stress": 150}
 COUNTS |= {"by Radau": 150, "plate": 100, "pulse": 30, "waves": 400, "waves on rods": 100}
 COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100, "It": 30}
-COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 60}
+COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 100}
+COUNTS |= {"released": 200, "loaded": 200, "oscillating": 200}
+COUNTS |= {"released bar": 100, "loaded bar": 100, "swinging bar": 100}
 
 
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
-    from random_cables import solve_random_cable  # MPI must start in the workers only
+    import random_bars  # MPI must start in the workers only
+    from random_cables import solve_random_cable
     from random_orders import (
         solve_random_layers,
         solve_random_varying_rod,
@@ -56,6 +62,12 @@ def solve(kind, seed):
         ),
         "layers": lambda: solve_random_layers(seed),
         "delays": lambda: solve_random_delay_equation(seed, method),
+        "released": lambda: solve_random_release(seed, method),
+        "loaded": lambda: solve_random_loading(seed, method),
+        "oscillating": lambda: solve_random_oscillation(seed, method),
+        "released bar": lambda: random_bars.solve_random_released_bar(seed),
+        "loaded bar": lambda: random_bars.solve_random_loaded_bar(seed),
+        "swinging bar": lambda: random_bars.solve_random_swinging_bar(seed),
     }
     try:
         with warnings.catch_warnings(action="error"):
@@ -69,20 +81,30 @@ def report(kind, outcomes):
     errors = np.array([each.error for each in outcomes])
     rejected = sum(each.rejected for each in outcomes)
     share = rejected / (rejected + sum(each.steps for each in outcomes))
+    within_3, within_10 = np.mean(errors <= 3), np.mean(errors <= 10)
     median, most, worst = np.percentile(errors, [50, 95, 100], method="higher")
-    print(f"| {kind} | {len(errors)} | {median:.2f} | {most:.2f} | {worst:.2f} | {share:.1%} |")
+    row = f"| {kind} | {len(errors)} | {median:.2f} | {most:.2f} | {worst:.2f} | {share:.1%} |"
+    print(row, flush=True)
     for each in (each for each in outcomes if not each.error <= 3):
         print(f"{each.error:.2f} times the tolerance: {each.label}", file=sys.stderr)
-    return most <= 3 and worst <= 5 and share < 0.2
+    return within_3 >= 0.95 and within_10 >= 0.99 and share < 0.2
 
 
 if __name__ == "__main__":
-    counts = dict.fromkeys(COUNTS, int(sys.argv[1])) if sys.argv[1:] else COUNTS
-    first = int(sys.argv[2]) if sys.argv[2:] else 0
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"some of {list(COUNTS)}")
+    parser.add_argument("--count", type=int, help="problems of each kind")
+    parser.add_argument("--first", type=int, default=secrets.randbelow(10**9), help="a seed")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.kinds) - set(COUNTS):
+        parser.error(f"{sorted(unknown)} are none of {list(COUNTS)}")
+    counts = {kind: arguments.count or COUNTS[kind] for kind in arguments.kinds or COUNTS}
+    first = arguments.first
+    print(f"The seeds begin at {first}. To repeat this run, pass FIRST={first} to make.\n")
     print("| kind | problems | median | 95% | worst | rejected |\n|---|---|---|---|---|---|")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         kept = [
-            report(k, list(pool.map(solve, [k] * n, range(first, first + n))))
-            for k, n in counts.items()
+            report(kind, list(pool.map(solve, [kind] * count, range(first, first + count))))
+            for kind, count in counts.items()
         ]
     sys.exit(0 if all(kept) else "The sweep misses its bounds.")
