@@ -32,6 +32,21 @@ class Elimination(NamedTuple):
     feedback: Array | None
 
 
+class StageRelation(NamedTuple):
+    """A step with several stages, solved for the modes.
+
+    With y their state before it, and d the operator applied to u, the stages are
+
+        (u − u₀, u', ...) = outputs @ y + gains @ d
+        q = (feedback @ y + drive @ d)[ports]
+    """
+
+    outputs: Array
+    gains: Array
+    drive: Array
+    feedback: Array
+
+
 class Lift:
     """The local system y_j' + s_j y_j = q_j that stands for an operator.
 
@@ -66,6 +81,8 @@ class Lift:
         self._sums = np.zeros((top + 1, self.size))
         for level, modes in enumerate(levels):
             self._sums[level, self.rows[level]] = modes.gains
+        # The weights that read each level's sum, each link and each seed from the rows.
+        self._reading = np.vstack([self._sums, np.eye(2 * top, self.size, self.mode_count)])
 
     @classmethod
     def of(cls, operator: Operator, rule: Rule, window: Window) -> Lift:
@@ -131,25 +148,45 @@ class Lift:
         if not self.top:
             return Elimination(decay, self._sums[None], level_gains, decay, None)
 
-        # Each quantity is a row of coefficients of (free, q of the top level). Integrating
-        # downward from the top keeps its digits where differencing u would lose them.
-        top, unit = self.top, np.eye(2 * self.top + 1, self.size + 1, self.mode_count)
-        links, seeds, top_drive = unit[:top], unit[top:-1], unit[-1]
-        sums = np.pad(self._sums, ((0, 0), (0, 1)))
-        drives = np.zeros((len(z), 2 * top + 2, self.size + 1), z.dtype)
-        outputs = np.zeros((len(z), top + 1, self.size + 1), z.dtype)
-        drives[:, top] = top_drive
-        change = sums[top] + level_gains[:, top, None] * top_drive
-        for level in reversed(range(top)):
-            outputs[:, level + 1] = drives[:, top + 1 + level] = seeds[level] + change
-            change = links[level] + outputs[:, level + 1] / z[:, None]
-            if self.levels[level]:
-                drives[:, level] = (change - sums[level]) / level_gains[:, level, None]
-        outputs[:, 0] = change
+        matrices = 1 / z[:, None, None], decay[..., None, None]
+        outputs, gains, drive, feedback = self.relate_stages(*matrices, np.ones((1, self.size)))
+        drive = decay * drive[:, self.ports, 0, 0]
+        return Elimination(decay, outputs[:, :, 0], gains[..., 0, 0], drive, feedback[:, :, 0])
 
-        total = drives[:, : top + 1].sum(axis=1, keepdims=True)
-        for rows in (drives, outputs):  # trade the top level's q for d
-            rows[..., -1] /= total[..., -1]
-            rows[..., :-1] -= rows[..., -1:] * total[..., :-1]
-        drive = decay * drives[:, self.ports, -1]
-        return Elimination(decay, outputs[..., :-1], outputs[..., -1], drive, drives[..., :-1])
+    def relate_stages(self, integration: Array, resolvents: Array, free: Array) -> StageRelation:
+        """Solve the modes' equations for a method whose derivative at the stages is the matrix Z.
+
+        ``integration`` is Z⁻¹, and ``resolvents[j]`` is (Z + s_j)⁻¹; both may be stacks of steps.
+        ``free[:, j]`` holds the stages of row j if it begins at 1 and nothing drives it.
+        """
+        top, size, (*steps, count, _) = self.top, self.size, integration.shape
+        level_gains = np.einsum("lj,...jst->l...st", self._sums, resolvents)
+        if not top:
+            drive = np.broadcast_to(np.eye(count), (*steps, 1, count, count))
+            gains = np.moveaxis(level_gains, 0, -3)
+            return StageRelation(free * self._sums[:, None], gains, drive, np.zeros(0))
+
+        # Each quantity is a matrix that acts on (y, the stages of the top level's q). Integrating
+        # downward from the top keeps its digits where differencing u would lose them.
+        rows = np.zeros((3 * top + 2, count, size + count))
+        rows[:-1, :, :size] = free * self._reading[:, None]
+        rows[-1, :, size:] = np.eye(count)
+        sums, links, seeds, top_drive = *np.split(rows[:-1], [top + 1, 2 * top + 1]), rows[-1]
+        drives = np.zeros((2 * top + 2, *steps, count, size + count), resolvents.dtype)
+        outputs = np.zeros_like(drives[: top + 1])
+        drives[top] = top_drive
+        change = sums[top] + level_gains[top] @ top_drive
+        for level in reversed(range(top)):
+            outputs[level + 1] = drives[top + 1 + level] = seeds[level] + change
+            change = links[level] + integration @ outputs[level + 1]
+            if self.levels[level]:
+                drives[level] = np.linalg.solve(level_gains[level], change - sums[level])
+        outputs[0] = change
+
+        total = drives[: top + 1].sum(axis=0)
+        both = np.concatenate([outputs, drives])
+        per_d = both[..., size:] @ np.linalg.inv(total[..., size:])  # trade the top q for d
+        per_y = both[..., :size] - per_d @ total[..., :size]
+        per_d, per_y = (np.moveaxis(each, 0, -3) for each in (per_d, per_y))
+        (outputs, feedback), (gains, drive) = (np.split(x, [top + 1], -3) for x in (per_y, per_d))
+        return StageRelation(outputs, gains, drive, feedback)

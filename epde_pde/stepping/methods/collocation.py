@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from decimal import Context, Decimal, localcontext
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -38,10 +39,12 @@ class Collocation:
     ----------
     nodes
         0 and the stages, as shares of the step.
-    eigenvalues, precise_basis, basis
-        They split the derivative into s implicit Euler steps from the same state. The real one
-        comes first, then one of each conjugate pair, then their mirror images. The basis loses
-        three digits at s = 7, so it is also given in extended precision.
+    eigenvalues, basis
+        They split the matrix D of the derivative into s implicit Euler steps from the same state.
+        The real one comes first, then one of each conjugate pair, then their mirror images. The
+        basis loses three digits at s = 7, so only Newton's method uses it.
+    integration
+        D⁻¹, which is the Runge–Kutta matrix.
     divided
         The matrix from values at the nodes to their divided differences, from the end backward.
     tail
@@ -61,14 +64,18 @@ class Collocation:
         radau = legendre.Legendre.basis(s, [0, 1]) - legendre.Legendre.basis(s - 1, [0, 1])
         inner = np.sort(radau.roots().real)[:-1]
         self.nodes = np.array([0.0, *(inner - radau(inner) / radau.deriv()(inner)), 1.0])
-        gaps = self.nodes.astype(np.longdouble)[:, None] - self.nodes + np.eye(s + 1)
-        slopes = gaps.prod(axis=1)  # of the nodal polynomial
-        derivative = slopes[:, None] / slopes / gaps
-        derivative -= np.diag(derivative.sum(axis=1))
-        self.eigenvalues, self.precise_basis = _diagonalized(derivative[1:, 1:])
-        self.basis = StageBasis(*(matrix.astype(complex) for matrix in self.precise_basis))
+        # Forty digits make each constant right to the last place of a double, on any machine.
+        with localcontext(Context(prec=40)):
+            exact = np.array([*map(Decimal, self.nodes)])
+            gaps = exact[:, None] - exact + np.eye(s + 1, dtype=int)
+            slopes = gaps.prod(axis=1)  # of the nodal polynomial
+            derivative = slopes[:, None] / slopes / gaps
+            derivative = (derivative - np.diag(derivative.sum(axis=1)))[1:, 1:]
+            self._numerators, self._denominator = _resolvent_coefficients(derivative)
+            products = np.cumprod(gaps[::-1, ::-1], axis=1).T.astype(float)
+        self.eigenvalues, self.basis = _diagonalized(derivative.astype(float))
+        self.integration = self.resolvents(np.zeros(1))[0][0]
         self._slopes = slopes.astype(float)
-        products = np.cumprod(gaps[::-1, ::-1], axis=1).T.astype(float)
         self.divided = np.tril(1 / products)[:, ::-1].copy()
         self.tail = np.linalg.inv(chebyshev.chebvander(2 * self.nodes - 1, s))[-3:]
 
@@ -78,14 +85,24 @@ class Collocation:
         pade = factorial(s) * factorial(s - 1) / (factorial(2 * s) * factorial(2 * s - 1))
         self.power = 2 * s / (s + 1)
         self.step_error = pade / (self._nodal / factorial(s + 1)) ** self.power
-        self.slope_error = float(abs(slopes[1:]).max() / self._nodal / self.eigenvalues[0].real)
+        self.slope_error = float(
+            abs(self._slopes[1:]).max() / self._nodal / self.eigenvalues[0].real
+        )
         _, backward, constant = self.overlap(1.0)
         self.noise_gain = float(np.abs(backward).sum() + abs(constant))
         # A unit jump between two nodes is seen by those after it.
-        weights = np.linalg.inv(derivative[1:, 1:].astype(float))[-1]
+        weights = self.integration[-1]
         integrals, estimates = (np.cumsum(row[::-1])[::-1] for row in (weights, backward[1:]))
         misses = np.abs(integrals - 1 + np.array([self.nodes[:-1], self.nodes[1:]])).max(axis=0)
         self.jump_error = float((misses / np.abs(estimates)).max())
+
+    def resolvents(self, shifts: Array) -> tuple[Array, Array]:
+        """Return (D + σ)⁻¹ and (D + σ)⁻¹ D, for each σ ≥ 0 in ``shifts``."""
+        rest, degrees = 1 / (1 + shifts[:, None]), np.arange(self.stages + 1)
+        powers = (shifts[:, None] * rest) ** degrees * rest ** degrees[::-1]  # none can overflow
+        powers /= (powers @ self._denominator)[:, None]
+        inverse, product = (powers @ self._numerators).reshape(2, -1, self.stages, self.stages)
+        return inverse, product
 
     @lru_cache(maxsize=512)  # noqa: B019  (the few instances live for ever anyway)
     def overlap(self, ratio: float) -> Overlap:
@@ -107,16 +124,23 @@ def collocation(order: int) -> Collocation:
 
 
 def _diagonalized(matrix: Array) -> tuple[Array, StageBasis]:
-    """LAPACK has no extended precision, so Newton's method refines what it finds."""
-    values, vectors = np.linalg.eig(matrix.astype(float))
+    values, vectors = np.linalg.eig(matrix)
     ordered = np.lexsort((abs(values.imag), values.imag < 0))
-    vectors, unit = vectors[:, ordered].astype(np.clongdouble), np.eye(len(matrix))
-    for _ in range(3):
-        inverse = np.linalg.inv(vectors.astype(complex)).astype(np.clongdouble)
-        inverse += inverse @ (unit - vectors @ inverse)
-        shares = inverse.sum(axis=1)  # so that the columns add up to a constant
-        basis = StageBasis(vectors * shares, inverse / shares[:, None])
-        nearly = inverse @ matrix @ vectors
-        values = nearly.diagonal()
-        vectors = vectors + vectors @ ((1 - unit) * nearly / (values - values[:, None] + unit))
-    return values, basis
+    inverse = np.linalg.inv(vectors := vectors[:, ordered])
+    shares = inverse.sum(axis=1)  # so that the columns add up to a constant
+    return values[ordered], StageBasis(vectors * shares, inverse / shares[:, None])
+
+
+def _resolvent_coefficients(matrix: Array) -> tuple[Array, Array]:
+    """Return the coefficients in σ of adj(D + σ) and adj(D + σ) D, and those of det(D + σ).
+
+    This is the Faddeev–LeVerrier recurrence, for a ``matrix`` D of Decimals.
+    """
+    size, unit = len(matrix), np.eye(len(matrix), dtype=int)
+    adjugates, products, determinant = [0 * unit], [0 * unit], [Decimal(1)]
+    for number in range(1, size + 1):  # from the highest power down
+        adjugates.append(determinant[-1] * unit - products[-1])
+        products.append(adjugates[-1] @ matrix)
+        determinant.append(products[-1].trace() / number)
+    numerators = np.array([adjugates[::-1], products[::-1]], float)
+    return numerators.reshape(2, size + 1, -1), np.array(determinant[::-1], float)

@@ -20,7 +20,6 @@ from epde_pde.stepping.problem import State, Vectors
 # Only this share of a step's own error is counted: the repeats are generous, and the controller
 # aims at half its bound.
 _COUNTED = 1 / 6
-_LEAST_RTOL_IN_DOUBLES = {5: 0.0, 9: 1e-10, 13: 1e-9}  # the stage basis loses up to three digits
 
 
 class Radau(Method):
@@ -31,14 +30,11 @@ class Radau(Method):
     def __init__(self, setup: Setup, order: int) -> None:
         super().__init__(setup)
         self._rule = rule = collocation(order)
-        # A velocity takes the rounding of u over the step, and a small field that of a large one.
-        # Both need all digits at any rtol.
-        rtol = self.norm.rtol * (len(self.controlled) == len(self.norm.last) == 1)
-        self.order, precise = rule.stages, rtol < _LEAST_RTOL_IN_DOUBLES[order]
+        self.order = rule.stages
         self.slope_gain = rule.stages**2  # as in Markov's inequality
         self._modes = [
             (VariableStageModes if isinstance(term.lift, VariableLift) else StageModes)(
-                term, self._origin(term), rule, precise
+                term, self._origin(term), rule
             )
             for term in self.terms
         ]

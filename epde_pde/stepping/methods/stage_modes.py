@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.lift.lift import Elimination
+from epde_pde.lift.lift import StageRelation
 from epde_pde.stepping.methods.collocation import Collocation
 from epde_pde.stepping.problem import State, Term, Vectors
 
@@ -28,7 +28,7 @@ class _Increment(NamedTuple):
 
 
 class StageModes:
-    """Eliminates the modes from the stages, in extended precision if it must be ``precise``.
+    """Eliminates the modes from the stages of a step.
 
     Attributes
     ----------
@@ -42,19 +42,13 @@ class StageModes:
         How much more an error in d moves u than the first gain says; and how far, for u, u', ...
     """
 
-    def __init__(self, term: Term, initial: Array, rule: Collocation, precise: bool) -> None:
+    def __init__(self, term: Term, initial: Array, rule: Collocation) -> None:
         self.lift, self._entries, self.initial, self._rule = *term[:2], initial, rule
         self._y: Array = np.zeros((term.lift.size, len(initial)), initial.dtype)
         self._y[term.lift.seeds] = term.derivatives
         self._earlier: Array = np.zeros((0, len(initial)))
         self._excess: Array = self._earlier
         self._h = 0.0
-        # Each conjugate pair is twice the real part of one of its members.
-        half, dtype = (rule.stages + 1) // 2, np.clongdouble if precise else complex
-        to_stages, from_stages = (matrix.astype(dtype) for matrix in rule.precise_basis)
-        self._to_stages = to_stages[:, :half] * np.append(1, [2] * (half - 1))
-        self._from_stages = from_stages[:half]
-        self._eigenvalues = rule.eigenvalues[:half].astype(dtype)
 
     def prepare(self, h: float) -> Array:
         """Return u, u', ... at the stages if the term's derivative were zero there."""
@@ -76,8 +70,9 @@ class StageModes:
         """Return a mode now, or else its stages in the kept step of size ``h``, weighted."""
         if weights is None:
             return self._y[row]
-        elimination = self.lift.eliminate(z := self._eigenvalues / h)
-        loss, coupling, drive = self._increment_to(weights @ self._to_stages, z, elimination)
+        resolvents, relation = self._relation(h)
+        inverse = np.linalg.inv(relation.gains[0])
+        loss, coupling, drive = self._increment_to(weights @ resolvents, relation, inverse)
         value = (1 + loss[row]) * self._earlier[row] + drive[row] @ self._excess
         return value if coupling is None else value + coupling[row] @ self._earlier
 
@@ -90,40 +85,30 @@ class StageModes:
         self.initial, self._y = state["initial"][0], state["now"]
         self._earlier, self._excess = state["earlier"], state["excess"]
 
+    def _relation(self, h: float) -> tuple[Array, StageRelation]:
+        """Return each row's (Z + s_j)⁻¹, and what they make of the stages of a step of size h."""
+        resolvents, filters = self._rule.resolvents(h * self.lift.rates)
+        resolvents, free = h * resolvents, filters.sum(axis=2).T
+        return resolvents, self.lift.relate_stages(h * self._rule.integration, resolvents, free)
+
     def _eliminate(self, h: float) -> None:
-        lift, to_stages = self.lift, self._to_stages
-        elimination = lift.eliminate(z := self._eigenvalues / h)
-        decay, outputs, gains, *_ = elimination
-        to_derivative = self._from_stages / gains[:, :1]
-        first = gains[:, 0].astype(complex)
-        self.gains = np.concatenate([first, first[1:].conj()])
-        self.differentiation = real_part(to_stages @ to_derivative)
-        self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * first[0].real)
-        self._outputs = real_part(
-            to_stages @ (outputs * (z[:, None] * decay)[:, None]).swapaxes(0, 1)
-        )
-        self._increment = self._increment_to(to_stages[-1], z, elimination)
-        if lift.top:
-            self.responses = real_part((to_stages * gains.T[:, None]) @ to_derivative)
+        lift, rule = self.lift, self._rule
+        resolvents, relation = self._relation(h)
+        self._outputs, self.differentiation = relation.outputs, np.linalg.inv(relation.gains[0])
+        self._increment = self._increment_to(resolvents[:, -1], relation, self.differentiation)
+        self.responses = relation.gains @ self.differentiation
+        gains = lift.eliminate(z := rule.eigenvalues / h).gains
+        self.gains = gains[:, 0]
+        self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * gains[0, 0].real)
         # An error in d reaches u at once through the fast modes, and for good through the slow.
-        top_gain = float(lift.levels[-1](float(z[0].real)) if lift.top else first[0].real)
-        self.lasting = 1 + self._rule.jump_error * h * lift.kernel(lift.top, h) / top_gain
-        self.reach, self._h = self.lasting * real_part(gains[0])[:, None], h
+        top_gain = float(lift.levels[-1](float(z[0].real)) if lift.top else gains[0, 0].real)
+        self.lasting = 1 + rule.jump_error * h * lift.kernel(lift.top, h) / top_gain
+        self.reach, self._h = self.lasting * gains[0].real[:, None], h
 
-    def _increment_to(self, shares: Array, z: Array, elimination: Elimination) -> _Increment:
-        """Return the change up to the time that has these ``shares`` of the stage basis."""
-        decay, _, gains, drive, feedback = elimination
-        coupling = None
-        if feedback is not None:
-            fed = (feedback * (z[:, None] * decay)[:, None])[:, self.lift.ports]
-            coupling = real_part(((shares[:, None] * decay)[..., None] * fed).sum(axis=0))
-        return _Increment(
-            -(self.lift.rates * real_part(shares @ decay))[:, None],
-            coupling,
-            real_part(drive.T @ ((shares / gains[:, 0])[:, None] * self._from_stages)),
-        )
-
-
-def real_part(values: Array) -> Array:
-    """Return it in double precision."""
-    return values.real.astype(float, order="C")
+    def _increment_to(self, rows: Array, relation: StageRelation, inverse: Array) -> _Increment:
+        """Return the change up to some time, given that time's ``rows`` of the resolvents."""
+        lift, rows = self.lift, rows[:, None]
+        loss = -lift.rates[:, None] * rows.sum(axis=2)
+        drive = (rows @ relation.drive[lift.ports])[:, 0] @ inverse
+        coupling = (rows @ relation.feedback[lift.ports])[:, 0] if lift.top else None
+        return _Increment(loss, coupling, drive)

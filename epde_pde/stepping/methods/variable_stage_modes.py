@@ -7,14 +7,14 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.lift.variable import WARY_ORDER, VariableLift
 from epde_pde.stepping.methods.collocation import Overlap
-from epde_pde.stepping.methods.stage_modes import StageModes, real_part
+from epde_pde.stepping.methods.stage_modes import StageModes
 from epde_pde.stepping.problem import Reading
 
 
 class VariableStageModes(StageModes):
     """The modes of an ordinary derivative, and a `reading` of each stage's orders from them.
 
-    The stages of mode j are P_j (w_j + excess), with P_j = z / (z + s_j) in the stage basis.
+    The stages of mode j are P_j (w_j + excess), with the matrix P_j = (Z + s_j)⁻¹ Z.
     """
 
     lift: VariableLift
@@ -22,7 +22,7 @@ class VariableStageModes(StageModes):
 
     def read_at(self, times: Array) -> None:
         """Take the orders at the stages of the step that is prepared."""
-        lift, z = self.lift, self._eigenvalues / self._h
+        lift, z = self.lift, self._rule.eigenvalues / self._h
         orders = np.array([lift.orders_at(time) for time in times.tolist()]).T
         lift.orders, (weights, direct) = orders[:, -1], lift.weights(orders)
         filtered = np.einsum("osj,jst->ost", weights, self._filters)
@@ -30,12 +30,10 @@ class VariableStageModes(StageModes):
         free = np.linalg.solve(matrices, weights * self._filters.sum(axis=-1).T)
         self._kernels = lift.weights(np.append(lift.orders, [WARY_ORDER] * lift.moves))
         symbols = z * (self._kernels[1][:, None] + self._kernels[0] @ self._decay.T)
-        gains = (1 / symbols).astype(complex)
+        gains = 1 / symbols
         own = gains[: len(orders)]
         decoupled = bool((orders == orders[:, -1:]).all())
-        self.reading = Reading(
-            np.hstack([own, own[:, 1:].conj()]), matrices, free @ self._y, decoupled
-        )
+        self.reading = Reading(own, matrices, free @ self._y, decoupled)
         kernels = lift.kernel_over_gain(float(z[0].real), self._h)
         lasting = 1 + self._rule.jump_error * self._h * kernels
         self.lasting, self.reach = float(lasting.max()), gains[:, :1].real
@@ -65,14 +63,10 @@ class VariableStageModes(StageModes):
     def _read(self, weights: Array, h: float, stages: Array | None) -> Array:
         if stages is None or not len(self._earlier):
             return weights @ self._y
-        z = self._eigenvalues / h
-        shares = (stages @ self._to_stages) * z / (z + self.lift.rates[:, None])
-        filters = real_part(shares @ self._from_stages)
+        filters = stages @ self._rule.resolvents(h * self.lift.rates)[1]
         return (weights * filters.sum(axis=1)) @ self._earlier + (weights @ filters) @ self._excess
 
     def _eliminate(self, h: float) -> None:
         super()._eliminate(h)
-        z = self._eigenvalues / h
-        self._decay = 1 / (z[:, None] + self.lift.rates)
-        shares = (z[:, None] * self._decay).T
-        self._filters = real_part(self._to_stages * shares[:, None] @ self._from_stages)
+        self._decay = 1 / (self._rule.eigenvalues[:, None] / h + self.lift.rates)
+        self._filters = self._rule.resolvents(h * self.lift.rates)[1]
