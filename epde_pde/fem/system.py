@@ -208,7 +208,7 @@ class System:
 
     def _work(self, plan: Plan) -> Work:
         grid, linear = plan.grid, self.is_linear
-        if not grid:  # as in a typical run; every other solve only estimates an error
+        if not grid:  # as in a typical run
             return Work(30, 800, 5) if linear else Work(60, 1500, 4)
         sizes = grid.count / grid.count_per_size
         return (

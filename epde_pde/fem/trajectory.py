@@ -19,6 +19,7 @@ from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.fem.solvers.reduced_step import Premature, ReducedStep
 from epde_pde.fem.system import System
+from epde_pde.stepping.constants import LEAST_GROWTH
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
@@ -26,8 +27,6 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Index, State, Term, Vectors
 
 FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
-_LEAST_GROWTH = 1.8  # a step grows only by this factor or more, which saves factorizations
-_LEAST_GROWTH_REDUCED = 1.2  # in a subspace a change of step costs little
 _MOST_TRIES = 6
 # With moving data each step passes over all vectors, so they are narrowed while there is room.
 _LEAST_FILL, _FILL_GROWTH = 0.35, 2.5
@@ -111,13 +110,13 @@ class Trajectory:
         self.integrator.method.restore(state[self.origin.scheme.method.lower()])
         self.integrator.restore(state["control"])
 
-    def _begin(self, setup: Setup, plan: Plan, least_growth: float = _LEAST_GROWTH) -> None:
+    def _begin(self, setup: Setup, plan: Plan, costly: bool = True) -> None:
         self.integrator = integrator_for(
             self.origin.scheme.on(setup, plan),
             plan,
             finest=FINEST_FRACTION,
             resolution=self.origin.resolution,
-            least_growth=least_growth,
+            least_growth=LEAST_GROWTH[costly],
         )
 
 
@@ -139,7 +138,7 @@ class ReducedTrajectory(Trajectory):
         setup = Setup(
             self._problem, self._terms, initial, projection.norm, system.stats, False, system.shown
         )
-        self._begin(setup, plan, _LEAST_GROWTH_REDUCED)
+        self._begin(setup, plan, costly=False)
 
     def step(
         self, stop: float, next_result: float, watched: bool, look: Callable[[], None]

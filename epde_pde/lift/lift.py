@@ -111,6 +111,10 @@ class Lift:
         gain = float(self.eliminate(np.array([z])).gains[0, 0])
         return 1 / gain if self.is_integral else gain
 
+    def gains(self, z: Array) -> Array:
+        """Return the `gain` of a derivative at each complex ``z``."""
+        return self.eliminate(z).gains[:, 0]
+
     def jumps_within(self, h: float) -> bool:
         """Say whether much of a step of size ``h`` comes at once, as under a bounded kernel."""
         return not (self.top or self.is_integral) and self._instant(h) > self.gain(1 / h) / 100

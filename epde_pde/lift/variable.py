@@ -13,9 +13,9 @@ from epde_pde.lift.modes import Modes
 from epde_pde.lift.power_kernels import PowerKernels
 from epde_pde.lift.rules import Rule, Window
 
-# While an order is near 1, the equations hardly feel the modes. In case it falls later, they are
-# also kept as accurate as this one needs them.
-WARY_ORDER = 0.3
+# An order of 1 or 0 does not read the modes, but one that moves may read them later. So their
+# drift is also taken at this order, where the weights sin πα are largest.
+STRONGEST_MEMORY = 0.5
 
 
 class VariableLift(Lift):
@@ -51,6 +51,11 @@ class VariableLift(Lift):
 
     def gain(self, z: float) -> float:
         return float(1 / self.symbols(z).min())
+
+    def gains(self, z: Array) -> Array:
+        """Those of the highest order, which is the least stable."""
+        (weights,), (direct,) = self.weights(self.orders.max(keepdims=True))
+        return 1 / (z * (direct + (1 / (z[:, None] + self.rates)) @ weights))
 
     def fading(self, level: int, age: float, later: float) -> float:
         """The highest order forgets the least, and none forgets within its fastest mode."""

@@ -47,7 +47,7 @@ class Delays:
         self._steps: list[Interpolant] = []
         self._count = 0
 
-    def pose(self, times: Array, offsets: Array, known: Interpolant) -> Array:
+    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
         """Gather all that the stages at ``times`` read, apart from each other."""
         self._dtype, nodes = known.values.dtype, [*known.nodes, *offsets.tolist()]
         self._given = np.empty((len(times), *self.at_start.shape), self._dtype)
@@ -61,7 +61,6 @@ class Delays:
                 weights = np.transpose(lagrange_weights(nodes, offsets - lag)) * inside[:, None]
                 settled, self.couplings[number] = np.split(weights, [len(known.nodes)], axis=1)
                 self._given[inside, number] = settled[inside] @ known.values
-        return np.abs(self._given).max(axis=(0, 1), initial=0.0)
 
     def values(self, stages: Array) -> Array:
         """Return past[stage, lag, component] in the posed step, if it has these ``stages``."""

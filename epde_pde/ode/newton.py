@@ -11,10 +11,11 @@ from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.ode.equation import Equation, Matrix
 from epde_pde.ode.factorization import Solver, coupled, factorize, shifted, with_delays
+from epde_pde.stepping.constants import DEPTH, HEADROOM
 from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest, Verdict, irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
-from epde_pde.stepping.problem import Index, StageBasis, Stats, StepEquation
+from epde_pde.stepping.problem import Index, Sample, StageBasis, Stats, StepEquation
 
 _NOT_FINITE = "fun returned NaN or infinity"
 # Where fun has an infinite slope, like √y at 0, no cut update contracts, but a whole one gets away.
@@ -58,11 +59,19 @@ class Newton:
         self._last_residual: Array = np.zeros((1, equation.size))
         self._gains: list[complex] = []
         self._solvers: dict[int | None, Solver] = {}  # for a stage in the basis, or for all
-        self._long_step: tuple[Sequence[float], Solver] | None = None
 
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
-        self._step = equation
+        self._step, self._clipped = equation, False
+        change = self._solve(equation)
+        if self._clipped:  # the step must not end further outside fun's domain than it may err
+            stages = equation.base + change
+            stages[np.abs(stages) <= self._negligible] = 0
+            if np.isnan(self._equation(equation.times, stages)[-1]).any():
+                raise StepFailure(_NOT_FINITE)
+        return change
+
+    def _solve(self, equation: StepEquation) -> Array:
         gains = [gain[0] for gain in equation.gains]
         if gains != self._gains:
             self._gains, self._solvers = gains, {}
@@ -91,24 +100,6 @@ class Newton:
             derivative[index] += shift / gain.real
         return self._solve_first(self._equation.times_mass(derivative))
 
-    def lasting_response(self, shifts: Sequence[Array], symbols: Sequence[float]) -> Array:
-        """Return the `response` of a long step, in which one component's drift moves the others."""
-        diagonal = np.zeros(self._equation.size)
-        derivative: Array = np.zeros(self._equation.size, self._equation.dtype)
-        for index, shift, symbol in zip(self._indices, shifts, symbols, strict=True):
-            diagonal[index] += symbol
-            derivative[index] += symbol * shift.ravel()
-        if not self._long_step or self._long_step[0] != symbols:
-            matrix = shifted(self._equation.mass, diagonal.astype(derivative.dtype), self._jacobian)
-            try:
-                self._long_step = (
-                    symbols,
-                    factorize(matrix, self._reach(self._absolute, self._sizes)),
-                )
-            except StepFailure:
-                return 0 * derivative
-        return self._long_step[1](self._equation.times_mass(derivative))
-
     def rounding(self, magnitudes: Array) -> Array:
         terms = self._absolute @ magnitudes + self._inertia * np.abs(self._change[-1])
         if self._equation.mass is not None:
@@ -116,10 +107,13 @@ class Newton:
             terms = terms + abs(self._equation.mass) @ inertial
         return self._solve_first(EPS * self._signs * terms.astype(self._equation.dtype))
 
-    def reread(self) -> Array:
-        step = self._step
-        first, second = (self._equation(step.times, step.base + self._change) for _ in range(2))
-        return self._solve_first(first[-1] - second[-1])
+    def difference(self, samples: Sequence[Sample]) -> Array:
+        count = len(self._step.times)
+        terms = [
+            weight * self._equation(np.full(count, t), np.tile(values, (count, 1)))[-1]
+            for weight, t, values in samples
+        ]
+        return self._solve_first(np.sum(terms, axis=0))
 
     def linearize(self, values: Array) -> None:
         self._renew_jacobian(np.tile(values, (len(self._step.times), 1)))
@@ -133,7 +127,7 @@ class Newton:
         if not doubtful.any():
             return True
         value = step.base + change
-        answer = self._equation(step.times, value + nudge) - self._equation(step.times, value)
+        answer = self._fun(value + nudge) - self._fun(value)
         answer -= sum(weights @ nudge @ jacobian.T for weights, jacobian in self._couplings())
         mismatch = np.abs(answer - (self._jacobian @ nudge.T).T)
         allowed = MISMATCH * ((self._absolute @ np.abs(nudge).T).T + inertia * np.abs(nudge))
@@ -213,8 +207,24 @@ class Newton:
                 self._indices, step.differentiation, step.offsets, strict=True
             ):
                 derivative[:, index] += matrix @ (change[:, index] + offset)
-        forcing = self._equation(step.times, step.base + change)
-        return forcing - self._equation.times_mass(derivative)
+        return self._fun(step.base + change) - self._equation.times_mass(derivative)
+
+    def _fun(self, stages: Array) -> Array:
+        """Return fun. Where it has no value below zero, as for y^1.5, it gets that at zero."""
+        values = self._equation(self._step.times, stages)
+        if self._real and np.isnan(values).any():
+            self._clipped = True
+            return self._equation(self._step.times, self._nonnegative(stages))
+        return values
+
+    def _nonnegative(self, values: Array) -> Array:
+        """Put zero for each negative value of a component that was not negative before."""
+        return np.where((self._norm.last_values >= -self._negligible) & (values < 0), 0.0, values)
+
+    @property
+    def _negligible(self) -> Array:
+        norm = self._norm
+        return norm.tolerance(norm.peak) + HEADROOM**2 * norm.coming_noise
 
     def _update(self, residual: Array) -> Array:
         self._stats.solves += 1
@@ -230,10 +240,14 @@ class Newton:
 
     @property
     def _typical(self) -> Array:
-        return 1e-3 * np.maximum(self._norm.usual, 1e-6 * self._norm.coming)
+        """The sizes that differences go by. Those must span many stairs of a rounded formula."""
+        return np.maximum(DEPTH * self._norm.usual, HEADROOM * self._norm.formula_noise / EPS**0.5)
 
     def _differentiate(self, stages: Array, row: int) -> Matrix:
         t = float(self._step.times[row])
+        if self._real and (self._nonnegative(stages) != stages).any():
+            self._fun(stages)
+        stages = self._nonnegative(stages) if self._clipped else stages
         jacobian = self._equation.jacobian(t, stages, row, self._typical, self._inertia)
         if self._real and np.iscomplexobj(jacobian):
             raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")
@@ -242,7 +256,6 @@ class Newton:
     def _renew_jacobian(self, stages: Array) -> None:
         self._jacobian, self._solvers = self._differentiate(stages, -1), {}
         self._absolute, self._sizes = abs(self._jacobian), np.abs(stages[-1])
-        self._long_step = None
         self._renew_delayed(stages)
         if self._delayed:
             self._absolute = self._absolute + sum(map(np.abs, self._delayed.values()))

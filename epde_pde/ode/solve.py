@@ -21,6 +21,7 @@ from epde_pde.ode.events import Events
 from epde_pde.ode.newton import Newton
 from epde_pde.ode.result import Recorder, Solution
 from epde_pde.room import check_room, described, rooms
+from epde_pde.stepping.constants import LEAST_GROWTH
 from epde_pde.stepping.initial import check_initial_data
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
@@ -177,15 +178,14 @@ def solve_fde(
     ]
     check_initial_data(terms, initial, norm.comm, lambda: equation.singular_at_start)
     newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
-    lasting = newton.lasting_response if len(initial) > 1 and not costly else None
     compressed = len(initial) > _LONGEST_PLAIN
-    setup = Setup(newton, terms, initial, norm, stats, compressed, (), forcing, delays, lasting)
+    setup = Setup(newton, terms, initial, norm, stats, compressed, (), forcing, delays)
     integrator = integrator_for(
         scheme.on(setup, plan),
         plan,
         finest=_FINEST_FRACTION,
         resolution=resolution,
-        least_growth=1.5 if costly else 1.2,
+        least_growth=LEAST_GROWTH[costly],
     )
     return _run(
         integrator,

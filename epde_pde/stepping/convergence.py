@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.stepping.constants import ROUGH_ACCURACY
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import TINY, ErrorNorm
 from epde_pde.stepping.problem import Problem, StepEquation
@@ -78,8 +79,11 @@ class ConvergenceTest:
         sizes = norm.sizes(self._value)
         if self._noise_gain and (sizes < self._noise_sizes).any():  # it was that of a wild iterate
             self._forget_noise()
-        rounding = self._noise + EPS * norm.sizes(change)
-        tolerance = norm.tolerance(sizes) / self._margin + 10 * rounding + TINY
+        rounding = self._noise + norm.formula_noise + EPS * norm.sizes(change)
+        # A field far below its atol is still solved to some digits, as a power like √u magnifies
+        # its error in the equations of the others.
+        wanted = np.minimum(norm.tolerance(sizes), ROUGH_ACCURACY * np.maximum(sizes, norm.peak))
+        tolerance = wanted / self._margin + 10 * rounding + TINY
         self._tolerance = tolerance
         return lambda update: float((norm.sizes(update) / tolerance).max())
 

@@ -8,16 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.stepping.constants import DEPTH
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.problem import Communicator, Index, Problem, State
 
 TINY = 1e-290  # smaller numbers are about to lose their digits
-# Without atol, a field is followed down to this share of its usual size. Less would cost steps on
-# tails that nobody plots.
-_DEPTH = 1e-3
-# A component of a system is followed from this share of its coming size on. Less would cost steps
-# on the far end of a chain, which starts like a high power of t.
-_ONSET = 1e-6
 
 
 class Fields(NamedTuple):
@@ -26,6 +21,12 @@ class Fields(NamedTuple):
     entries: Sequence[Index] | None  # None makes each entry a field
     differential: Array  # whether a time derivative acts on it
     name: Callable[[int], str]
+
+    def names(self, chosen: Array) -> str:
+        """Return the names of the first few fields that are ``chosen``."""
+        numbers = np.flatnonzero(chosen)
+        names = ", ".join(self.name(int(number)) for number in numbers[:4])
+        return names + (f" and {len(numbers) - 4} more" if len(numbers) > 4 else "")
 
 
 class ErrorNorm:
@@ -37,11 +38,10 @@ class ErrorNorm:
     Attributes
     ----------
     noise
-        The error that rounding in the equations leaves in each field.
-    slow_noise
-        The part of it that can add up from step to step, as the equations do not resist it.
-    coming
-        A forecast of each field's size at the first result, or zero.
+        The error that rounding leaves in each field, judged by the size of the equations' terms.
+    formula_noise, coming
+        What trial steps have shown, or zero: any error that rounding leaves beyond that, as in
+        (1 + u) − 1, and the size that each field is heading for.
     """
 
     def __init__(
@@ -50,11 +50,11 @@ class ErrorNorm:
         atol: float | Array | None,
         comm: Communicator,
         fields: Fields,
-        depth: float = _DEPTH,
+        depth: float = DEPTH,
     ) -> None:
         self.rtol, self.atol, self.comm, self.fields, self._depth = rtol, atol, comm, fields, depth
         nothing: Array = np.zeros(len(fields.differential))
-        self.noise = self.slow_noise = self.coming = self._unresolved = nothing
+        self.noise = self.formula_noise = self.coming = nothing
 
     def start(self, values: Array) -> None:
         """Begin at ``values``. Those of a field with no time derivative are only a guess."""
@@ -70,19 +70,10 @@ class ErrorNorm:
         self._area, self._duration = self._area + h * self.last, self._duration + h
         self._floor = None
 
-    def expect(self, sizes: Array) -> None:
-        """Note that the fields are heading for these ``sizes``."""
-        self.coming, self._floor = np.maximum(self.coming, sizes), None
-
     def sample_noise(self, problem: Problem, sizes: Array) -> Array:
         """Return a sample of the error that rounding leaves in fields of these ``sizes``."""
         sample = problem.rounding(self.spread(self._magnitudes(sizes)))
         return np.where(np.isfinite(sample), sample, 0.0)
-
-    def give_up(self, field: int) -> None:
-        """Take what this field has been so far for mere rounding."""
-        chosen = np.arange(len(self.peak)) == field
-        self._unresolved, self._floor = self._unresolved + 1e6 * self.peak * chosen, None
 
     def sizes(self, values: Array) -> Array:
         """Return the largest magnitude in each field, over all stages."""
@@ -110,17 +101,26 @@ class ErrorNorm:
     def tolerance(self, sizes: Array) -> Array:
         """Return the error allowed in a step that brings the fields to these ``sizes``."""
         if self._floor is None:
-            self._floor = self._absolute_tolerance() + self._unresolved + TINY
+            self._floor = self._absolute_tolerance(self.usual)
         return self._floor + self.rtol * np.maximum(sizes, self.last)
 
     def later_tolerance(self, sizes: Array) -> Array:
         """Return the least error that will be allowed, much later, at these ``sizes``."""
-        floor = self.rtol * self._depth * self._initial if self.atol is None else self.atol
-        return floor + self.rtol * sizes + TINY
+        return self._absolute_tolerance(self._initial) + self.rtol * sizes
 
     def resolution(self, sizes: Array) -> Array:
         """Return the smallest change that floating point can show in fields of these ``sizes``."""
-        return self.noise + EPS * self._magnitudes(sizes)
+        return self.noise + self.coming_noise + EPS * self._magnitudes(sizes)
+
+    @property
+    def coming_noise(self) -> Array:
+        """The error that rounding will leave in each field later on, as far as that is known."""
+        return self.formula_noise + EPS * self.coming
+
+    @property
+    def from_rest(self) -> Array:
+        """Whether each field has a memory, and began at zero."""
+        return self.fields.differential & (self._initial == 0)
 
     @property
     def usual(self) -> Array:
@@ -135,27 +135,19 @@ class ErrorNorm:
             "area": self._area,
             "duration": self._duration,
             "noise": self.noise,
-            "slow_noise": self.slow_noise,
-            "unresolved": self._unresolved,
+            "formula_noise": self.formula_noise,
+            "coming": self.coming,
         }
 
     def restore(self, state: State, last_values: Array) -> None:
         self.last_values, self.last, self.peak = last_values, state["last"], state["peak"]
         self._initial, self._area = state["initial"], state["area"]
         self._duration, self.noise, self._floor = state["duration"], state["noise"], None
-        self.slow_noise, self._unresolved = state["slow_noise"], state["unresolved"]
+        self.formula_noise, self.coming = state["formula_noise"], state["coming"]
 
     def _magnitudes(self, sizes: Array) -> Array:
         # A field with a memory is its initial value plus its modes, and rounds like those.
         return np.maximum(sizes, self.peak * self.fields.differential)
 
-    def _absolute_tolerance(self) -> float | Array:
-        if self.atol is not None:
-            return self.atol
-        size = self._depth * self.usual
-        if self.fields.entries is None:
-            # Each component is taken in the unit of its coming size, so that no unit leaks.
-            coming = np.maximum(self.coming, self.peak) * self.fields.differential
-            progress = (self.peak * self.fields.differential / (coming + TINY)).max()
-            size = np.maximum(size, _ONSET * progress * self.coming)
-        return self.rtol * size
+    def _absolute_tolerance(self, usual: Array) -> float | Array:
+        return (self.rtol * self._depth * usual if self.atol is None else self.atol) + TINY

@@ -14,14 +14,12 @@ from epde_pde.checks import Array, finite_array, positive_number, real_number, t
 from epde_pde.errors import warn
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.rules import Rule, Window, WindowRule
+from epde_pde.stepping.constants import LONGEST_WARM_UP
 from epde_pde.stepping.echoes import echoes
 from epde_pde.stepping.grids import GivenGrid, UniformGrid, rounding
 
 EXTENSION = 10  # the default rule lets a finished run go on to this multiple of its span
 TIGHTEST_ADAPTIVE_RTOL = 1e-13
-# From this share of the span on, steps are accurate even if nobody looks. A later time would save
-# steps, but would rely on early errors to fade, and an unstable phase magnifies them.
-LONGEST_WARM_UP = 1e-3
 
 
 class Plan:

@@ -96,12 +96,11 @@ def fixed_leading_bdf(ratios: tuple[float, ...]) -> Formula:
 
 
 @lru_cache(maxsize=256)
-def error_constants(ratios: tuple[float, ...]) -> tuple[float, float]:
+def error_constant(ratios: tuple[float, ...]) -> float:
     """Return the factor from y_new − its prediction to the local error of `fixed_leading_bdf`.
 
-    It is that of DASSL (Brenan, Campbell and Petzold), and 1 / (k + 1) on equal steps. Also return
-    the step over the mean of those that the prediction spans, or 1 if that is less.
+    It is that of DASSL (Brenan, Campbell and Petzold), and 1 / (k + 1) on equal steps.
     """
     *inner, last = (1 / distance for distance in _distances(ratios))
     uneven = sum(share - 1 / j for j, share in enumerate(inner, 1))
-    return max(abs(last + uneven), last), min((len(ratios) + 1) * last, 1.0)
+    return max(abs(last + uneven), last)

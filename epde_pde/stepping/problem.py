@@ -13,6 +13,7 @@ from epde_pde.stepping.polynomials import Interpolant
 
 Index = slice | Array
 State = dict[str, Any]
+GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so far in a guess
 
 
 class Term(NamedTuple):
@@ -63,6 +64,14 @@ class Reading(NamedTuple):
     decoupled: bool = True
 
 
+class Sample(NamedTuple):
+    """A point of a difference formula: its ``weight``, a time, and the ``values`` of u."""
+
+    weight: float
+    t: float
+    values: Array
+
+
 class StageBasis(NamedTuple):
     """The eigenvectors of a method's matrix, and their inverse."""
 
@@ -87,8 +96,11 @@ class Problem(Protocol):
     def rounding(self, magnitudes: Array) -> Array:
         """Return a sample of the error that rounding leaves in δ, if u has these magnitudes."""
 
-    def reread(self) -> Array:
-        """Read the data of the last step twice more, and return A⁻¹ times the change in F."""
+    def difference(self, samples: Sequence[Sample]) -> Array:
+        """Return ±A⁻¹ Σ weight F(t, u), with the data read anew for each of the ``samples``.
+
+        Their weights must cancel all that is linear in u, so the derivatives may be left out.
+        """
 
     def linearize(self, values: Array) -> None:
         """Take A at ``values`` in place of the solution."""
@@ -97,11 +109,10 @@ class Problem(Protocol):
 class Past(Protocol):
     """What an equation with delays keeps of the steps. Its times are not counted from the start."""
 
-    def pose(self, times: Array, offsets: Array, known: Interpolant) -> Array:
+    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
         """Take up a step whose stages lie at these ``offsets`` from its end.
 
         Its polynomial also passes through the ``known`` values, of which the latest comes first.
-        Return the size of each component in what the stages read.
         """
 
     def note(self, step: Interpolant) -> None:
@@ -152,7 +163,7 @@ class Stats:
         Steps accepted, and steps tried in vain.
     solves
         Linear solves. A linear PDE takes one for each given step. An adaptive step takes another
-        to estimate its error.
+        to estimate its error, if some field has no memory.
     start_solves
         Further linear solves for the start of BDF-k on uniform steps: 2k − 3 if the PDE is linear.
     factorizations

@@ -38,6 +38,7 @@ def fields():
     domain = interval(2)
     u, v = unknown(domain, mixed(domain, 1, 1, 1))
     u.x.array[:] = 1
+    u.sub(2).interpolate(lambda x: 2 + 0 * x[0])
     a, b, c = ufl.split(u)
     F = ((Dt(a, 1.2) + a) * v[0] + (Dt(b, 0.4) + c) * v[1] + (c - 2 * b) * v[2]) * dx
 

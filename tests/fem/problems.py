@@ -1,5 +1,7 @@
 """Small problems that the tests share. All work on any number of ranks."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -58,6 +60,13 @@ def nodal_error(u, exact):
     wanted = fem.Function(u.function_space)
     wanted.interpolate(exact)
     return largest(u.x.array - wanted.x.array, u.function_space.mesh.comm)
+
+
+def warnings_of(action):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        action()
+    return WORLD.bcast([str(each.message) for each in caught])
 
 
 def step_data(x):

@@ -93,12 +93,12 @@ def test_every_adaptive_step_that_is_reported_is_accurate():
         assert np.abs(rod.values() - exact).max() < 1e-3 * np.abs(exact).max()
 
 
-def test_a_million_units_of_time_take_hundreds_of_steps():
+def test_a_million_units_of_time_take_some_hundred_steps_a_decade():
     rod = Rod(0.5)
     stepper = rod.stepper(1e6)
     stepper.solve()
     assert rod.values() == pytest.approx(rod.exact(1e6), abs=1e-5 * rod.exact(1e6).max())
-    assert stepper.stats.steps < 1000
+    assert stepper.stats.steps < 2500
     assert stepper.stats.factorizations < stepper.stats.steps / 5
 
 

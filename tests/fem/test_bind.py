@@ -25,10 +25,10 @@ import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
 
-def strained_bar(operator, strain, **options):
+def strained_bar(operator, strain, start=0.0, **options):
     """A Kelvin–Voigt bar whose ends prescribe its whole motion, so that u itself has no error."""
     domain = interval(4)
-    (u, v), t = unknown(domain), fem.Constant(domain, 0.0)
+    (u, v), t = unknown(domain, initial=lambda x: start * x[0]), fem.Constant(domain, 0.0)
     moved = strain(t) * ufl.SpatialCoordinate(domain)[0]
     bcs = [dirichletbc(moved, boundary_dofs(u.function_space), u.function_space)]
     stress = 2e6 * u.dx(0) + 3e6 * Dt(u.dx(0), operator)
@@ -51,8 +51,9 @@ def test_a_rate_of_strain_meets_the_tolerance(alpha, power, method):
 
 
 def test_a_late_bind_says_if_the_steps_were_too_long_for_it():
-    stepper, rate = strained_bar(0.3, lambda t: 1e-3)
-    stepper.solve()
+    """The strain moves little beside its tolerance, so the steps need not follow its rate."""
+    stepper, rate = strained_bar(0.9, lambda t: 1e-3 + 1e-10 * ufl.sin(1e4 * t), start=1e-3)
+    stepper.advance(1e-3)
     with pytest.warns(ep.AccuracyWarning, match="bind before the first step"):
         stepper.bind(rate)
 

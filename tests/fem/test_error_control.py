@@ -1,7 +1,6 @@
 """Adaptive steps on fields that are smooth, prescribed, unbounded, tiny or in other units."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +8,16 @@ import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem
 from known import relaxation
-from problems import WORLD, Rod, boundary_dofs, diffusion, interval, mixed, nodal_error, unknown
+from problems import (
+    Rod,
+    boundary_dofs,
+    diffusion,
+    interval,
+    mixed,
+    nodal_error,
+    unknown,
+    warnings_of,
+)
 from scipy.linalg import eigh
 from ufl import ds, dx
 
@@ -34,13 +42,6 @@ class Bar:
     def pulled_to(self, displacement, **options):
         bcs = [*self.bcs, dirichletbc(displacement, self._end, self.U)]
         return TimeStepper(self.F, self.w, (0, 1), bcs=bcs, **options)
-
-
-def warnings_of(action):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        action()
-    return WORLD.bcast([str(each.message) for each in caught])
 
 
 def test_a_solution_that_is_linear_in_time():

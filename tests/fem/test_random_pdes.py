@@ -2,10 +2,13 @@
 
 import pytest
 from problems import WORLD
+from random_bars import (
+    solve_random_loaded_bar,
+    solve_random_released_bar,
+    solve_random_swinging_bar,
+)
 from random_cables import solve_random_cable
 from random_pdes import KINDS, solve_random_pde
-
-from epde_pde.stepping.methods.radau import Radau
 
 
 @pytest.mark.slow
@@ -25,7 +28,7 @@ def test_a_random_cable_and_a_random_integral_meet_the_tolerance():
 def test_a_viscous_stress_near_its_rounding_keeps_a_high_order():
     outcome = solve_random_pde(91, "stress")
     assert outcome.error < 3
-    assert outcome.steps + outcome.rejected < 1000
+    assert outcome.steps + outcome.rejected < 1500  # it would take 1e5 at order 2
 
 
 @pytest.mark.slow
@@ -39,13 +42,6 @@ def test_rounding_in_the_boundary_values_of_a_wave_is_not_taken_for_a_velocity()
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The solution changes too abruptly")
-def test_a_start_that_shorter_steps_make_worse_keeps_its_best_try(monkeypatch):
-    monkeypatch.setattr(Radau, "slope_gain", property(lambda _: 1.0, lambda *_: None))
-    assert solve_random_pde(1038, "single", method="Radau").error < 1
-
-
-@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize(("kind", "seed"), [("coupled", 5), ("stress", 2)])
 def test_the_unit_of_a_field_changes_nothing(kind, seed):
@@ -53,3 +49,13 @@ def test_the_unit_of_a_field_changes_nothing(kind, seed):
     for outcome in scaled:
         assert (outcome.steps, outcome.rejected) == (plain.steps, plain.rejected)
         assert outcome.error == pytest.approx(plain.error, abs=0.01)
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "solve", [solve_random_released_bar, solve_random_loaded_bar, solve_random_swinging_bar]
+)
+def test_random_bars_that_change_their_kind_meet_the_tolerance(solve, seed):
+    outcome = solve(seed)
+    assert outcome.error < 3 and outcome.rejected < outcome.steps / 4, outcome

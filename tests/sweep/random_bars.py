@@ -1,6 +1,6 @@
 """Random viscoelastic bars that change their kind: released, loaded from rest, or swinging.
 
-Each has the displacement x X(τ), which lies in the finite-element space, and a load at its free end.
+Each has a load at its free end. Its displacement x X(τ) lies in the finite-element space.
 """
 
 from mpi4py import MPI

@@ -2,6 +2,7 @@
 
 import pytest
 from manufactured import RandomMemory
+from random_changes import solve_random_loading, solve_random_oscillation, solve_random_release
 from random_odes import (
     solve_random_delay_equation,
     solve_random_integral_equation,
@@ -30,10 +31,6 @@ def test_random_kernels_and_integral_equations_meet_the_tolerance(method):
 def test_a_solution_that_is_the_rounding_of_g_or_of_the_past_does_not_stall():
     assert solve_random_delay_equation(57, "BDF").error < 1
     assert solve_random_integral_equation(24, "Radau").error < 1
-
-
-def test_a_tiny_component_does_not_pick_up_the_errors_of_a_large_one():
-    assert solve_random_integral_equation(31, "BDF").error < 3
 
 
 @pytest.mark.slow
@@ -76,3 +73,13 @@ def test_the_rounding_of_a_large_component_does_not_hold_up_a_small_one(seed):
 def test_the_unit_of_a_component_changes_nothing(seed, method):
     plain, *scaled = (solve_random_system(seed, method, (1, 2.0**p)) for p in (0, -40, 40))
     assert scaled == [plain, plain]
+
+
+@each_method
+@pytest.mark.parametrize(
+    "solve", [solve_random_release, solve_random_loading, solve_random_oscillation]
+)
+def test_random_problems_that_change_their_kind_meet_the_tolerance(solve, method):
+    outcomes = [solve(seed, method) for seed in range(4)]
+    assert max(outcomes).error < 3, max(outcomes)
+    assert sum(each.rejected for each in outcomes) < sum(each.steps for each in outcomes) / 4

@@ -15,7 +15,7 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of
 from epde_pde.fem.io import archive, identity
-from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1
+from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1, from_format_5
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.modes import Modes
@@ -98,6 +98,8 @@ def load(
         run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
     if header["version"] == 1:
         run = from_format_1(run, plan.start, indices, subject.differential)
+    if header["version"] <= 5:
+        run = from_format_5(run, plan.start)
     terms = [
         Term(lift, index, saved_terms[str(number)]["du0"])
         for number, (lift, index) in enumerate(zip(lifts, indices, strict=True))

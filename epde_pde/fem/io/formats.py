@@ -2,7 +2,8 @@
 
 docs/checkpoints.md says what the entries mean. A change to `LAYOUT` needs a new `VERSION`.
 
-Formats 2 to 4 only lack entries, so `load` reads them with these defaults:
+All older formats pass through `from_format_5`. Beyond that, formats 2 to 4 only lack entries, so
+`load` reads them with these defaults:
 
 - Format 4 has no variable terms, and so no ``order`` or ``tail`` in a term.
 - Format 3 also has no ``kind`` and no ``transform``: all its operators are of Caputo's kind.
@@ -21,7 +22,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import Index, State
 
-FORMAT, VERSION = "epde_pde checkpoint", 5
+FORMAT, VERSION = "epde_pde checkpoint", 6
 
 # The entries of each group. N stands for a number, and an entry with ? belongs to some runs only.
 # A run has the groups of one method.
@@ -35,13 +36,13 @@ LAYOUT = {
     "linear_iterations",
     "run/bdf": "smooth_steps steps order last_order recent equal_steps?",
     "run/bdf/historyN": "initial coefficients vectors compressed columns",
-    "run/bdf/normN": "last peak initial area duration noise slow_noise unresolved",
+    "run/bdf/normN": "last peak initial area duration noise formula_noise coming",
     "run/radau": "smooth_steps last_h",
     "run/radau/modesN": "initial now earlier excess",
     "run/radau/nodesN": "values",
-    "run/radau/normN": "last peak initial area duration noise slow_noise unresolved",
+    "run/radau/normN": "last peak initial area duration noise formula_noise coming",
     "run/control": "t elapsed steps origin? age? starts? at_surprise? h? last_h? span? "
-    "noise_step? resolution?",
+    "noise_step? resolution? looked_until?",
     "run/control/warm_up": "duration? share? sizes?",
     "run/control/stalls": "counts? pace? regular_sizes?",
     "run/newton": "weights? fields?",
@@ -59,8 +60,24 @@ def check_layout(paths: Iterable[str]) -> None:
         raise AssertionError(f"Format {VERSION} disagrees about {sorted(stray)}.")
 
 
+def from_format_5(run: State, start: float) -> State:
+    """Return the group ``run`` of format 5 as format 6 has it.
+
+    Its norms have no ``formula_noise`` or ``coming``, and its control no ``looked_until``, so the
+    run will look ahead when it needs to. Nothing reads their ``slow_noise`` and ``unresolved``.
+    """
+    name = "bdf" if "bdf" in run else "radau"
+    method = {
+        key: entry | dict.fromkeys(("formula_noise", "coming"), 0 * entry["noise"])
+        if key.startswith("norm")
+        else entry
+        for key, entry in run[name].items()
+    }
+    return run | {name: method, "control": run["control"] | {"looked_until": start}}
+
+
 def from_format_1(run: State, start: float, indices: Sequence[Index], differential: Array) -> State:
-    """Return the group ``run`` of format 1 as later formats have it.
+    """Return the group ``run`` of format 1 as format 5 has it.
 
     Format 1 differs in these places:
 
@@ -85,7 +102,7 @@ def from_format_1(run: State, start: float, indices: Sequence[Index], differenti
         usual = np.minimum(peak, 1e3 * last) * differential
         bdf[key.replace("track", "norm")] = {
             "last": last, "peak": peak, "initial": usual, "area": elapsed * last,
-            "duration": elapsed, "noise": 0 * last, "slow_noise": 0 * last, "unresolved": 0 * last,
+            "duration": elapsed, "noise": 0 * last,
         }  # fmt: skip
 
     new = {"t": control["t"], "elapsed": elapsed, "steps": run["stats"]["steps"]}

@@ -15,7 +15,7 @@ from epde_pde.errors import StepFailure
 from epde_pde.fem.forms.bounds import Bounds
 from epde_pde.fem.solvers.snes import Snes
 from epde_pde.stepping.convergence import Verdict
-from epde_pde.stepping.problem import StepEquation
+from epde_pde.stepping.problem import GUESS_ROUNDING, StepEquation
 
 KIND = "vinewtonrsls"
 # An iteration frees one layer of dofs, so a step that cannot be shortened may need many.
@@ -37,7 +37,10 @@ class BoundedSnes(Snes):
     def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
         self._equation, self._signs = equation, self._equations.orientation()
         snes, bounds, base = self._damped if damped else self._full, self._bounds, equation.base[0]
+        rounding = GUESS_ROUNDING * (np.abs(base) + np.abs(guess))
         for vector, bound in zip(self._limits, (bounds.low, bounds.high), strict=True):
+            # A dof that rests on a bound must not pass for free because its guess was rounded.
+            guess = np.where(np.abs(base + guess - bound) <= rounding, bound - base, guess)
             scaled = (bound - base) / self._solver.columns
             vector.array_w[:] = np.clip(scaled, PETSc.NINFINITY, PETSc.INFINITY)
         snes.setVariableBounds(*self._limits)

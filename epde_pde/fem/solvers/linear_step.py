@@ -115,13 +115,6 @@ class LinearStep(PetscStep):
         self.solver.matrix.getDiagonal(self._work)
         return self._comm.any(not self._work.array_r.all())
 
-    def reread(self) -> Array:
-        changes = []
-        for _ in range(2):
-            self._data.note_user_turn()
-            changes.append(self.solve(self._equation)[0])
-        return changes[1] - changes[0]
-
     def recover(self) -> None:
         self._changes.forget()
         self.weights, self._spare = [], None

@@ -136,15 +136,6 @@ class NonlinearStep(PetscStep):
             self.renew_jacobian(values - self._equation.base[0], rescale=True)
         self._kept = None
 
-    def reread(self) -> Array:
-        residuals = []
-        with self.borrowing_u():
-            for _ in range(2):
-                self._data.note_user_turn()
-                self._data.move_to(float(self._equation.times[0]))
-                residuals.append(self.residual(self._with_boundary_values(self._change)).copy())
-        return self._solved(residuals[1] - residuals[0], rtol=1e-1)
-
     def recover(self) -> None:
         self._stale_masses, self._assembled = set(self._masses), False
         self._changes.forget()
@@ -207,11 +198,6 @@ class NonlinearStep(PetscStep):
             solver.check_solvable(residual, base + change)
         self._change = change
         return change[None]
-
-    def _with_boundary_values(self, change: Array) -> Array:
-        boundary, change = self._data.boundary, change.copy()
-        change[boundary.dofs] = boundary.values - self._equation.base[0, boundary.dofs]
-        return change
 
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -129,6 +130,12 @@ class Projection:
         if not np.isfinite(solution).all():
             raise StepFailure("the solution holds NaN or infinity")
         return solution
+
+    def response_spectrum(self, weights: Sequence[float]) -> Array:
+        """Return the eigenvalues of (Σ weights_i blocks_i)⁻¹ times that sum without block 0."""
+        weights, free = list(weights), self._free
+        inertia = np.tensordot(weights[1:], self.blocks[1:, :, free], 1)
+        return np.linalg.eigvals([self.solve(weights, column)[free] for column in inertia.T])
 
     def _catch_up(self) -> bool:
         """Project on the vectors that are new, and say whether there were any."""

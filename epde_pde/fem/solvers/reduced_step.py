@@ -13,11 +13,12 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.gauge import Gauge
+from epde_pde.fem.solvers.growth import has_growing_mode
 from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import TINY
-from epde_pde.stepping.problem import StepEquation, Term
+from epde_pde.stepping.problem import Sample, StepEquation, Term
 
 _MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise to the step control
 _FORESIGHT = 3.0  # and by which a growing one beats that, so that it need not grow at each step
@@ -65,6 +66,7 @@ class ReducedStep:
     ) -> None:
         self.projection, self._full, self._norm = projection, projection.full, projection.norm
         self._gauge = Gauge(projection.full, [term.lift for term in terms], span)
+        self._span = span
         self._terms = [terms[number] for number in self._full.setup.residual.terms]
         self._entries, self._initial = [term.entries for term in self._terms], initial
         self._signs, self.unseen_until = irregular(len(initial)), -math.inf
@@ -84,6 +86,8 @@ class ReducedStep:
         posed = _Posed(self._weights, equation.base[0], equation.offsets)
         try:
             self._data_move = self.projection.read(now)
+            if not self.projection.grown:
+                self._refuse_growth()
             self._reliance += 1 / _LONGEST_UNCHECKED[self._data_move]
             if self._data_move:
                 self._rehearsed = 0.0
@@ -110,15 +114,25 @@ class ReducedStep:
         terms += np.dot(self._weights[1:], blocks[1:] @ change)
         return self.projection.solve(self._weights, EPS * self._signs * terms)
 
-    def reread(self) -> Array:
-        changes = []
-        for _ in range(2):
+    def difference(self, samples: Sequence[Sample]) -> Array:
+        """Only the data count, as the equations are linear in u."""
+        posed = _Posed(self._weights, self._equation.base[0], self._equation.offsets)
+        total = np.zeros(len(self._initial))
+        for weight, t, _ in samples:
             self._full.setup.data.note_user_turn()
-            changes.append(self.solve(self._equation)[0])
-        return changes[1] - changes[0]
+            self.projection.read(t)
+            total += weight * self._galerkin(posed)[0]
+        return total
 
     def linearize(self, values: Array) -> None:
         """A linear A is the same everywhere."""
+
+    def _refuse_growth(self) -> None:
+        """An error that passes a check must not outgrow the margin later in the run."""
+        self._gauge.serve(self._span, _SHORTER_IN_TRIALS)
+        bearable = self._gauge.weights_of(self._span / math.log(_MARGIN))
+        if has_growing_mode(self.projection, bearable):
+            raise Unsuited("the problem has a mode that grows")
 
     def _galerkin(self, posed: _Posed) -> tuple[Array, Array]:
         """Return δ, and the fields u, d₁, d₂, ... that it gives."""

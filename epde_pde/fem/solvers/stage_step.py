@@ -13,7 +13,7 @@ from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.fem.la.conjugate_pair import ConjugatePair
 from epde_pde.fem.solvers.step import PetscStep
 from epde_pde.stepping.convergence import ConvergenceTest, Verdict
-from epde_pde.stepping.problem import StageBasis, StepEquation
+from epde_pde.stepping.problem import Sample, StageBasis, StepEquation
 
 _AFFORDABLE_ITERATIONS = 5
 
@@ -55,8 +55,8 @@ class StageStep:
     def rounding(self, magnitudes: Array) -> Array:
         return self._single.rounding(magnitudes)
 
-    def reread(self) -> Array:
-        return self._single.reread()
+    def difference(self, samples: Sequence[Sample]) -> Array:
+        return self._single.difference(samples)
 
     def linearize(self, values: Array) -> None:
         self._single.linearize(values)

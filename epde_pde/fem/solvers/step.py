@@ -28,7 +28,7 @@ from epde_pde.fem.solvers.assembly import Assembler
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
-from epde_pde.stepping.problem import Index, State, Stats, StepEquation
+from epde_pde.stepping.problem import Index, Sample, State, Stats, StepEquation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +98,6 @@ class PetscStep(ABC):
         """Note that the solver's Jacobian serves no longer."""
 
     @abstractmethod
-    def reread(self) -> Array:
-        """Read the data of the last step twice more, and return A⁻¹ times the change in F."""
-
-    @abstractmethod
     def recover(self) -> None:
         """Trust nothing that an exception may have left half done."""
 
@@ -154,7 +150,9 @@ class PetscStep(ABC):
         # A boundary value is rounded like u itself, and its derivative takes that over the gain.
         values = before * np.abs(self._change)
         values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
-        return self.rounding_beside(magnitudes, self._inertia([values] * len(self._indices)))
+        sample = self.rounding_beside(magnitudes, self._inertia([values] * len(self._indices)))
+        sample[boundary.dofs] = EPS * boundary.values
+        return sample
 
     def rounding_beside(self, magnitudes: Array, inertia: Array | float) -> Array:
         """Return what the rounding of ∂F/∂u · u, and of terms like ``inertia``, leaves in δ."""
@@ -163,6 +161,21 @@ class PetscStep(ABC):
         values[self.solver.held] = 0
         stiffness = self.solver.times(values) - self._inertia([values] * len(self._indices))
         return self._solved(EPS * after * (np.abs(stiffness) + np.abs(inertia)), rtol=1e-1)
+
+    def difference(self, samples: Sequence[Sample]) -> Array:
+        equation, total = self._equation, np.zeros(self._owned)
+        with self.borrowing_u():
+            for weight, t, values in samples:
+                self._data.note_user_turn()
+                self.pose(equation._replace(times=np.array([t])))
+                change = self._with_boundary_values(values - equation.base[0])
+                total += weight * self.residual(change)
+        return self._solved(total, rtol=1e-1)
+
+    def _with_boundary_values(self, change: Array) -> Array:
+        boundary, change = self._data.boundary, change.copy()
+        change[boundary.dofs] = boundary.values - self._equation.base[0, boundary.dofs]
+        return change
 
     def _new_matrix(self) -> PETSc.Mat:
         return self._comm.own(self._assembler.new_matrix())

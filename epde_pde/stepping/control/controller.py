@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-_SAFETY = 0.85  # nearer 1 takes longer steps, and has more of them rejected
-MOST_GROWTH = 10.0
-MOST_AGEING = 50.0  # the factor by which one step of a one-step method may raise the age
+from epde_pde.stepping.constants import CUTS, MOST_AGEING, MOST_GROWTH, SAFETY
 
 
 def quantized(factor: float) -> float:
@@ -20,7 +18,7 @@ def quantized(factor: float) -> float:
 
 def ideal_factor(error: float, order: int) -> float:
     """Return 0.85 · error^(−1 / (order + 1)), the elementary controller's change of step."""
-    return quantized(min(_SAFETY * max(error, 1e-30) ** (-1 / (order + 1)), MOST_GROWTH))
+    return quantized(min(SAFETY * max(error, 1e-30) ** (-1 / (order + 1)), MOST_GROWTH))
 
 
 def after_acceptance(
@@ -38,7 +36,7 @@ def after_acceptance(
 
 def after_rejection(error: float, order: int) -> float:
     """Return the factor for the step that replaces a rejected one."""
-    return min(max(ideal_factor(min(error, 1e30), order), 0.2), 0.7)
+    return min(max(ideal_factor(min(error, 1e30), order), CUTS[0]), CUTS[1])
 
 
 def in_log_time(factor: float, h: float, before: float, age: float) -> float:

@@ -4,20 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from epde_pde.checks import Array
-from epde_pde.errors import NewtonFailure, StepFailure
+from epde_pde.stepping.constants import ROUGH_ACCURACY
+from epde_pde.stepping.control import probes
 from epde_pde.stepping.control.start import Start
 from epde_pde.stepping.grids import MOST_STEPS
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import Step
-
-_CHATTERING = (
-    "the solution may be chattering on a switch that depends on it, such as sign(y). "
-    "Smoothing the switch mends that, as with tanh(y / width)"
-)
-_NEGLIGIBLE = 1e-12  # of the largest field: a field so small that stalls a run is taken for noise
 
 
 class Diagnosis:
@@ -37,42 +29,38 @@ class Diagnosis:
     def __init__(self, method: Method, warn_once: Callable[[str, str], None]) -> None:
         self._method, self._norm, self._warn_once = method, method.norm, warn_once
 
-    def of_failure(self, failure: StepFailure) -> str:
-        """Return why no step at all could be solved."""
-        return f"{failure}; {_CHATTERING}" if isinstance(failure, NewtonFailure) else str(failure)
+    def of_failure(self, seen: str, t: float) -> str:
+        """Return what was ``seen`` at the time ``t``, and its cause if a probe shows one."""
+        if probes.switches_with_the_solution(self._method, t):
+            return (
+                "the equations jump when the solution moves by its tolerance, so it is chattering "
+                "on a switch such as sign(y). Smoothing the switch mends that, as with "
+                "tanh(y / width)"
+            )
+        return (
+            f"{seen}. If a field is too small there to matter, give an atol above its size; "
+            "otherwise raise rtol, or name any jump of the data in breakpoints. Noisy data need dt="
+        )
 
-    def of_stall(self, rough: bool) -> str:
-        """Return why the steps get nowhere."""
-        if rough:
-            return f"steps are rejected again and again, so {_CHATTERING}. Noisy data need dt="
-        return f"at this pace the run exceeds the limit of {MOST_STEPS:.0e} steps; raise rtol"
+    def of_stall(self, rough: bool, field: int, t: float) -> str:
+        """Return why the steps get nowhere, given the ``field`` with the largest error."""
+        seen = (
+            "steps are rejected again and again"
+            if rough
+            else f"at this pace the run exceeds the limit of {MOST_STEPS:.0e} steps"
+        )
+        name, size = self._norm.fields.name(field), self._norm.last[field]
+        return self.of_failure(f"{seen}; the largest error is in {name}, of size {size:.2g}", t)
 
-    def data_are_random(self, step: Step) -> bool:
-        """Say whether ``step`` poses other equations each time, by enough to upset its control."""
-        method, norm = self._method, self._norm
-        try:
-            method.attempt(step._replace(persistent=False))
-            change = norm.sizes(method.problem.reread())
-        except StepFailure:
-            return False
-        return bool((change * step.repeats > norm.tolerance(norm.last) / 100).any())
-
-    def gives_up_on(self, field: int) -> bool:
-        """Stop controlling a field that stalls the run, if it is negligible beside the others."""
-        norm = self._norm
-        if not 0 < norm.peak[field] < _NEGLIGIBLE * norm.peak.max():
-            return False
-        self._warn_of_rounding(np.arange(len(norm.peak)) == field, "")
-        norm.give_up(field)
-        return True
-
-    def check_rounding(self, t: float, early: bool) -> None:
+    def check_rounding(self, t: float, early: bool, last: bool) -> None:
         """Warn of fields in which rounding outweighs the tolerance at the result for ``t``.
 
         ``early`` in a run, a field may just not have grown yet; it counts if it is all but lost.
+        Rounding that was measured ahead of the steps counts only at the ``last`` result.
         """
         norm = self._norm
-        lost = norm.noise > max(10, early * 0.01 / norm.rtol) * norm.tolerance(norm.usual)
+        noise = norm.noise + last * norm.coming_noise
+        lost = noise > max(10, early * ROUGH_ACCURACY / norm.rtol) * norm.tolerance(norm.usual)
         if lost.any() and (lost := lost & (norm.peak > 0)).any():
             self._warn_of_rounding(lost, f" at t = {t:.6g}")
 
@@ -88,19 +76,14 @@ class Diagnosis:
         if surprise and start.unbounded.any():
             self._warn_once(
                 "unbounded",
-                f"{self._names(start.unbounded)} is unbounded at a jump of the data at "
-                f"t = {origin:.12g}, so its error is controlled only from "
+                f"{self._norm.fields.names(start.unbounded)} is unbounded at a jump of the data "
+                f"at t = {origin:.12g}, so its error is controlled only from "
                 f"{start.warm_up.duration:.1g} later on. Name such times in breakpoints.",
             )
 
     def _warn_of_rounding(self, fields: Array, when: str) -> None:
         self._warn_once(
             "rounding",
-            f"The error of {self._names(fields)} is not controlled{when}: rounding outweighs its "
-            "tolerance. If it should be zero, give it an atol; else raise rtol.",
+            f"The error of {self._norm.fields.names(fields)} is not controlled{when}: rounding "
+            "outweighs its tolerance. If it should be zero, give it an atol; else raise rtol.",
         )
-
-    def _names(self, chosen: Array) -> str:
-        numbers = np.flatnonzero(chosen)
-        names = ", ".join(self._norm.fields.name(int(number)) for number in numbers[:4])
-        return names + (f" and {len(numbers) - 4} more" if len(numbers) > 4 else "")

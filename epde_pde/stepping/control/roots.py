@@ -13,10 +13,10 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
+from epde_pde.stepping.control.spectrum import response_spectrum
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.norm import TINY
 
-_KRYLOV_VECTORS = 8  # each costs a linear solve; the eigenvalues that matter stand well apart
 # A new Jacobian is checked once the step has grown or the solution has moved by this share, or
 # after this many factorizations. To check them all would triple the cost of multigrid runs.
 _CHANGE, _MOST_UNCHECKED = 0.25, 10
@@ -55,30 +55,5 @@ class RootCheck:
         return doubt
 
     def _grows_too_fast(self, direction: Array, weights: Array) -> bool:
-        """Run Arnoldi's method on the response, from the ``direction`` in which the step went."""
-        method, total = self._method, self._method.norm.comm.sum
-        sizes = (weights > 0) / np.where(weights > 0, weights, 1.0)
-
-        def length(vector: Array) -> float:
-            return float(np.sqrt(total(np.array([np.vdot(vector, vector).real]))[0]))
-
-        if not (start := length(direction)):
-            return False
-        basis = [direction / start]
-        hessenberg = np.zeros((_KRYLOV_VECTORS + 1, _KRYLOV_VECTORS), direction.dtype)
-        for column in range(_KRYLOV_VECTORS):
-            shifts = [(sizes * basis[-1])[term.entries] for term in method.terms]
-            image = weights * method.response(shifts, rtol=1e-8)
-            for _ in range(2):
-                shares = total(np.array([np.vdot(vector, image) for vector in basis]))
-                image = image - sum(s * vector for s, vector in zip(shares, basis, strict=True))
-                hessenberg[: column + 1, column] += shares
-            hessenberg[column + 1, column] = rest = length(image)
-            if not rest > 1e-9:
-                break
-            basis.append(image / rest)
-        if not np.isfinite(hessenberg).all():
-            return False
-        values, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
-        uncertainty = 3 * rest * np.abs(vectors[-1]) + 1e-6
+        values, uncertainty = response_spectrum(self._method, direction, weights)
         return bool((values.real < -uncertainty).any())

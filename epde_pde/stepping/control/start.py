@@ -11,6 +11,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
+from epde_pde.stepping import constants
 from epde_pde.stepping.control.controller import quantized
 from epde_pde.stepping.control.estimate import ErrorEstimator
 from epde_pde.stepping.control.roots import RootCheck
@@ -21,11 +22,6 @@ from epde_pde.stepping.methods.records import Step
 from epde_pde.stepping.snapshot import Snapshot
 
 FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
-_MOST_FAILURES = 6
-_TRUSTED_GROWTH = 1e-2  # of a forecast; each factor of 10 costs a start from rest some 20 steps
-_WORSE = 10  # than the best try, for the shortest to be given up in its favour
-_WITHIN_A_JUMP = 1e-6  # of the time that it takes
-_UNSEEN_SOURCE = 2.0  # its integral over a step, beside what the step makes of it
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
@@ -75,40 +71,31 @@ class Starter:
         jump = self._jump(h)
         if method.jumps_within(duration) and not (method.problem.is_linear or self._leaps_well(h)):
             # Steps shorter than the fastest mode follow the jump, and so end at its stable root.
-            h = _WITHIN_A_JUMP / max(term.lift.rates.max() for term in method.terms)
-        sizes = self.forecast(duration)
-        warm_up = WarmUp(duration, share, self._trusted(sizes))
+            h = constants.WITHIN_A_JUMP / max(term.lift.rates.max() for term in method.terms)
+        sizes = self._forecast(duration)
+        warm_up = WarmUp(duration, share, sizes or [0 * method.norm.last] * len(method.controlled))
         resolved = jump is None or self._absorb(jump, warm_up, h, forecast=sizes is not None)
 
         highest = max(term.lift.derivatives for term in method.terms) + 1
         shortest, failures, before = duration * 10 ** (-_DECADES / highest), 0, self._undo()
-        best, last_try = (math.inf, h, warm_up), False
         while True:
             if h < blur:
                 resolved, blur = resolved and self._data_are_tame(blur, warm_up), 0.0
-            given = warm_up
             try:
-                warm_up, error, unbounded = self._try(h, given)
+                warm_up, error, unbounded = self._try(h, warm_up)
             except StepFailure:
                 failures, error = failures + 1, math.inf
-                if failures == _MOST_FAILURES or h <= shortest or last_try:
+                if failures == constants.MOST_FAILURES or h <= shortest:
                     raise
-            if error < best[0]:
-                best = error, h, given
-            if error <= 1 or last_try or (h <= shortest and error < _WORSE * best[0]):
+            if error <= 1 or h <= shortest:
                 break
             before.restore()
             method.stats.rejected += FIRST_STEPS
-            if h <= shortest:  # shorter steps did harm, as when rounding over h is a velocity
-                (_, h, warm_up), last_try = best, True
-                continue
-            h = max(
-                h * quantized(min(0.1, max(0.3 / error, 1e-8 if error < math.inf else 1e-4))),
-                shortest,
-            )
+            cut = min(0.1, max(0.3 / error, 1e-8 if error < math.inf else 1e-4))
+            h = max(h * quantized(cut), shortest)
         return Start(h, warm_up, resolved and error <= 1, unbounded)
 
-    def forecast(self, age: float) -> list[Array] | None:
+    def _forecast(self, age: float) -> list[Array] | None:
         """Return rough sizes of the controlled quantities at this age, from one long step."""
         method = self._method
         try:
@@ -124,16 +111,6 @@ class Starter:
         except StepFailure:
             return False
         return not RootCheck(self._method).in_doubt(h, struggled=True)
-
-    def _trusted(self, forecast: list[Array] | None) -> list[Array]:
-        """In a system, a field may be the small difference of others, which one step misses."""
-        norms = [each.norm for each in self._method.controlled]
-        if forecast is None or len(norms[0].last) == 1:
-            return forecast or [0 * norm.last for norm in norms]
-        return [
-            np.clip(norm.last, _TRUSTED_GROWTH * sizes, sizes)
-            for norm, sizes in zip(norms, forecast, strict=True)
-        ]
 
     def _try(self, h: float, warm_up: WarmUp) -> tuple[WarmUp, float, Array]:
         """Take the first steps, and judge the last."""
@@ -171,7 +148,8 @@ class Starter:
         for age in (h, 8 * h):
             method.attempt(self._step_to(age, h))
             ends.append(method.ends[0])
-        return _UNSEEN_SOURCE * method.norm.sizes(ends[1] - ends[0])
+        # The integral of such a source over a step is about twice what the step makes of it.
+        return 2 * method.norm.sizes(ends[1] - ends[0])
 
     def _jump(self, h: float) -> list[Array] | None:
         """Return how far u jumps in each term of an order above 1, if there is any such term."""
@@ -219,4 +197,4 @@ class Starter:
                     <= tolerance + 10 * method.norm.resolution(method.norm.last)
                 ).all()
             )
-        return False
+        return True

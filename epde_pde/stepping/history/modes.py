@@ -54,6 +54,20 @@ class History:
         outputs[0] += self.initial
         return outputs
 
+    def persistence(self, horizon: float) -> Array:
+        """Return how far u, u', ... move if each row's equation errs by 1 for this long."""
+        return self.lift.persistence(horizon)
+
+    def accumulation(self, horizon: float, h: float) -> float:
+        """Return how much further an error in d moves u over the ``horizon`` than in the step."""
+        if self.lift.is_integral:
+            return 1.0
+        return (
+            horizon / h
+            if self.lift.top
+            else float(self.lift.levels[0](1 / horizon) / self.gains[0])
+        )
+
     def misprediction(self, excess: Array, predictor: Array, weights: Array) -> Array:
         """Return ``weights`` @ (y − its prediction), for the step that `commit` would finish.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.lift.variable import WARY_ORDER, VariableLift
+from epde_pde.lift.variable import STRONGEST_MEMORY, VariableLift
 from epde_pde.stepping.history.modes import History
 from epde_pde.stepping.problem import Reading
 
@@ -20,23 +20,22 @@ class VariableHistory(History):
     def read_at(self, time: float) -> None:
         """Take the orders for the step that will be prepared next."""
         self.lift.orders = orders = self.lift.orders_at(time)
-        self._kernels = self.lift.weights(np.append(orders, [WARY_ORDER] * self.lift.moves))
+        self._kernels = self.lift.weights(np.append(orders, [STRONGEST_MEMORY] * self.lift.moves))
 
-    def persistence(self, duration: float) -> Array:
-        """Return `Lift.persistence` for each order, and then for the wary one if the order moves.
+    def persistence(self, horizon: float) -> Array:
+        """Return `Lift.persistence` for each order, and then for `STRONGEST_MEMORY` if it moves.
 
         A defect moves u − u₀ as under an ordinary derivative. The other modes take that back, as
         far as they share the defect.
         """
         weights, direct = self._kernels
-        shares = weights / (self.lift.rates + 1 / duration)
+        shares = weights / (self.lift.rates + 1 / horizon)
         rows = -shares
         rows[:, 0] = direct + shares[:, 1:].sum(axis=1)
-        return rows * (duration / (direct + shares.sum(axis=1)))[:, None]
+        return rows * (horizon / (direct + shares.sum(axis=1)))[:, None]
 
-    def slowness(self, duration: float) -> Array:
-        """Return the gain of each order over this ``duration``, divided by that of the step."""
-        return 1 / self.lift.symbols(1 / duration) / self.reading.gains[:, 0]
+    def accumulation(self, horizon: float, h: float) -> float:
+        return float((1 / self.lift.symbols(1 / horizon) / self.reading.gains[:, 0]).max())
 
     def derivatives(self, orders: Array, weights: Array, slopes: Array) -> Array:
         """Return D u for each of these ``orders``, at the time that `derivative` would."""

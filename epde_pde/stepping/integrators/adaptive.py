@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
 from epde_pde.errors import ConvergenceError, StepFailure
-from epde_pde.stepping.control import controller
+from epde_pde.stepping import constants
+from epde_pde.stepping.control import controller, probes
 from epde_pde.stepping.control.diagnosis import Diagnosis
 from epde_pde.stepping.control.estimate import ErrorEstimator, Estimate
 from epde_pde.stepping.control.segment import Segment
@@ -18,20 +18,9 @@ from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.records import Step
-from epde_pde.stepping.plan import LONGEST_WARM_UP, Plan
+from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import State
-
-# A step's error counts this many times for each step so far, or for each like it that would fit
-# into the run so far. Fewer would save steps, and let errors add up over many e-folds of time.
-_REPEATS = 3
-_EXTRA_REPEATS = 20  # without them, the first steps would use up much of the tolerance
-# Where steps grow, each size is held while its error falls, so the mean is this share of the peak.
-_LEAST_DUTY = 0.3
-_WARM_UP_SHARE = 0.1  # of the tolerance, for each of the dozen e-folds of time in a warm-up
-_INSTANT = 1e-12  # of a warm-up
-_EARLY = 0.1  # of the span
-_FINEST_STEP = 1 / 64  # of its age, while that is too small for the time to show
 
 
 class AdaptiveIntegrator(Integrator):
@@ -53,7 +42,8 @@ class AdaptiveIntegrator(Integrator):
         self._segment, self._age, self._starts = Segment.at(plan.start, plan), 0.0, 0
         self._warm_up = WarmUp(0.0, 1.0, [])
         self._h = self._last_h = 0.0
-        self._culprit = 0  # the field that had the last step rejected
+        self._worst_field = 0  # the one with the largest error in the last attempt
+        self._looked_until = plan.start  # for rounding
         self._at_surprise = False  # whether the segment begins at a jump that the steps found
 
     @property
@@ -64,7 +54,7 @@ class AdaptiveIntegrator(Integrator):
     def reach(self) -> float:
         return self.t if self._age else self.t + self.plan.slack(self.t)
 
-    def step(self, stop: float, next_result: float) -> None:
+    def _step(self, stop: float, next_result: float) -> None:
         segment, slack = self._segment, self.plan.slack(stop)
         at_breakpoint = segment.end <= stop + slack
         stop = stop if stop - slack <= segment.end else segment.end
@@ -75,10 +65,10 @@ class AdaptiveIntegrator(Integrator):
             self._look_for_a_stall()
         if self.warming_up:
             self._check_result(next_result, self._warm_up.duration)
-        self._controlled_step(stop)
-        early = self.elapsed < _EARLY * self._estimator.span
+        self._controlled_step(stop, next_result)
+        early = self.elapsed < constants.EARLY * self._estimator.span
         if self.t >= next_result and not (self.warming_up or (early and next_result == EVERY_STEP)):
-            self._diagnosis.check_rounding(self.t, early)
+            self._diagnosis.check_rounding(self.t, early, self.finished)
         if at_breakpoint and self.t >= stop:
             self._begin_segment(segment.end, surprise=False)
 
@@ -104,6 +94,7 @@ class AdaptiveIntegrator(Integrator):
             "span": self._estimator.span,
             "noise_step": self._estimator.noise_step,
             "resolution": self._resolution,
+            "looked_until": self._looked_until,
             "warm_up": self._warm_up._asdict() | {"sizes": np.array(self._warm_up.sizes)},
             "stalls": self._stalls.state(),
         }
@@ -114,6 +105,7 @@ class AdaptiveIntegrator(Integrator):
         self._last_h, self._at_surprise = state["last_h"], state["at_surprise"]
         self._estimator.span, self._estimator.noise_step = state["span"], state["noise_step"]
         self._resolution, self._warm_up = state["resolution"], WarmUp(**state["warm_up"])
+        self._looked_until = state["looked_until"]
         self._stalls.restore(state["stalls"])
         # This run may have breakpoints that the saved one had not.
         origin, ahead = state["origin"], Segment.at(self.t, self.plan)
@@ -124,11 +116,10 @@ class AdaptiveIntegrator(Integrator):
 
     def _step_to(self, age: float, h: float, persistent: bool = True) -> Step:
         origin, _, limits = self._segment
-        repeats = _REPEATS * min(self.steps, (origin - self.plan.start + age) / h)
-        duty = min(max(age / h / (self.method.smooth_steps + 1), _LEAST_DUTY), 1.0)
-        repeats, span = repeats + _EXTRA_REPEATS, self._estimator.span
+        so_far = min(self.steps, (origin - self.plan.start + age) / h)
+        repeats = constants.REPEATS * so_far + constants.EXTRA_REPEATS
         unseen = max(self._warm_up.duration - age, 0.0)
-        return Step(origin + age, h, limits, repeats, persistent, span, duty, unseen)
+        return Step(origin + age, h, limits, repeats, persistent, self._estimator.span, unseen)
 
     def _advance(self, age: float, steps: int, stop: float, lands: bool = False) -> None:
         origin, start = self._segment.origin, self.plan.start
@@ -147,21 +138,24 @@ class AdaptiveIntegrator(Integrator):
         if next_result == EVERY_STEP:
             duration = plan.first_result(self._finest, origin)
         else:
-            duration = min(LONGEST_WARM_UP * self._estimator.span, next_result - origin)
+            duration = min(constants.LONGEST_WARM_UP * self._estimator.span, next_result - origin)
         duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
         if self.steps:
             first = max(min(origin + duration, stop), next_result)
             self._check_result(first, self._resolution / 10)
         self._starts, self._warm_up = self._starts + 1, WarmUp(duration, 1.0, [])
         starter = Starter(self.method, self._estimator, self._step_to, self.snapshot)
-        self._expect_sizes(
-            starter, (stop if next_result == EVERY_STEP else min(next_result, stop)) - origin
-        )
-        share = _WARM_UP_SHARE / self._lingering_starts(duration)
+        share = constants.WARM_UP_SHARE / self._lingering_starts(duration)
+        before = self.snapshot()
         try:
             start = starter(duration, share, self._segment.blur, plan.first_step)
         except StepFailure as failure:
-            raise self._failure(self._diagnosis.of_failure(failure)) from None
+            before.restore()
+            if self._look_for_rounding(next_result):
+                return self._start(stop, next_result)
+            raise self._failure(
+                self._diagnosis.of_failure(str(failure), origin + duration)
+            ) from None
         self._diagnosis.check_start(start, origin, surprise=self._at_surprise)
         self._warm_up, self._h, self._last_h = start.warm_up, 2 * start.h, start.h
         self._stalls.note_step(start.h, FIRST_STEPS * start.h)
@@ -178,25 +172,16 @@ class AdaptiveIntegrator(Integrator):
                 count -= number * (1 - WarmUp(age, 1.0, []).left_over(self.method, 0, duration))
         return count
 
-    def _expect_sizes(self, starter: Starter, age: float) -> None:
-        """Tell the norm where the components of a system without ``atol`` are heading."""
-        norm = self.method.norm
-        if norm.fields.entries is None and norm.atol is None and len(norm.last) > 1:
-            self.method.restart()
-            for shortening in (1.0, 1e-2, 1e-4, 1e-6):
-                with suppress(ArithmeticError, ValueError):  # so long a step may leave fun's domain
-                    if sizes := starter.forecast(shortening * age):
-                        norm.expect(sizes[0])
-                        return
-
-    def _controlled_step(self, stop: float) -> None:
+    def _controlled_step(self, stop: float, next_result: float) -> None:
         method, segment, rejections = self.method, self._segment, 0
         target, slack = stop - segment.origin, segment.shortest_step(self._age)
-        shortest = min(slack, _FINEST_STEP * self._age)
+        shortest = min(slack, constants.FINEST_STEP * self._age)
         if target - self._age < shortest / 2:
             self.t = stop
             return
-        longest = min(self.plan.max_step, max(self._estimator.span, self.elapsed) / 8)
+        longest = min(
+            self.plan.max_step, constants.LONGEST_STEP * max(self._estimator.span, self.elapsed)
+        )
         if method.past:
             longest = min(longest, max(method.past.longest_step(self.t), 100 * slack))
         while True:
@@ -205,18 +190,23 @@ class AdaptiveIntegrator(Integrator):
             age = target if lands else self._age + h
             estimate = self._attempt(age, h, lands, stop)
             self._stalls.count(rejected=estimate.error > 1)
+            self._worst_field = estimate.field
             at_floor = min(h, self._h) <= shortest
-            # Times so near the origin are rounded like stairs, which are no jumps to step on.
+            # Rounding of t makes smooth data look discontinuous this early, so do not restart.
             if estimate.error <= 1 or (at_floor and shortest < slack and estimate.error < math.inf):
                 break
             method.stats.rejected += 1
+            self._estimator.noise_step = 0.0  # the fields may have outgrown that sample
             if at_floor:
                 self._cross_jump(stop if lands else min(segment.origin + age, stop))
                 return
             factor = controller.after_rejection(estimate.error, method.order)
             self._h = h * self._aged(factor, h, self._age)
-            method.change_order(self._order_after_rejection(estimate.error, rejections))
-            rejections, self._culprit = rejections + 1, estimate.field
+            rejections += 1
+            # If even steps below the last good one fail again, the solution is not smooth.
+            method.change_order(method.order - (rejections > 2 and h < self._last_h))
+            if rejections == 2:
+                self._look_for_rounding(next_result)
 
         most = 1.0 if rejections else math.inf
         change = self._next_change(estimate.error, h, most) if method.settled else None
@@ -231,15 +221,15 @@ class AdaptiveIntegrator(Integrator):
 
     def _longest_after(self, h: float) -> float:
         if self.method.one_step:
-            return controller.MOST_AGEING * self._age
-        return controller.MOST_GROWTH * h
+            return constants.MOST_AGEING * self._age
+        return constants.MOST_GROWTH * h
 
     def _aged(self, factor: float, h: float, age: float) -> float:
         """Return the change from the attempt, of size ``h``, to a step that begins at ``age``."""
         return controller.in_log_time(factor, h, self._age, age) if self.method.one_step else factor
 
     def _next_change(self, error: float, h: float, most: float) -> tuple[float, int] | None:
-        """Each other order costs a solve, so it is weighed only now and then, or with a change."""
+        """Each other order costs an estimate, so it is weighed now and then, or with a change."""
         method, order = self.method, self.method.order
         factors = {order: controller.ideal_factor(error, order)}
         if method.one_step:
@@ -251,14 +241,6 @@ class AdaptiveIntegrator(Integrator):
                 factors[other] = controller.ideal_factor(error, other)
             change = controller.after_acceptance(factors, order, self._least_growth)
         return (min(change[0], most), change[1]) if change and not method.one_step else change
-
-    def _order_after_rejection(self, error: float, earlier_rejections: int) -> int:
-        """Go down an order if that is no worse, as where the solution is not smooth."""
-        order = self.method.order
-        if order - 1 not in self.method.other_orders():
-            return order
-        no_worse = error < math.inf and self._estimator.estimate(order - 1).error < 2 * error
-        return order - (no_worse or earlier_rejections >= 3)
 
     def _attempt(self, age: float, h: float, lands: bool, stop: float) -> Estimate:
         step = self._step_to(age, h, persistent=False)
@@ -280,23 +262,49 @@ class AdaptiveIntegrator(Integrator):
     def _look_for_a_stall(self) -> None:
         h = self._last_h
         suspect = self._stalls.rough or self._stalls.slow
-        if suspect and self._diagnosis.data_are_random(self._step_to(self._age + h, h)):
-            raise self._failure(self._diagnosis.RANDOM)
+        if suspect:
+            if probes.data_are_random(self.method, self._step_to(self._age + h, h, False)):
+                raise self._failure(self._diagnosis.RANDOM)
+            self._looked_until = self.t  # an earlier look may have passed over a pulse
+            self._look_for_rounding(EVERY_STEP)
         if self._stalls.slow and self._within_a_jump:
             raise self._failure(self._diagnosis.NO_JUMP)
         if self._stalls.stalled:
-            if self._stalls.rough and self._diagnosis.gives_up_on(self._culprit):
-                self._stalls.forgive()
-            elif self._stalls.blown_up:
+            if self._stalls.blown_up:
                 raise self._failure("the solution blows up")
-            else:
-                raise self._failure(self._diagnosis.of_stall(self._stalls.rough))
+            raise self._failure(
+                self._diagnosis.of_stall(self._stalls.rough, self._worst_field, self.t)
+            )
+
+    def _look_for_rounding(self, next_result: float) -> bool:
+        """Ask no field to be more accurate than rounding will let it be at the next result.
+
+        The trial steps cost much, so they are taken only if a field began at zero or the run is
+        stalling. Say whether they were taken.
+        """
+        method, norm, segment = self.method, self.method.norm, self._segment
+        until = min(segment.end, self.plan.end if next_result == EVERY_STEP else next_result)
+        longest = until - segment.origin - self._age
+        from_rest = bool(norm.from_rest.any())
+        if longest <= 0 or until <= self._looked_until or not (from_rest or self._stalls.slow):
+            return False
+        lengths = [longest / 1.5**number for number in range(constants.TRIAL_STEPS)]
+        before = self.snapshot()
+        method.restart()
+        steps = (self._step_to(self._age + h, h, from_rest) for h in lengths)
+        found = probes.look_ahead(method, steps)
+        before.restore()
+        norm.formula_noise, norm.coming = np.maximum([norm.formula_noise, norm.coming], found)
+        self._looked_until = until
+        return True
 
     @property
     def _within_a_jump(self) -> bool:
         """Whether the steps are still in the instant that a bounded kernel takes to jump."""
         duration = self._warm_up.duration
-        return self._age < _INSTANT * duration and self.method.jumps_within(duration)
+        return self._age < constants.WITHIN_A_JUMP**2 * duration and self.method.jumps_within(
+            duration
+        )
 
     def _check_result(self, time: float, least_age: float) -> None:
         origin = self._segment.origin

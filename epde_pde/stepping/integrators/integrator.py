@@ -5,6 +5,11 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+
+from epde_pde.stepping.control import probes
+from epde_pde.stepping.control.segment import Segment
+from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
@@ -22,12 +27,14 @@ class Integrator(ABC):
         self.t, self.elapsed, self.steps = plan.start, 0.0, 0
         self.warned: frozenset[str] = frozenset()
 
-    @abstractmethod
     def step(self, stop: float, next_result: float) -> None:
         """Take a step toward the time ``stop``, or raise `ConvergenceError`.
 
         Nobody will look at the solution before the time ``next_result``.
         """
+        if not self.steps:
+            self._check_initial_values()
+        self._step(stop, next_result)
 
     @property
     def finished(self) -> bool:
@@ -67,6 +74,25 @@ class Integrator(ABC):
 
     def restore(self, state: State) -> None:
         self.t, self.elapsed, self.steps = state["t"], state["elapsed"], state["steps"]
+
+    @abstractmethod
+    def _step(self, stop: float, next_result: float) -> None:
+        """Do what `step` says."""
+
+    def _check_initial_values(self) -> None:
+        plan, fields = self.plan, self.method.norm.fields
+        limits = Segment.at(plan.start, plan).limits
+        if (wrong := probes.contradicted_fields(self.method, plan.start, plan.span, limits)).any():
+            self._warn_once(
+                "initial",
+                "The initial values contradict an algebraic equation, so the one given for "
+                f"{fields.names(wrong)} is dropped. A field with no time derivative follows from "
+                "the others: give those the initial values that fit it, or leave it at zero.",
+            )
+            # Newton's method would never quite reach a solution that is zero from there.
+            norm, value = self.method.norm, self.method.value
+            vanishes = wrong & (norm.sizes(self.method.ends[0]) <= EPS * norm.sizes(value))
+            self.method.guess_anew(np.where(norm.spread(vanishes), 0, value))
 
     def _arrive(self, t: float, elapsed: float, steps: int = 1) -> None:
         """Note that the method has accepted some ``steps``."""

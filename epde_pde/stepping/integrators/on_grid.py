@@ -6,6 +6,7 @@ from bisect import bisect_left
 
 from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.control.roots import RootCheck
+from epde_pde.stepping.control.stability import StabilityCheck
 from epde_pde.stepping.grids import rounding
 from epde_pde.stepping.integrators.integrator import Integrator
 from epde_pde.stepping.methods.method import Method
@@ -18,10 +19,10 @@ class GridIntegrator(Integrator):
 
     def __init__(self, method: Method, plan: Plan) -> None:
         super().__init__(method, plan)
-        self._roots = RootCheck(method)
+        self._roots, self._stability = RootCheck(method), StabilityCheck(method)
         self._next = 0
 
-    def step(self, stop: float, next_result: float) -> None:
+    def _step(self, stop: float, next_result: float) -> None:
         t, h = self._next_step()
         jacobians = self.method.stats.jacobians
         try:
@@ -33,6 +34,13 @@ class GridIntegrator(Integrator):
                 "ones.",
                 self.t,
             ) from None
+        if "unstable" not in self.warned and self._stability.is_unstable(h, self.steps):
+            self._warn_once(
+                "unstable",
+                f"These steps are unstable, as shows at t = {t:.6g}: the problem has a mode that "
+                f"oscillates, and BDF of order={self.method.order} amplifies it. Use order=2 or "
+                "method='Radau', or leave out dt and times for adaptive steps.",
+            )
         checked = not self.method.problem.is_linear and "root" not in self.warned
         if checked and self._roots.in_doubt(
             h, struggled=self.method.stats.jacobians > jacobians + 1
@@ -48,7 +56,7 @@ class GridIntegrator(Integrator):
         self._next += 1
 
     def parts(self) -> list[object]:
-        return [*super().parts(), self._roots]
+        return [*super().parts(), self._roots, self._stability]
 
     def _next_step(self) -> tuple[float, float]:
         """Return the next time of the grid, which may be new since the last step, and its step."""

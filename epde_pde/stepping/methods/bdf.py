@@ -10,6 +10,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.lift.lift import Lift
 from epde_pde.lift.variable import VariableLift
+from epde_pde.stepping.constants import BDF_SHARE
 from epde_pde.stepping.history.basis import CompressedBasis, PlainBasis
 from epde_pde.stepping.history.modes import History
 from epde_pde.stepping.history.variable import VariableHistory
@@ -19,7 +20,7 @@ from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import (
     Formula,
     Interpolant,
-    error_constants,
+    error_constant,
     extrapolation,
     lagrange_slopes,
     lagrange_weights,
@@ -50,10 +51,15 @@ class Bdf(Method):
         # For each term, d as an excess and its gain: in the attempt, and in the last step if known.
         self._driving: list[tuple[Array, float]] = []
         self._driven = self._driving
+        self._accumulation = 1.0
         self.histories = [self._new_history(term, setup.compressed) for term in self.terms]
         self._varying = {
             n: each for n, each in enumerate(self.histories) if isinstance(each, VariableHistory)
         }
+
+    def guess_anew(self, value: Array) -> None:
+        super().guess_anew(value)
+        self._recent = [value]
 
     def restart(self) -> None:
         super().restart()
@@ -62,30 +68,32 @@ class Bdf(Method):
     def local_error(self, order: int) -> LocalError:
         """On equal steps, BDF-k leaves each mode's equation the defect ∇^(k+1) y / ((k + 1) h)."""
         ratios = self._ratios(order)
-        predictor, (constant, cut) = extrapolation(ratios), error_constants(ratios)
-        first_order = len(self.controlled) == 1  # else an error in u' goes on moving u
-        duty = self._step.duty if first_order else 1.0
-        # A jump of the data errs by the whole difference, though only once.
-        constant = max(duty * constant, 1 / max(self._slowness) / (order + 1))
+        predictor, constant = extrapolation(ratios), BDF_SHARE * error_constant(ratios)
         drifts = [
             history.misprediction(excess[0], predictor, constant * weights)
             for history, excess, weights in zip(
                 self.histories, self.excess, self._persistence, strict=True
             )
         ]
-        for term in self._integrals:
-            drifts[term] = -drifts[term][:1] / self.histories[term].gains[0]
-        interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
+        for term in self._integrals:  # the error in u that would make the same drift
+            drifts[term] = -drifts[term][:1] * self.terms[term].lift.gain(1 / self._horizon)
         for term in self._varying:
-            drifts[term], interpolation = self._split_off_wary(term, drifts[term], interpolation)
-        slowness = self._slowness if first_order else ()
-        gains = _DIFFERENCE_GAIN / 4, self._noise_gain()
-        lags = {
-            term: lag
-            for term, others in self.overlaps.items()
-            if (lag := self._lag(term, others)) > 1
-        }
-        return LocalError(interpolation, drifts, *gains, cut, slowness, lags)
+            drifts[term] = drifts[term][None]
+        interpolation = (self.ends[0] - self._predict(order)) / (2 * (order + 1))
+        repeated = 1.0 if self.settled else 1 / self._accumulation
+        return LocalError(interpolation, drifts, _DIFFERENCE_GAIN / 4, self._noise_gain(), repeated)
+
+    def amplitudes(self) -> Array:
+        """A step turns an oscillation by about rtol^(1/(k+1)), so its slope shows its size."""
+        norm, angle = self.norm, self.norm.rtol ** (1 / (self.highest_order + 1))
+        swing = np.minimum(norm.sizes(self.ends[0] - self.value) / angle, norm.peak)
+        return np.maximum(norm.sizes(self.ends[0]), swing)
+
+    def unstable_part(self) -> Array | None:
+        return self.ends[0] - self._predict(self.order) if self.order > 2 else None
+
+    def rate_of(self, zeta: Array) -> Array:
+        return np.sum([(1 - zeta) ** j / j for j in range(1, self.order + 1)], axis=0)
 
     def interpolant(self, elapsed: float) -> Interpolant:
         nodes = self._nodes()
@@ -108,13 +116,16 @@ class Bdf(Method):
         """A drift is what a lasting error in d would do, so that gives the error back."""
         (excess, gain), top = self._driving[term], self.terms[term].lift.levels[-1]
         if term in self._integrals:
-            return DerivativeError(self.derivative(term, 0.0), gain * local.drifts[term][0], gain)
-        z = 1 / (self._step.repeats * self._step.h)
+            error = local.drifts[term][0] / self.terms[term].lift.gain(1 / self._horizon)
+            return DerivativeError(self.derivative(term, 0.0), error, gain)
+        z = 1 / self._horizon
         if history := self._varying.get(term):
-            error = local.cut * local.drifts[term][0] * history.lift.symbols(z)[:, None]
+            error = (
+                local.drifts[term][0, : len(history.lift.orders)] * history.lift.symbols(z)[:, None]
+            )
             value = self.derivatives(term, 0.0, history.lift.orders)
             return DerivativeError(value, error, _DIFFERENCE_GAIN / history.reading.gains.min())
-        error = local.cut * local.drifts[term][-1] / top(z)
+        error = local.drifts[term][-1] / top(z)
         return DerivativeError(excess / gain, error, _DIFFERENCE_GAIN / gain)
 
     def shift_start(self, term: int, jump: Array) -> None:
@@ -159,11 +170,7 @@ class Bdf(Method):
         return np.zeros(1), Interpolant(self._step.t, nodes, np.array(self._recent[: len(nodes)]))
 
     def _noise_gain(self) -> float:
-        return _DIFFERENCE_GAIN * max(self._most_slowness)
-
-    def _lag(self, term: int, others: Array) -> float:
-        slowest = max((self._most_slowness[n] for n in others if n != term), default=0.0)
-        return slowest / self._slowness[term]
+        return _DIFFERENCE_GAIN * self._accumulation
 
     def _weights_and_slopes(self, before: float) -> tuple[Array, Array]:
         nodes = self._nodes()
@@ -204,21 +211,9 @@ class Bdf(Method):
             varying.read_at(float(self._times[0]))
         outputs = [history.prepare(z, carry, seed_weight) for history in self.histories]
         if step.repeats:
-            lifts = [term.lift for term in self.terms]
-            self._persistence = [lift.persistence(step.repeats * step.h) / step.h for lift in lifts]
-            self._slowness = [
-                step.repeats if lift.top else weights.sum() * step.h / history.gains[0]
-                for lift, weights, history in zip(
-                    lifts, self._persistence, self.histories, strict=True
-                )
-            ]
-            for term in self._integrals:
-                self._slowness[term] = 1.0
-            self._most_slowness = list(self._slowness)
-            for term, varying in self._varying.items():
-                self._persistence[term] = varying.persistence(step.repeats * step.h) / step.h
-                slowness = varying.slowness(step.repeats * step.h)
-                self._slowness[term], self._most_slowness[term] = slowness.min(), slowness.max()
+            self._horizon = horizon = step.repeats * step.h
+            self._persistence = [each.persistence(horizon) / step.h for each in self.histories]
+            self._accumulation = max(each.accumulation(horizon, step.h) for each in self.histories)
         return outputs
 
     def _solve_for(

@@ -79,6 +79,8 @@ class AdaptiveBdf(Bdf):
 
     @property
     def settled(self) -> bool:
+        if len(self.controlled) > 1:  # a velocity is itself made of the last k + 1 values
+            return self._equal_steps > 2 * self.order
         return self.order == 1 or self._equal_steps >= self.order
 
     def other_orders(self) -> list[int]:

@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 
 from epde_pde.checks import Array
 from epde_pde.stepping.problem import StageBasis
@@ -47,8 +47,6 @@ class Collocation:
         D⁻¹, which is the Runge–Kutta matrix.
     divided
         The matrix from values at the nodes to their divided differences, from the end backward.
-    tail
-        The matrix from those values to their last three Chebyshev coefficients.
     step_error, power
         On y' = iωy, a step errs by step_error · e^power if its polynomial errs by e.
     jump_error
@@ -77,7 +75,6 @@ class Collocation:
         self.integration = self.resolvents(np.zeros(1))[0][0]
         self._slopes = slopes.astype(float)
         self.divided = np.tril(1 / products)[:, ::-1].copy()
-        self.tail = np.linalg.inv(chebyshev.chebvander(2 * self.nodes - 1, s))[-3:]
 
         places = np.linspace(0, 1, 1001)
         self._nodal = float(np.abs((places[:, None] - self.nodes).prod(axis=1)).max())

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -13,11 +12,10 @@ from epde_pde.checks import Array
 from epde_pde.stepping.methods.records import Controlled, DerivativeError, LocalError, Setup, Step
 from epde_pde.stepping.norm import ErrorNorm
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
-from epde_pde.stepping.problem import Reading, State, StepEquation, Term
+from epde_pde.stepping.problem import GUESS_ROUNDING, Reading, State, StepEquation, Term
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
 _MARGIN_ON_GRIDS = 1e3
-_GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so far
 
 
 class Eliminated(Protocol):
@@ -42,8 +40,6 @@ class Method(ABC):
         u after the last accepted step; and each `controlled` quantity at the end of the attempt.
     excess
         For each term, how far the attempt's stages lie above that term's history.
-    forced
-        For each field, the size of the ``forcing`` or of the ``past`` that the attempt reads.
     smooth_steps
         The steps taken since `restart`.
     """
@@ -51,7 +47,6 @@ class Method(ABC):
     order: int
     one_step: bool
     slope_gain = 1.0
-    forced: Any = 0.0
     ends: list[Array]
     excess: list[Array]
     _step: Step
@@ -59,7 +54,6 @@ class Method(ABC):
     def __init__(self, setup: Setup) -> None:
         self.problem, self.terms, self.value, self.norm, self.stats = setup[:5]
         self.watched, self._forcing, self.past = setup.watched, setup.forcing, setup.past
-        self.lasting_response = setup.lasting_response
         self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
         self._integrals = [n for n, term in enumerate(self.terms) if term.lift.is_integral]
         self._counts: dict[int, int] = {}  # how many orders were last read from a varying term
@@ -78,6 +72,10 @@ class Method(ABC):
     @abstractmethod
     def local_error(self, order: int) -> LocalError:
         """Return the error that the attempt would have with a formula of this order."""
+
+    @abstractmethod
+    def amplitudes(self) -> Array:
+        """Return the size of each field around the attempt, even where it passes through zero."""
 
     @abstractmethod
     def interpolant(self, elapsed: float) -> Interpolant:
@@ -131,12 +129,24 @@ class Method(ABC):
         if self.past:
             self.past.note(self.interpolant(self._step.t))
 
+    def guess_anew(self, value: Array) -> None:
+        """Before the first step, take other values for the fields that have no memory."""
+        self.value = self.norm.last_values = value
+
     def restart(self) -> None:
         """Keep the memory, but do not take the solution to be smooth across the present time."""
         self.smooth_steps = 0
 
     def compress(self) -> None:  # noqa: B027  (only a method with a compressed history has work)
         """End a group of steps. A `Snapshot` from before it holds until the next attempt."""
+
+    def unstable_part(self) -> Array | None:
+        """Return the part of the attempt in which an instability would show; None if A-stable."""
+        return None
+
+    def rate_of(self, zeta: Array) -> Array:
+        """Return h times the rate of the exponential that the steps turn into ζ^(−n)."""
+        return -np.log(zeta)
 
     def other_orders(self) -> list[int]:
         """Return the orders that the next step could change to."""
@@ -160,32 +170,19 @@ class Method(ABC):
         for number, (norm, *_) in enumerate(self.controlled):
             norm.restore(state[f"norm{number}"], self.value)
 
-    @cached_property
-    def overlaps(self) -> dict[int, Array]:
-        """For each derivative, the terms that share entries with it."""
-        covers = np.zeros((len(self.terms), len(self.value)), bool)
-        for row, term in zip(covers, self.terms, strict=True):
-            row[term.entries] = True
-        shared = self.norm.comm.maximum(np.array([[(a & b).any() for a in covers] for b in covers]))
-        return {n: np.flatnonzero(row) for n, row in enumerate(shared) if n not in self._integrals}
-
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
         """Return `Problem.response`. A varying order takes one shift for all, or a row for each."""
         if self._counts:
             shifts = [
                 row
                 for n, shift in enumerate(shifts)
-                for row in np.broadcast_to(shift, (self._counts.get(n, 1), shift.shape[-1]))
+                for row in np.resize(shift, (self._counts.get(n, 1), shift.shape[-1]))
             ]
         return self.problem.response(shifts, rtol)
 
     def jumps_within(self, h: float) -> bool:
         """Say whether u follows its data at once, for a step of size ``h``."""
         return any(term.lift.jumps_within(h) for term in self.terms)
-
-    def is_outranked(self, term: int) -> bool:
-        """Say whether another term gives the base on entries of this one."""
-        return max(self.overlaps.get(term, [term]), key=self._rank, default=term) != term
 
     def embed(self, values: Array, term: int) -> Array:
         """Return whole vectors, with ``values`` in the entries of a term and zero elsewhere."""
@@ -211,9 +208,9 @@ class Method(ABC):
         top = max(term.lift.derivatives for term in self.terms)
         margin *= max(step.span / step.h, 1.0) ** top
         if self.past:
-            self.forced = self.past.pose(times, *self._attempt_nodes())
+            self.past.pose(times, *self._attempt_nodes())
         if self._forcing:
-            self.forced = self.norm.sizes(forcing := self._forcing(times))
+            forcing = self._forcing(times)
             histories = [
                 h + forcing[:, t.entries] for t, h in zip(self.terms, histories, strict=True)
             ]
@@ -227,7 +224,7 @@ class Method(ABC):
         def guessed_change() -> Array:
             change = guess() - base
             if top:  # a guess that is mere rounding would swamp a δ of size h^α
-                change[np.abs(change) < _GUESS_ROUNDING * np.abs(base)] = 0
+                change[np.abs(change) < GUESS_ROUNDING * np.abs(base)] = 0
             return change
 
         equation = StepEquation(
@@ -257,15 +254,6 @@ class Method(ABC):
         return equation._replace(
             gains=gains, differentiation=matrices, offsets=offsets, decoupled=decoupled
         )
-
-    def _split_off_wary(
-        self, term: int, drifts: Array, interpolation: Array
-    ) -> tuple[Array, Array]:
-        """Return a varying term's ``drifts``, and add the one that no equation resists."""
-        own, wary = np.split(drifts, [self._counts[term]])
-        for row in wary:
-            interpolation = np.maximum(np.abs(interpolation), np.abs(self.embed(row, term)))
-        return own[None], interpolation
 
     def _origin(self, term: Term) -> Array:
         """Return the value to which a term's modes add."""

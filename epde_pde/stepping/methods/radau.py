@@ -8,18 +8,14 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.lift.variable import VariableLift
+from epde_pde.stepping.constants import RADAU_SHARE
 from epde_pde.stepping.methods.collocation import collocation
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.records import DerivativeError, LocalError, Setup, Step
 from epde_pde.stepping.methods.stage_modes import StageModes
 from epde_pde.stepping.methods.variable_stage_modes import VariableStageModes
-from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import State, Vectors
-
-# Only this share of a step's own error is counted: the repeats are generous, and the controller
-# aims at half its bound.
-_COUNTED = 1 / 6
 
 
 class Radau(Method):
@@ -52,7 +48,7 @@ class Radau(Method):
         self._step, h, rule = step, step.h, self._rule
         self._overlap = rule.overlap(h / self._last_h)
         # The polynomial errs by e = rtol / growth, and the steps add up to repeats · e^power.
-        adding = _COUNTED * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
+        adding = RADAU_SHARE * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
         self._growth = 1 + adding ** (1 / rule.power)
         outputs = [modes.prepare(h) for modes in self._modes]
         times = step.readable(step.t + h * self._before_end)
@@ -89,9 +85,9 @@ class Radau(Method):
                 self.excess[term], errors[count + term], self._overlap, self._last_h
             )
         drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
-        between = growth * np.maximum(np.abs(errors[0]), self.norm.spread(self._next_coefficient()))
+        between = growth * errors[0]
         for term in self._varying:
-            drifts[term], between = self._split_off_wary(term, drifts[term], between)
+            drifts[term] = drifts[term][None]
         for term in self._integrals:
             drifts[term] = -self._modes[term].lasting * errors[0][None, self.terms[term].entries]
         for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
@@ -101,6 +97,9 @@ class Radau(Method):
                 drift[0] += self._slope_error * errors[0][entries]
         gains = growth * self._rule.noise_gain / 4, self._noise_gain()
         return LocalError(between, drifts, *gains)
+
+    def amplitudes(self) -> Array:
+        return self.norm.sizes(self._pending[0][1:])
 
     def interpolant(self, elapsed: float) -> Interpolant:
         return self._past_a_jump(Interpolant(elapsed, self._nodes(), self._accepted[0]), 1)
@@ -163,12 +162,6 @@ class Radau(Method):
     def _noise_gain(self) -> float:
         lasting = max([modes.lasting * modes.roughness for modes in self._modes])
         return self._rule.noise_gain * (lasting + self._slope_error + self._growth)
-
-    def _next_coefficient(self) -> Array:
-        """Return a second estimate for each field, as the first may vanish by chance."""
-        third, second, last = self.norm.sizes_by_row(self._rule.tail @ self._pending[0])
-        divisor = np.maximum(np.maximum(second, np.sqrt(third) * np.sqrt(last)), last + TINY)
-        return 1.5 * last * (last / divisor)
 
     def _nodes(self) -> list[float]:
         return ((self._rule.nodes - 1) * self._last_h).tolist()

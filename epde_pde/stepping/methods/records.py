@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,7 @@ class Setup(NamedTuple):
 
     The derivative of each term that is ``watched`` must meet the tolerance too. ``forcing(times)``
     gives a row for each time, which takes the place of u₀ in an integral equation. An
-    equation with delays has a ``past``. A small system can afford a ``lasting_response``: that of
-    `Problem.response` for a long step, given the inverse gain of each term in it.
+    equation with delays has a ``past``.
     """
 
     problem: Problem
@@ -31,16 +30,14 @@ class Setup(NamedTuple):
     watched: Collection[int] = ()
     forcing: Callable[[Array], Array] | None = None
     past: Past | None = None
-    lasting_response: Callable[[Sequence[Array], Sequence[float]], Array] | None = None
 
 
 class Step(NamedTuple):
     """A step of size ``h`` that ends at ``t``. It reads the data only at times within ``limits``.
 
-    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. The
-    steps around it have a mean error of ``duty`` times the largest. It is ``persistent`` if a
-    shorter step is no way out when Newton's method fails. A warm-up hides the solution for the time
-    ``unseen`` after it.
+    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. It
+    is ``persistent`` if a shorter step is no way out when Newton's method fails. A warm-up hides
+    the solution for the time ``unseen`` after it.
     """
 
     t: float
@@ -49,7 +46,6 @@ class Step(NamedTuple):
     repeats: float = 0.0
     persistent: bool = True
     span: float = 0.0
-    duty: float = 1.0
     unseen: float = 0.0
 
     def readable(self, times: Array) -> Array:
@@ -78,23 +74,16 @@ class LocalError(NamedTuple):
         erred like this again and again. A varying order has a row for each of its values.
     interpolation_gain, drift_gain
         How much these two magnify noise in u.
-    cut
-        The step over the mean of those that the estimate spans, or 1 if that is less.
-    slowness
-        For each term, the gain over the time that the drift takes, divided by the step's gain.
-        It is empty if the drift may come at once.
-    lags
-        For each term that shares entries with a slower one, the ratio of their slownesses. A sudden
-        drift of its history moves u less, by up to so much, than the real one does.
+    repeated
+        The share of the drifts that counts in what is made of a derivative of u. Such a quantity
+        jumps when the formula changes, and that jump does not repeat.
     """
 
     interpolation: Array
     drifts: list[Array]
     interpolation_gain: float
     drift_gain: float
-    cut: float = 1.0
-    slowness: Sequence[float] = ()
-    lags: Mapping[int, float] = {}
+    repeated: float = 1.0
 
 
 class DerivativeError(NamedTuple):

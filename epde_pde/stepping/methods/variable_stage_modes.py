@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.lift.variable import WARY_ORDER, VariableLift
+from epde_pde.lift.variable import STRONGEST_MEMORY, VariableLift
 from epde_pde.stepping.methods.collocation import Overlap
 from epde_pde.stepping.methods.stage_modes import StageModes
 from epde_pde.stepping.problem import Reading
@@ -28,7 +28,7 @@ class VariableStageModes(StageModes):
         filtered = np.einsum("osj,jst->ost", weights, self._filters)
         matrices = filtered + direct[..., None] * self.differentiation
         free = np.linalg.solve(matrices, weights * self._filters.sum(axis=-1).T)
-        self._kernels = lift.weights(np.append(lift.orders, [WARY_ORDER] * lift.moves))
+        self._kernels = lift.weights(np.append(lift.orders, [STRONGEST_MEMORY] * lift.moves))
         symbols = z * (self._kernels[1][:, None] + self._kernels[0] @ self._decay.T)
         gains = 1 / symbols
         own = gains[: len(orders)]
@@ -44,7 +44,7 @@ class VariableStageModes(StageModes):
         super().commit(excess, keep_step=True)  # for the next step's estimate
 
     def errors(self, excess: Array, slope_error: Array, overlap: Overlap, last_h: float) -> Array:
-        """Return the error of the polynomial through D u for each order, and for the wary one.
+        """Return the error of the polynomial through D u for each order that is judged.
 
         The orders stand still in it, as only the modes remember anything.
         """

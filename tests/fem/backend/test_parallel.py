@@ -11,7 +11,6 @@ from ufl import dS, dx, jump
 
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
-
 # What `make test` runs on two ranks: a test for each part of the code that talks to other ranks.
 QUICK_ON_TWO_RANKS = {
     "backend/test_parallel.py": [

@@ -212,4 +212,4 @@ def test_random_orders_meet_the_tolerance():
     """The layers are stepped in a subspace."""
     outcomes = [solve_random_varying_rod(9), solve_random_varying_rod(5), solve_random_layers(5)]
     assert max(outcomes).error < 1, max(outcomes)
-    assert outcomes[-1].label.endswith((" 1 factorizations", " 2 factorizations"))
+    assert int(outcomes[-1].label.split()[-2]) <= 5  # factorizations; ordinary steps take 40

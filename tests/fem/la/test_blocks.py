@@ -119,7 +119,9 @@ def test_a_faint_wave_takes_the_steps_that_it_takes_with_lu(cells):
 def test_the_two_fields_may_be_a_vector():
     results = []
     for solver in (LU, BLOCKS):
-        u, _ = unknown(square(8), ("Lagrange", 1, (2,)), lambda x: 0.3 * np.cos(7 * x[:2] + x[1]))
+        u, _ = unknown(
+            square(8), ("Lagrange", 1, (2,)), lambda x: (0.3 * np.cos(7 * x[0] + x[1]), 0 * x[0])
+        )
         F = models.cahn_hilliard(u, 0.8, 0.1).residual
         results.append(TimeStepper(F, u, (0, 0.01), dt=2e-3, petsc_options=solver).solve().x.array)
     assert largest(results[1] - results[0]) < 1e-8

@@ -267,3 +267,20 @@ def test_many_species_on_a_small_mesh_take_ordinary_steps(count):
     (stepper := TimeStepper(F, u, (0, 1), rtol=1e-3)).solve()
     assert not in_subspace(stepper)
     assert Probes(u, [0.5])()[0] == pytest.approx([relaxation(1, a) for a in orders], rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize(
+    ("alpha", "growth", "end"), [(0.5, 8.0, 0.3125), (1.0, 20.0, 1.0), (0.8, 60.0, 0.6)]
+)
+def test_a_mode_that_grows_from_a_faint_seed_is_not_lost(alpha, growth, end):
+    """Cells that do not touch make it exact: those in the patch grow like E_α(growth t^α)."""
+    seed = 1e3 / relaxation(end, alpha, -growth)
+    u, v = unknown(interval(CELLS), ("DG", 0), lambda x: np.exp(-(((x[0] - 0.2) / 0.02) ** 2)))
+    rate = fem.Function(u.function_space)
+    rate.interpolate(lambda x: np.where(np.abs(x[0] - 0.8) < 0.002, -growth, 1 + 9 * x[0]))
+    u.x.array[rate.x.array < 0] = seed
+    stepper = TimeStepper((Dt(u, alpha) + rate * u) * v * dx, u, (0, end), max_step=end / 1000)
+    stepper.solve()
+    assert Probes(u, [0.8])()[0] == pytest.approx(1e3, rel=0.02)
