@@ -328,6 +328,9 @@ class Run:
             ]
             is_singular = partial(self.system.is_singular_at, plan.start)
             check_initial_data(terms, initial, self.system.comm, is_singular)
+            self.system.data.bounds.warn_of_impacts(
+                [t.entries for t in terms if t.lift.derivatives]
+            )
             horizon = plan.rule.horizon(plan.window(self._resolution))
             self._show(plan.start, initial)
             origin = Origin(self._scheme, terms, initial, self._resolution, horizon, plan.rtol)

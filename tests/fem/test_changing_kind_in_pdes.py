@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from scipy.special import gamma
 from ufl import ds, dx, grad, inner
 
+import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
 
@@ -103,3 +104,25 @@ def test_an_initial_value_that_its_equation_contradicts_is_named():
     (message,) = run(0.0)
     assert "algebraic equation" in message and "part 1 of u" in message
     assert run(2.0) == []
+
+
+def test_a_root_of_zero_is_refused_with_a_mend_that_works():
+    """The solution is t², and the mended form has it."""
+
+    def run(argument):
+        u, v = unknown(domain := interval(2))
+        t = fem.Constant(domain, 0.0)
+        F = (Dt(u, 0.7) + ufl.sqrt(argument(u)) - t - 2 * t**1.3 / gamma(2.3)) * v * dx
+        return TimeStepper(F, u, (0, 1), t=t).solve().x.array
+
+    with pytest.raises(ep.ConvergenceError, match=r"max_value\(u, 1e-30\)"):
+        run(lambda u: u)
+    assert run(lambda u: ufl.max_value(u, 1e-30)) == pytest.approx(1, rel=3e-6)
+
+
+@pytest.mark.ranks
+def test_a_bound_on_a_field_with_a_velocity_is_warned_of():
+    u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
+    stepper = TimeStepper((Dt(u, 2) + 1) * v * dx, u, (0, 1), du0=0, bounds=(0, None), dt=0.01)
+    assert ["rebounds" in each for each in warnings_of(stepper.solve)] == [True]
+    assert Probes(u, [0.5])()[0] == pytest.approx(0.5, abs=1e-3)

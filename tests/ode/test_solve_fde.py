@@ -62,7 +62,10 @@ def test_an_order_of_one_is_an_ordinary_derivative():
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 def test_a_singular_mass_matrix_with_an_inconsistent_start(way, form):
     mass = form([[2.0, 0.0], [0.0, 0.0]])
-    sol = ep.solve_fde(lambda t, y: [-y[1], y[1] - 2 * y[0]], (0, 1), [1, 7], 0.5, mass=mass, **way)
+    with pytest.warns(ep.AccuracyWarning, match=r"algebraic equation.*y\[1\]"):
+        sol = ep.solve_fde(
+            lambda t, y: [-y[1], y[1] - 2 * y[0]], (0, 1), [1, 7], 0.5, mass=mass, **way
+        )
     np.testing.assert_allclose(sol.y[:, -1], np.array([1, 2]) * relaxation(1, 0.5), rtol=1e-5)
 
 

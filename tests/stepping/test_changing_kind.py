@@ -187,3 +187,18 @@ print(ep.solve_fde(lambda t, y: [y[1], -y[0]], (0, 9), [1, 0], 1, rtol=1e-11).y[
     printed = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=100)
     exact = [relaxation(1, 0.5), np.cos(9)]
     assert list(map(float, printed.split())) == pytest.approx(exact, rel=3e-12)
+
+
+@pytest.mark.parametrize("switch", [0.7, 1.14, 1.41])
+def test_a_jump_that_nobody_named_is_seen_in_the_velocity(switch):
+    """The rounding that a run from rest finds ahead must not excuse an error in a tiny step."""
+    sol = ep.solve_fde(lambda t, y: (t < switch) - y, (0, 30), 0, 2, dy0=0, rtol=1e-8, t_eval=[5])
+    assert sol.y[0, 0] == pytest.approx(np.cos(5 - switch) - np.cos(5), abs=3e-8)
+
+
+def test_a_start_that_fails_points_at_the_guess_for_an_algebraic_field():
+    with pytest.raises(ep.ConvergenceError, match=r"initial value of y\[1\]"):
+        ep.solve_fde(
+            lambda t, y: [-y[1], np.expm1(y[1] / 0.025) - y[0]], (0, 1), [1, 9], 0.5,
+            mass=np.diag([1, 0]),
+        )  # fmt: skip

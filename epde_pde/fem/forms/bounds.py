@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from epde_pde.fem.forms.dependence import split_pair
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
+from epde_pde.stepping.problem import Index
 
 _ROUNDING = 1e-12  # a value may pass its bound by this share of their sizes
 
@@ -87,6 +88,18 @@ class Bounds:
             raise ValueError(
                 f"{what} is {values[at]:.12g} at {place_of(self._u, dofs[at])}, outside the bounds "
                 f"({low[at]:.12g}, {high[at]:.12g}). {mend}"
+            )
+
+    def warn_of_impacts(self, inertial: Sequence[Index]) -> None:
+        """Warn if any of the ``inertial`` dofs, which have a velocity, has a bound."""
+        if not self._given:
+            return
+        bounded = np.isfinite(self.low) | np.isfinite(self.high)
+        if self._comm.any(any(bounded[dofs].any() for dofs in inertial)):
+            self._comm.warn(
+                "bounds act on a field with an order above 1, but no law says how it rebounds. "
+                "If it strikes one, the result depends on the steps. Put a contact force in the "
+                "form instead, such as k * max_value(-u, 0)**1.5."
             )
 
     def _take(self, name: str, value: Any, V: fem.FunctionSpace, row: Array) -> None:

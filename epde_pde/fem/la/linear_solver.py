@@ -23,6 +23,11 @@ _TRACE, _ROUGHLY_NULL = 1e-6, 1e-4  # the same field by field, with room for ill
 _MOST_FREE_MODES = 12  # two rigid bodies
 _IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from quadrature
 
+NOT_FINITE = (
+    "the form gave NaN or infinity, or its Jacobian did. A root or a fractional power of u does so "
+    "at or below zero; write it with ufl.max_value(u, 1e-30) in place of u"
+)
+
 
 class LinearSolver:
     """Solves with the matrix A of ``ksp``, which holds diag(rows) A diag(columns) after `changed`.
@@ -77,7 +82,7 @@ class LinearSolver:
         # An entry of the matrix's own size keeps the solvers indifferent to units.
         self._typical = self._right.norm(PETSc.NormType.N1) / self._right.getSize()
         if not self._typical < np.inf:
-            raise StepFailure("the form gave NaN or infinity")
+            raise StepFailure(NOT_FINITE)
         self.held = np.zeros(0, int)
         self._hold(np.append(fixed, self.active))
         if self._searched and not (self._mixed or self.free.modes):

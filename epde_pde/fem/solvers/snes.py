@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.la.linear_solver import LinearSolver
+from epde_pde.fem.la.linear_solver import NOT_FINITE, LinearSolver
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.convergence import ConvergenceTest, NonlinearProblem, Verdict
 from epde_pde.stepping.problem import StepEquation
@@ -177,7 +177,7 @@ class Snes:
         latest = solver.columns * self._unknown.array_r
         before, self._iterate = self._iterate if iteration else latest, latest
         if not residual < math.inf:
-            self._cause = self._cause or "the form gave NaN or infinity"
+            self._cause = self._cause or NOT_FINITE
         if self._cause or (iteration and self._feigned(snes)):
             return _Reason.DIVERGED_DTOL
         rtol, atol = (float(self._options.given.get(f"snes_{kind}tol", 0)) for kind in "ra")

@@ -11,6 +11,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import NewtonFailure, StepFailure
 from epde_pde.fem.la.conjugate_pair import ConjugatePair
+from epde_pde.fem.la.linear_solver import NOT_FINITE
 from epde_pde.fem.solvers.step import PetscStep
 from epde_pde.stepping.convergence import ConvergenceTest, Verdict
 from epde_pde.stepping.problem import Sample, StageBasis, StepEquation
@@ -94,7 +95,7 @@ class StageStep:
     def _update(self, residuals: Array) -> Array:
         single, solver = self._single, self._single.solver
         if single.setup.comm.any(not np.isfinite(residuals).all()):
-            raise StepFailure("the form gave NaN or infinity")
+            raise StepFailure(NOT_FINITE)
         if self._revision != solver.revision:
             for row, pair in enumerate(self._pairs, 1):
                 weights = [1.0, *(1 / gains[row] for gains in self._equation.gains)]

@@ -37,6 +37,10 @@ class Diagnosis:
                 "on a switch such as sign(y). Smoothing the switch mends that, as with "
                 "tanh(y / width)"
             )
+        guessed = ~self._norm.fields.differential
+        if guessed.any() and not self._method.stats.steps:
+            names = self._norm.fields.names(guessed)
+            seen += f". The solve starts from the initial value of {names}, so give a close one"
         return (
             f"{seen}. If a field is too small there to matter, give an atol above its size; "
             "otherwise raise rtol, or name any jump of the data in breakpoints. Noisy data need dt="

@@ -54,14 +54,15 @@ class ErrorEstimator:
         local = method.local_error(order)
         allowed = self._between + HEADROOM * local.interpolation_gain * self._resolution
         ratios = norm.sizes(local.interpolation) / allowed
-        # The modes see only the noise in a step's change, and not the rounding of u itself.
-        noise = HEADROOM * local.drift_gain * (norm.noise + norm.coming_noise)
         for (_, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
             if level:
                 drift = local.repeated * self._sizes(local.drifts[term][level], term)
             else:
                 drift = self._drift(local)
-            ratios = np.maximum(ratios, drift / (tolerance + noise / self._h**level))
+            # The modes see only the noise in a step's change, and not the rounding of u itself.
+            # The coming noise was measured over long steps, so a short one does not magnify it.
+            noise = norm.noise / self._h**level + norm.coming_noise / self.span**level
+            ratios = np.maximum(ratios, drift / (tolerance + HEADROOM * local.drift_gain * noise))
         for term in method.watched:
             ratios = np.maximum(ratios, self._derivative_ratios(term, local))
         if order == method.order:

@@ -61,18 +61,23 @@ def data_are_random(method: Method, step: Step) -> bool:
 def switches_with_the_solution(method: Method, t: float) -> bool:
     """Say whether the equations jump, as sign(u) does, when u moves by a few tolerances.
 
-    The third difference across a jump is the same at any width, unlike that of a kink or of noise.
+    A third difference across a jump is the same at any width, unlike one across a kink. And it
+    vanishes on either side, unlike one of noise.
     """
-    norm, jumps = method.norm, []
+    norm = method.norm
     reach = norm.spread(norm.tolerance(norm.usual))
+
+    def third_difference(centre: float, width: float) -> Array:
+        stencil = zip((-1, 2, -2, 1), centre + width * np.array([-2, -1, 1, 2]), strict=True)
+        samples = [Sample(weight, t, method.value + place * reach) for weight, place in stencil]
+        return norm.sizes(method.problem.difference(samples))
+
     with suppress(StepFailure, ArithmeticError, ValueError):
-        for width in (reach / _GOLDEN, reach, reach / _GOLDEN**3):
-            stencil = zip((-1, 2, -2, 1), (-2, -1, 1, 2), strict=True)
-            samples = [Sample(weight, t, method.value + place * width) for weight, place in stencil]
-            jumps.append(norm.sizes(method.problem.difference(samples)))
-        least = np.min(jumps, axis=0)
-        alike = np.ptp(jumps, axis=0) < ROUGH_ACCURACY * least
-        return bool((alike & (least > HEADROOM * (norm.noise + norm.coming_noise))).any())
+        widths = _GOLDEN ** np.arange(3)
+        across = [third_difference(0, width) for width in widths]
+        beside = [third_difference(centre, width) for centre in (-3, 3) for width in widths]
+        spread = np.maximum(np.ptp(across, axis=0), np.max(beside, axis=0))
+        return bool((spread < ROUGH_ACCURACY * np.min(across, axis=0)).any())
     return False
 
 

@@ -31,7 +31,7 @@ class StabilityCheck:
         self._checked: Array | float = 0.0
 
     def is_unstable(self, h: float, steps: int) -> bool:
-        """Say whether so many ``steps`` of size ``h`` double a mode that should not grow so."""
+        """Say whether so many ``steps`` of size ``h`` amplify a mode that should not grow so."""
         method, norm = self._method, self._method.norm
         if not steps or steps % KRYLOV_VECTORS or (rough := method.unstable_part()) is None:
             return False
@@ -54,11 +54,12 @@ class StabilityCheck:
         """Count the growing roots of each mode, in the steps and in the equation.
 
         A step takes ζ^(−n) for the exponential of rate z(ζ), and a mode has the roots of
-        g / G(z) = gλ, with the gain G. The argument principle counts those within a contour.
+        g / G(z) = gλ, with the gain G. The argument principle counts those that the steps have
+        raised by √2, and those that the equation has raised by half as much in the exponent.
         """
         rates = self._method.rate_of
-        contour = rates(_CIRCLE * 2 ** (-1 / steps)) / h
-        growing = np.maximum(contour.real, math.log(2) / (2 * steps * h)) + 1j * contour.imag
+        contour = rates(_CIRCLE * 2 ** (-1 / (2 * steps))) / h
+        growing = np.maximum(contour.real, math.log(2) / (4 * steps * h)) + 1j * contour.imag
         gain, counts = lift.gains(rates(np.zeros(1)) / h), []
         for z in (contour, growing):
             symbols = (gain / lift.gains(z))[:, None] - (1 - 1 / responses)
