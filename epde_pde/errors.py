@@ -34,10 +34,6 @@ class StepFailure(Exception):
     """The equations of one step were not solved; a smaller step may do better."""
 
 
-class NewtonFailure(StepFailure):
-    """Newton's method found no solution, though the equations gave numbers."""
-
-
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, and point at the line of the user's code that led here."""
     frame, level = sys._getframe(), 1

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import NewtonFailure, StepFailure
+from epde_pde.errors import StepFailure
 from epde_pde.ode.equation import Equation, Matrix
 from epde_pde.ode.factorization import Solver, coupled, factorize, shifted, with_delays
 from epde_pde.stepping.constants import DEPTH, HEADROOM
@@ -151,7 +151,7 @@ class Newton:
             if verdict is Verdict.LOST:
                 if not np.isfinite(update).all():
                     raise StepFailure(_NOT_FINITE)
-                raise NewtonFailure("Newton's method did not converge")
+                raise StepFailure("Newton's method did not converge")
 
     def _damped(self) -> Array:
         """Run Newton's method with true Jacobians, cutting updates until they contract."""
@@ -185,7 +185,7 @@ class Newton:
                     if not np.isfinite(correction(change + update)).all():
                         raise StepFailure(_NOT_FINITE)
                     if (leaps := leaps + 1) > _MOST_LEAPS:
-                        raise NewtonFailure("Newton's method found no solution, as in a blow-up")
+                        raise StepFailure("Newton's method found no solution, as in a blow-up")
                     damping = 1.0
                     break
             change = change + damping * update
@@ -194,7 +194,7 @@ class Newton:
                 self.linearize(step.base[-1] + change[-1])
                 return change
             was_small = size < 1
-        raise NewtonFailure("Newton's method did not converge in 100 iterations")
+        raise StepFailure("Newton's method did not converge in 100 iterations")
 
     def _residual(self, change: Array) -> Array:
         """Return fun − mass · derivative."""

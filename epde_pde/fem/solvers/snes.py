@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
-from epde_pde.errors import NewtonFailure, StepFailure
+from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.la.linear_solver import NOT_FINITE, LinearSolver
 from epde_pde.fem.la.options import Options, reason_name
@@ -101,7 +101,7 @@ class Snes:
             if test.negligible(update) and self._holds(change + update, update):
                 return change + update
         failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
-        raise StepFailure(f"{failure}: {self._cause}") if self._cause else NewtonFailure(failure)
+        raise StepFailure(f"{failure}: {self._cause}" if self._cause else failure)
 
     def _count(self, snes: PETSc.SNES) -> None:
         self._solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import NewtonFailure, StepFailure
+from epde_pde.errors import StepFailure
 from epde_pde.fem.la.conjugate_pair import ConjugatePair
 from epde_pde.fem.la.linear_solver import NOT_FINITE
 from epde_pde.fem.solvers.step import PetscStep
@@ -83,7 +83,7 @@ class StageStep:
                 if verdict is Verdict.DONE:
                     break
                 if verdict is Verdict.LOST:
-                    raise NewtonFailure("Newton's method did not converge")
+                    raise StepFailure("Newton's method did not converge")
                 fresh = verdict is Verdict.STALE
         except StepFailure:
             single.drop_jacobian()
