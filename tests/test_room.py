@@ -75,6 +75,7 @@ def test_a_run_that_fills_the_memory_later_names_the_limit(system):
         ep.solve_fde(fun, (0, 1), 1.0, 0.5, dt=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_ten_million_components_are_refused_under_a_limit_of_3_gib():
     code = f"""

@@ -57,7 +57,7 @@ def test_bdf_keeps_its_order_with_moving_source_and_boundary(order):
     assert observed_order(errors) == pytest.approx(order, abs=0.3)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "degree"), [(1, 1), (1, 3), (2, 1), (2, 2), (3, 1), (3, 2)])
 def test_space_has_order_p_plus_one(dim, degree):
     errors = []
@@ -93,6 +93,7 @@ def test_every_adaptive_step_that_is_reported_is_accurate():
         assert np.abs(rod.values() - exact).max() < 1e-3 * np.abs(exact).max()
 
 
+@pytest.mark.slow
 def test_a_million_units_of_time_take_some_hundred_steps_a_decade():
     rod = Rod(0.5)
     stepper = rod.stepper(1e6)

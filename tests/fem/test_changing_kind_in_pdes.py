@@ -21,6 +21,7 @@ def kelvin_voigt(alpha):
     return u, v, fem.Constant(domain, 0.0), (u + Dt(u, alpha)).dx(0) * v.dx(0) * dx, [left]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
 @pytest.mark.parametrize("by", ["grip", "platen"])
 def test_a_bar_that_is_pulled_and_let_go(by):
@@ -106,6 +107,7 @@ def test_an_initial_value_that_its_equation_contradicts_is_named():
     assert run(2.0) == []
 
 
+@pytest.mark.slow
 def test_a_root_of_zero_is_refused_with_a_mend_that_works():
     """The solution is t², and the mended form has it."""
 

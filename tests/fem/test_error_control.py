@@ -67,7 +67,7 @@ def test_a_bar_creeps_in_si_units(atol):
         np.testing.assert_allclose(bar.values()[0], exact, rtol=1e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize("alpha", [0.2, 0.9])
 @pytest.mark.parametrize("onset", [0.0, 0.25])

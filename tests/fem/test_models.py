@@ -42,6 +42,7 @@ def test_cahn_hilliard_keeps_its_mass(steps):
     assert model.energy() < 0.9 * energy
 
 
+@pytest.mark.slow
 def test_a_small_perturbation_grows_as_linear_theory_says():
     domain, k, epsilon = interval(16), 2 * np.pi, 0.1
     u, _ = unknown(domain, mixed(domain, 3, 3))

@@ -101,6 +101,7 @@ def test_given_steps_have_order_three_under_stiff_feedback(way, lag):
     assert observed_order(errors) > 2.7 and errors[-1] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jac", [None, lambda t, y, past: sparse.csc_array((2, 2))])
 def test_a_lag_of_zero_is_the_present_in_a_stiff_complex_system(jac):
     rates = np.array([1e6, 1 + 1j])
@@ -135,6 +136,7 @@ def test_a_result_just_behind_an_echo_does_not_see_the_warm_up():
     assert sol.y[1] == pytest.approx(relaxation([2**-30, 1], 0.3), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_by_the_longest_lag():
     held = {}
 

@@ -36,7 +36,7 @@ def test_a_false_root_is_warned_of(method, dt):
         assert run(**steps).y[0, -1] == pytest.approx(0.982754, abs=2e-6)
 
 
-@pytest.mark.quick_cases(6)
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize(("alpha", "power"), [(0.3, 1.5), (0.7, 0.5), (0.9, 0.8), (1.0, 0.5)])
 @pytest.mark.parametrize("degree", [1, 3])

@@ -60,7 +60,7 @@ def test_the_stated_order(a, degree):
     assert observed_order(errors) == pytest.approx(degree + 1 - max(a, 0), abs=0.2)
 
 
-@pytest.mark.quick_cases(6)
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("operator", OPERATORS, ids=str)
 @pytest.mark.parametrize("sampled", [True, False])
 def test_any_operator(operator, sampled):

@@ -42,6 +42,7 @@ def test_long_unknowns_follow_the_plain_recurrence(alpha, grid, order):
     assert long == pytest.approx(plain, abs=3e-9 if order == 5 else 1e-12)  # rtol is 1e-9
 
 
+@pytest.mark.slow
 def test_adaptive_steps_follow_it_too():
     rates = np.array([0.1, 3, 1e3])
     plain, long = (

@@ -46,7 +46,7 @@ def test_a_short_pulse_is_seen_through_its_breakpoints(method, inside):
     np.testing.assert_allclose(sol.y[0], 100 * (off - on), rtol=3e-6)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_held_samples(method):
     samples, edges = np.random.default_rng(0).uniform(0, 1, 40), np.arange(40.0)
     sol = ep.solve_fde(

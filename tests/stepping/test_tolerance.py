@@ -34,6 +34,7 @@ def test_relaxation_at_any_rate_span_and_tolerance(method, alpha, log_rate, log_
     assert_within_tolerance(sol, relaxation(times, alpha, rate), tol)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("alpha", "rate", "end"), [(0.05, 1, 1), (0.99, 1e6, 1e8), (0.5, 1e-3, 1e-6)]
@@ -93,7 +94,7 @@ def test_twelve_digits_of_the_brusselator(order):
     assert order or sol.stats.steps < 120
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "tol"), [(1, 1e-3), (2, 1e-5), (3, 1e-7), (4, 1e-8)])
 def test_lower_bdf_orders_keep_the_promise(order, tol):
     times = np.logspace(-3, 1, 9)

@@ -12,6 +12,7 @@ from random_odes import (
 each_method = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
 
+@pytest.mark.slow
 @each_method
 def test_random_systems_meet_the_tolerance(method):
     outcomes = [solve_random_system(seed, method) for seed in range(32, 42)]
@@ -43,13 +44,14 @@ def test_random_delays_meet_the_tolerance():
     assert max(*outcomes, solve_random_delay_equation(11, "BDF")).error < 1
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [5, 9, 13])
 def test_each_order_of_radau_meets_the_tolerance(order):
     outcomes = [solve_random_system(seed, "Radau", order=order) for seed in (1, 4, 159)]
     assert max(outcomes).error < 3, max(outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [None, [1]])
 def test_a_component_that_leaps_at_the_start_gives_no_velocity_to_another(units):
     """One begins like t^0.18, and so sets first steps of 1e-24 for another of order 1.59."""
@@ -68,6 +70,7 @@ def test_the_rounding_of_a_large_component_does_not_hold_up_a_small_one(seed):
     assert outcome.error < 1 and outcome.steps < 500
 
 
+@pytest.mark.quick_cases(2)
 @each_method
 @pytest.mark.parametrize("seed", [11, 14])
 def test_the_unit_of_a_component_changes_nothing(seed, method):
@@ -75,6 +78,7 @@ def test_the_unit_of_a_component_changes_nothing(seed, method):
     assert scaled == [plain, plain]
 
 
+@pytest.mark.quick_cases(2)
 @each_method
 @pytest.mark.parametrize(
     "solve", [solve_random_release, solve_random_loading, solve_random_oscillation]

@@ -75,7 +75,7 @@ def point(initial=1.0):
     return u, v
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("a", "symbol"),
     [
@@ -112,6 +112,7 @@ def test_a_nonlinear_integral_equation_through_a_second_field():
     assert integral(TimeStepper(F, w, (0, 4), t=t).solve()[0]) == pytest.approx(2, rel=2e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("steps", STEPS)
 def test_a_sum_with_a_riemann_liouville_term_in_one_dt(steps):
     (u, v), operator = point(), ep.Caputo(1) + ep.RiemannLiouville(0.3)

@@ -186,6 +186,7 @@ def test_a_random_start_keeps_its_mass_and_becomes_periodic():
         assert np.ptp(corners, axis=0) == pytest.approx(0, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_the_lifted_energy_does_not_know_where_the_seam_lies():
     energies = []
     for shift in (0, 0.25):

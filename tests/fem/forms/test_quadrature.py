@@ -34,6 +34,7 @@ def pulled(u, v, x):
     return Dt(u, 0.5) * v * dx - v.dx(0) * dx
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("terms", "error"), [(cubic, 1e-8), (layered, 1e-6), (pulled, 1e-12)])
 def test_a_macro_element_gives_the_solution_of_the_refined_mesh(terms, error):
     found = []

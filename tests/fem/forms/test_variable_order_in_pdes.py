@@ -44,6 +44,7 @@ def test_two_materials_agree_with_two_derivatives(way):
     assert largest(results[0] - results[1]) < (1e-9 if "dt" in way else 1e-4)
 
 
+@pytest.mark.slow
 def test_the_order_is_seen_wherever_the_quadrature_looks():
     """A seam lies between the nodes of a cell, and another between those of a facet."""
     results = []
@@ -98,7 +99,7 @@ def test_each_of_many_cells_relaxes_by_its_own_order_with_one_factorization():
     assert stepper.stats.factorizations == 1
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize("way", [{"rtol": 1e-4}, {"dt": 0.04, "method": "Radau"}])
 def test_an_order_that_spreads_in_a_nonlinear_mixed_problem_with_its_bound_derivative(way):
@@ -153,6 +154,7 @@ def test_a_bound_gradient_is_not_the_gradient_of_the_derivative(folder):
     assert not flux().any()
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_reset_reads_the_order_anew_and_a_checkpoint_knows_it(folder):
     u, v = unknown(domain := interval(4), ("DG", 0))

@@ -30,7 +30,7 @@ def finished(build, checkpoint=None):
     return samples(stepper.solve())
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(2)
 @pytest.mark.ranks
 @pytest.mark.parametrize("build", [*PORTABLE[:-1], edge_elements])
 def test_a_resumed_run_equals_the_unbroken_one(build, folder):
@@ -221,7 +221,7 @@ def test_missing_foreign_and_newer_files_are_refused(tmp_path):
         stepper.load(path)
 
 
-@pytest.mark.quick_cases(8)
+@pytest.mark.quick_cases(5)
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("run", "version"),
@@ -265,7 +265,7 @@ def test_a_full_disk_raises_and_leaves_the_last_checkpoint(tmp_path):
     assert time_saved(tmp_path / "run.h5") == 0.05
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.mpiexec
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_to_one_rank_saves_and_stops_them_all(ranks, tmp_path):

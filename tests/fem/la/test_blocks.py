@@ -41,7 +41,7 @@ def drops(cells, epsilon):
     return u
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "most"), [(0.01, 13), (1, 17), (100, 22)])
 @pytest.mark.ranks
 def test_iterations_stay_few_on_finer_meshes_and_long_steps(ratio, most):

@@ -51,7 +51,7 @@ def test_an_enclosed_flow_needs_no_pinned_pressure(convection, steps):
     assert abs(mean) < 1e-12 and slope == pytest.approx(pinned[2], rel=1e-3)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, 0.8])
 def test_a_pressure_that_is_unbounded_at_the_start_keeps_its_mean(alpha):
     """A lid starts at once to shear a Kelvin–Voigt solid."""
@@ -82,7 +82,7 @@ def charges(net, nonlinear):
     ) * dx
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @every_kind_of_step
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_a_free_potential_keeps_its_mean(nonlinear, steps):
@@ -101,7 +101,7 @@ def test_a_net_charge_within_no_flux_walls_has_no_solution(nonlinear, steps):
         TimeStepper(F, w, (0, 1), **steps).solve()
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mat_mumps_icntl_14": 0}])
 @pytest.mark.parametrize("steps", [{}, {"dt": 0.02, "order": 4}])
 def test_a_zener_solid_in_si_units_with_its_stress_at_quadrature_points(steps, options):

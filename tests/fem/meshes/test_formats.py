@@ -29,7 +29,7 @@ PLATE = """*NODE
 """
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 @ranks
 @pytest.mark.parametrize(
     "name", ["cubic.msh", "quartic.msh", "20.inp", "27.inp", "27.med", "10.vtk"]

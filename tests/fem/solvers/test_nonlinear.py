@@ -116,6 +116,7 @@ def test_dt_may_stand_wherever_it_is_linear(place):
     assert stepper.stats.solves == 100
 
 
+@pytest.mark.slow
 def test_the_form_may_be_nonlinear_in_dt():
     u, v = unknown(interval(2))
     TimeStepper((Dt(u, 0.5) ** 3 + Dt(u, 0.5) - 10) * v * dx, u, (0, 1)).solve()

@@ -43,7 +43,7 @@ def test_each_order_shows_on_given_steps(order, dt):
     assert observed_order(errors) == pytest.approx(order, abs=0.3)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize(("kind", "seed"), [("single", 3), ("coupled", 5), ("stress", 2)])
 def test_random_pdes_meet_the_tolerance(kind, seed):

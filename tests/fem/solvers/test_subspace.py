@@ -269,8 +269,8 @@ def test_many_species_on_a_small_mesh_take_ordinary_steps(count):
     assert Probes(u, [0.5])()[0] == pytest.approx([relaxation(1, a) for a in orders], rel=1e-3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.ranks
-@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("alpha", "growth", "end"), [(0.5, 8.0, 0.3125), (1.0, 20.0, 1.0), (0.8, 60.0, 0.6)]
 )
