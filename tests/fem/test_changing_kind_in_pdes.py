@@ -46,20 +46,21 @@ def test_a_bar_that_is_pulled_and_let_go(by):
 @pytest.mark.parametrize("method", ["BDF", "Radau"])
 @pytest.mark.parametrize("strain", [1e-1, 1e-4])
 def test_a_neo_hookean_solid_is_loaded_smoothly_from_rest(strain, method):
-    """A traction makes the uniform stretch 1 + strain t², which the mesh holds exactly."""
+    """The load, worked out to all digits, makes the uniform stretch 1 + strain t²."""
     u, v = unknown(domain := square(2), ("Lagrange", 1, (2,)))
-    t, size = fem.Constant(domain, 0.0), fem.Constant(domain, strain)
-    direction = ufl.as_matrix([[1, 0], [0, 0]])
+    load, stretch = fem.Constant(domain, np.zeros((2, 2))), ufl.Identity(2) + grad(u)
+    inverse = ufl.inv(stretch).T
+    stress = 1e6 * (stretch - inverse) + 4e6 * ufl.ln(ufl.det(stretch)) * inverse
+    F = inner(stress + 3e5 * Dt(grad(u), 0.3) - load, grad(v)) * dx
 
-    def stress(gradient, rate):
-        F = ufl.Identity(2) + gradient
-        return 1e6 * (F - ufl.inv(F).T) + 4e6 * ufl.ln(ufl.det(F)) * ufl.inv(F).T + 3e5 * rate
+    def update(t):
+        e, rate = strain * t**2, strain * 2 * t**1.7 / gamma(2.7)
+        pressure = 4e6 * np.log1p(e)
+        load.value = np.diag([(1e6 * e * (2 + e) + pressure) / (1 + e) + 3e5 * rate, pressure])
 
-    exact = stress(size * t**2 * direction, size * 2 * t**1.7 / gamma(2.7) * direction)
-    F = inner(stress(grad(u), Dt(grad(u), 0.3)) - exact, grad(v)) * dx
     wall = boundary_dofs(V := u.function_space, lambda x: x[0] < 0.01)
     bcs = [dirichletbc(np.zeros(2), wall, V)]
-    for _ in (stepper := TimeStepper(F, u, (0, 1), t=t, bcs=bcs, method=method)):
+    for _ in (stepper := TimeStepper(F, u, (0, 1), update=update, bcs=bcs, method=method)):
         pass
     assert Probes(u, [(1, 1)])()[0] == pytest.approx([strain, 0], abs=3e-6 * strain)
     assert stepper.stats.rejected < stepper.stats.steps / 3
