@@ -67,6 +67,9 @@ ROUGH_SHARE = 0.1
 SLOW_WINDOWS = {False: 30, True: 3}
 # A field blows up if it doubles in steps below this share of their age. More would include fronts.
 REGULAR_STEP = 1e-7
+# A failure within this share of a warm-up is put down to the jump under a bounded kernel. More
+# would blame the jump for later failures too.
+INSTANT = 1e-12
 
 # Looking at the equations
 

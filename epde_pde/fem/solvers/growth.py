@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.projection import Projection
 from epde_pde.stepping.constants import KRYLOV_VECTORS
 from epde_pde.stepping.convergence import irregular
@@ -21,11 +20,9 @@ def has_growing_mode(projection: Projection, bearable: list[float]) -> bool:
     """
     full = projection.full
     vector, weights = irregular(projection.subspace.owned, full.setup.comm.rank), full.weights
-    masses = [(weights[number], block) for number, block in full.blocks.items() if number]
     for _ in range(KRYLOV_VECTORS):
         full.setup.stats.solves += 1
-        inertia = np.sum([weight * matrices.times(mass, vector) for weight, mass in masses], axis=0)
-        vector = full.solver.solve(inertia, rtol=1e-4)
+        vector = full.solver.solve(full.inertia([vector] * (len(weights) - 1)), rtol=1e-4)
         projection.grow(vector)
     values = projection.response_spectrum(weights)
     share = min(np.divide(bearable[1:], weights[1:]))  # of 1 / g, which Re λ may reach

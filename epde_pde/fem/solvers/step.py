@@ -142,7 +142,7 @@ class PetscStep(ABC):
             whole[index] = shift
         if self.solver.ksp.has_blocks:  # whose residual is the error, and needs no margin
             rtol = min(max(10 * rtol, 1e-4), 0.1)
-        return self._solved(self._inertia(wholes), rtol)
+        return self._solved(self.inertia(wholes), rtol)
 
     def rounding(self, magnitudes: Array) -> Array:
         """Random signs stand in for absolute values, so that plain products will do."""
@@ -150,7 +150,7 @@ class PetscStep(ABC):
         # A boundary value is rounded like u itself, and its derivative takes that over the gain.
         values = before * np.abs(self._change)
         values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
-        sample = self.rounding_beside(magnitudes, self._inertia([values] * len(self._indices)))
+        sample = self.rounding_beside(magnitudes, self.inertia([values] * len(self._indices)))
         sample[boundary.dofs] = EPS * boundary.values
         return sample
 
@@ -159,8 +159,16 @@ class PetscStep(ABC):
         before, after = self._signs
         values = before * magnitudes
         values[self.solver.held] = 0
-        stiffness = self.solver.times(values) - self._inertia([values] * len(self._indices))
+        stiffness = self.solver.times(values) - self.inertia([values] * len(self._indices))
         return self._solved(EPS * after * (np.abs(stiffness) + np.abs(inertia)), rtol=1e-1)
+
+    def inertia(self, changes: Sequence[Array]) -> Array:
+        """Return Σ ∂F/∂d_i changes_i / g_i."""
+        total = np.zeros(self._owned)
+        for number, change in enumerate(changes, 1):
+            if number in self.blocks:
+                total += self.weights[number] * matrices.times(self.blocks[number], change)
+        return total
 
     def difference(self, samples: Sequence[Sample]) -> Array:
         equation, total = self._equation, np.zeros(self._owned)
@@ -189,14 +197,6 @@ class PetscStep(ABC):
     def _solved(self, right: Array, rtol: float) -> Array:
         self._stats.solves += 1
         return self.solver.free.removed_from(self.solver.solve(right, rtol=rtol))
-
-    def _inertia(self, changes: Sequence[Array]) -> Array:
-        """Return Σ ∂F/∂d_i changes_i / g_i."""
-        total = np.zeros(self._owned)
-        for number, change in enumerate(changes, 1):
-            if number in self.blocks:
-                total += self.weights[number] * matrices.times(self.blocks[number], change)
-        return total
 
     def _has_inertia(self, vector: Array) -> bool:
         columns = self.solver.columns

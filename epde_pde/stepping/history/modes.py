@@ -62,11 +62,9 @@ class History:
         """Return how much further an error in d moves u over the ``horizon`` than in the step."""
         if self.lift.is_integral:
             return 1.0
-        return (
-            horizon / h
-            if self.lift.top
-            else float(self.lift.levels[0](1 / horizon) / self.gains[0])
-        )
+        if self.lift.top:
+            return horizon / h
+        return float(self.lift.levels[0](1 / horizon) / self.gains[0])
 
     def misprediction(self, excess: Array, predictor: Array, weights: Array) -> Array:
         """Return ``weights`` @ (y − its prediction), for the step that `commit` would finish.

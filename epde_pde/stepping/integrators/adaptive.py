@@ -302,9 +302,7 @@ class AdaptiveIntegrator(Integrator):
     def _within_a_jump(self) -> bool:
         """Whether the steps are still in the instant that a bounded kernel takes to jump."""
         duration = self._warm_up.duration
-        return self._age < constants.WITHIN_A_JUMP**2 * duration and self.method.jumps_within(
-            duration
-        )
+        return self._age < constants.INSTANT * duration and self.method.jumps_within(duration)
 
     def _check_result(self, time: float, least_age: float) -> None:
         origin = self._segment.origin
