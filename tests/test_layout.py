@@ -10,7 +10,7 @@ import epde_pde
 ROOT = Path(epde_pde.__file__).parent
 # From the bottom up. A module belongs to the longest name that it starts with.
 LAYERS = [
-    "checks", "errors", "room", "lift",
+    "checks", "errors", "room", "lift", "memories",
     "stepping", "stepping.history", "stepping.methods", "stepping.control", "stepping.integrators",
     "ode", "signals", "paper",
     "fem.backend", "fem.forms", "fem.la", "fem.solvers", "fem.meshes", "fem.io", "fem",

@@ -7,73 +7,108 @@ from typing import NamedTuple
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.spaces import parts_of, set_owned
 from epde_pde.fem.system import System
-from epde_pde.fem.trajectory import Trajectory
-from epde_pde.stepping.problem import Index
+from epde_pde.fem.trajectory import FullTrajectory
+from epde_pde.stepping.integrators.driver import Moment, Observer
+from epde_pde.stepping.terms import Index
 
 
 class View(NamedTuple):
-    """The time, and the owned and ghost entries of ``u``."""
+    """The time, whether it lies within a step, and the owned and ghost entries of ``u``."""
 
     t: float
+    is_within_step: bool
     values: Array
     ghosts: Array
 
-    @classmethod
-    def shown(cls, system: System, t: float, values: Array) -> View:
-        """Put the stepper's ``values`` into ``u``, and return the view that this gives."""
-        set_owned(system.u, values := system.data.ties.expanded(values))
+
+class Display(Observer):
+    """Puts each moment of a run into the functions of a ``system``, and keeps the last `view`."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self.view: View | None = None
+
+    def observe(self, moment: Moment) -> None:
+        trajectory, t, data = moment.trajectory, moment.t, self._system.data
+        assert isinstance(trajectory, FullTrajectory) and self.view is not None
+        if trajectory.before_end(t):
+            values = trajectory.interpolant()(t - trajectory.integrator.plan.start)
+            data.move_to(t)
+            values[data.boundary.dofs] = data.boundary.values
+        else:
+            values = trajectory.value()
+            if self.view.is_within_step and data.bounds:  # they still stand at that time
+                data.move_to(trajectory.state.t)
+        self.show(trajectory, t, data.bounds.clipped(values))
+
+    def fail(self, error: ConvergenceError) -> None:
+        self.restore()
+        error.solution = self._system.u
+
+    def show(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
+        """Show the time ``t``, the stepper's ``values``, and the terms of the ``trajectory``."""
+        system = self._system
+        if trajectory and system.shown:
+            self.show_terms(trajectory, t)
+        system.fill(system.u, values)
         system.data.set_clock(t)
-        return cls(t, values, system.u.x.array[len(values) :].copy())
+        owned, ghosts = np.split(system.u.x.array.copy(), [system.owned])
+        self.view = View(t, bool(trajectory and trajectory.before_end(t)), owned, ghosts)
 
-    def restore(self, system: System) -> None:
-        """Put the view back into ``u``. This needs no other rank."""
-        system.u.x.array[:] = np.concatenate([self.values, self.ghosts])
+    def restore(self) -> None:
+        """Put the `view` back into ``u`` and ``t``. This needs no other rank."""
+        if view := self.view:
+            self._system.u.x.array[:] = np.concatenate([view.values, view.ghosts])
+            self._system.data.set_clock(view.t)
 
-    def was_changed(self, system: System, dofs: Index = slice(None)) -> bool:
+    def was_changed(self, dofs: Index = slice(None)) -> bool:
         """Say whether the user has set any of these ``dofs`` of ``u`` since, on any rank."""
-        return system.comm.any(not np.array_equal(system.values(system.u)[dofs], self.values[dofs]))
+        system, view = self._system, self.view
+        return view is not None and system.comm.any(
+            not np.array_equal(system.values(system.u)[dofs], view.values[dofs])
+        )
 
-    def replace(self, system: System, values: Array) -> None:
-        """Put ``values`` into each component of ``u`` that the user has not set since."""
-        values, own = system.data.ties.expanded(values), system.values(system.u).copy()
+    def reset(self, initial: Array) -> None:
+        """Put ``initial`` into each component of ``u`` that the user has not set since."""
+        system = self._system
+        values, own = system.data.ties.expanded(initial), system.values(system.u).copy()
         for part in parts_of(system.u.function_space):
             for component in part.components:
                 dofs = part.dofs(system.owned, frozenset([component]))
-                if not self.was_changed(system, dofs):
+                if not self.was_changed(dofs):
                     own[dofs] = values[dofs]
         set_owned(system.u, own)
 
-
-def show_derivatives(system: System, state: Trajectory, t: float, before: float) -> None:
-    """Fill the fields of the terms that are shown, at a time ``t`` ``before`` the step's end."""
-    if not state.integrator.steps:
-        clear_derivatives(system)
-        return
-    for term, field in system.shown.items():
-        index, varying = system.indices[term], system.residual.operators[term].varying
-        if term in system.interpolated:
-            nodes, sums = (
-                system.residual.orders[term].nodes_at(t),
-                system.interpolated[term].values(),
-            )
+    def show_terms(self, trajectory: FullTrajectory, t: float) -> None:
+        """Fill the fields of the terms that are shown with their values at the time ``t``."""
+        system = self._system
+        if not trajectory.state.steps:
+            self.clear_terms()
+            return
+        for term, field in system.shown.items():
+            index, sample = system.indices[term], trajectory.sample(term, t)
+            if term not in system.interpolated:
+                (row,) = trajectory.origin.terms[term].memory.at(np.array([t])).value(sample)
+                system.fill(field, trajectory.on_dofs(row, term), index)
+                continue
+            order, sums = system.residual.orders[term], system.interpolated[term].values()
+            nodes = order.nodes_at(t)
             shares = [nodes.shares(each.orders()) for each in sums]
             for each in sums:
                 each.function.x.array[:] = 0
-            for number, row in enumerate(state.derivatives(term, before, nodes.orders)):
-                system.fill(field, row, index)
+            for number, row in enumerate(
+                order.memory.with_orders(nodes.orders[:, None]).value(sample)
+            ):
+                system.fill(field, trajectory.on_dofs(row, term), index)
                 for each, own in zip(sums, shares, strict=True):
                     each.add(own[number])
-        elif varying:
-            (row,) = state.derivatives(term, before, varying[0].orders(t))
-            system.fill(field, row, index)
-        else:
-            system.fill(field, state.derivative(term, before), index)
 
-
-def clear_derivatives(system: System) -> None:
-    """Set those fields to zero."""
-    sums = (each.function for known in system.interpolated.values() for each in known.values())
-    for field in (*system.shown.values(), *sums):
-        field.x.array[:] = 0
+    def clear_terms(self) -> None:
+        """Set those fields to zero."""
+        system = self._system
+        sums = (each.function for known in system.interpolated.values() for each in known.values())
+        for field in (*system.shown.values(), *sums):
+            field.x.array[:] = 0

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import proxy
 
 import ufl
 from dolfinx import fem
@@ -279,8 +280,7 @@ class TimeStepper:
         term = 0 if alpha is None else self._system.residual.term_of(actions_of(alpha)[0])
         if run.plan.operators[term].varying:
             raise ValueError("theta_fields are defined for a constant order, but this one varies.")
-        lift, start, modes = run.modes(term)
-        return ThetaFields.of(self._system, term, lift.levels[-1], start, modes)
+        return ThetaFields.of(self._system, run.trajectory(), term, self.t)
 
     def record(
         self,
@@ -327,7 +327,10 @@ class TimeStepper:
         """
         if self._run.autosave:
             self._run.autosave.release_signal()
-        self._run.autosave = Autosave(Path(path), seconds, steps, self._comm)
+        this, path = proxy(self), Path(path)  # with no cycle, a dropped stepper frees its memory
+        self._run.autosave = Autosave(
+            lambda: this._run.write(path), path, seconds, steps, self._comm
+        )
 
     def _planned(self, residual: Residual, data: MovingData) -> tuple[Plan, Scheme]:
         """Return the plan and the scheme for the orders as they are now."""
@@ -346,19 +349,19 @@ class TimeStepper:
     ) -> Scheme:
         """Return the scheme for a ``method`` and ``order``, from the user or from a checkpoint."""
         with self._comm.checking():
-            needs_snes = data.bounds or any(key.startswith("snes_") for key in self._options.given)
+            needs_snes = data.bounds or self._options.are_for_snes
             if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
                 method = "BDF"  # Radau does not use SNES
             costly = dof_count(residual.u.function_space) > _COSTLY_DOFS
             scheme = Scheme.for_pde(method, order, plan, costly)
-            if data.bounds and scheme.method != "BDF":
+            if data.bounds and scheme.basis.stages > 1:
                 raise ValueError("bounds need method='BDF', as Radau's stages are solved together.")
         return scheme
 
     def _begin(self, plan: Plan, scheme: Scheme) -> None:
         self._run = Run(self._system, plan, scheme, self._initial_data, self._progress)
         self._run.scheme_is_free = self._method is None and self._order is None
-        self._system.renew(plan, scheme, self._options, self._run.lifts)
+        self._system.renew(plan, scheme, self._options, self._run.memories)
         self._system.data.set_clock(plan.start)
         self._solved_with = None
 

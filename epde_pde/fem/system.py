@@ -20,15 +20,17 @@ from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.assembly import Assembler
 from epde_pde.fem.solvers.linear_step import LinearStep
+from epde_pde.fem.solvers.newton_step import NewtonStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
-from epde_pde.fem.solvers.stage_step import StageStep
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
-from epde_pde.lift.lift import Lift
-from epde_pde.lift.variable import VariableLift
-from epde_pde.stepping.methods.scheme import Scheme, stable_bdf_order
+from epde_pde.memories.kinds import MEMORIES
+from epde_pde.memories.memory import Memory
+from epde_pde.stepping.methods.bdf import stable_bdf_order
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Index, Problem, Stats
+from epde_pde.stepping.problem import Stats
+from epde_pde.stepping.terms import Index
 
 _NEWTON_LINEAR_RTOL = 1e-6
 # A kept Jacobian is no better than the loosest of these. But at a tight rtol, what a solve leaves
@@ -39,9 +41,20 @@ _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
 
 class System:
-    """Knows which dofs each operator acts on, how errors are measured, and how to solve a step."""
+    """Knows which dofs each operator acts on, how errors are measured, and how to solve a step.
 
-    problem: PetscStep
+    Attributes
+    ----------
+    single, problem
+        The equations of a single stage, and what solves a whole step of the run's scheme.
+    is_in_step
+        Whether a step was begun and not finished, so that the solvers may be in any state.
+    warned
+        The topics on which the run has warned.
+    """
+
+    single: PetscStep
+    problem: LinearStep | NewtonStep
     norm: ErrorNorm
     stats: Stats
 
@@ -80,7 +93,10 @@ class System:
         entries = [index_of(components) for _, components in fields]
         if atol is not None:
             atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
-        self._atol, self._fields = atol, Fields(entries, differential, names.__getitem__)
+        self._atol, self._fields = (
+            atol,
+            Fields(entries, differential, names.__getitem__, self.owned),
+        )
         self.evolving = np.arange(self.owned)[index_of(evolving)]
         if data.bounds and residual.pair and residual.pair.evolution == residual.pair.field:
             self._move_bounds_to_the_potential()
@@ -88,20 +104,22 @@ class System:
         self._assembler: Assembler | None = None
         self._solvers = comm.branch()
 
-    def renew(self, plan: Plan, scheme: Scheme, options: Options, lifts: Sequence[Lift]) -> None:
-        """Forget any earlier run, and create `problem`, which solves a step with one stage."""
+    def renew(
+        self, plan: Plan, scheme: Scheme, options: Options, memories: Sequence[Memory]
+    ) -> None:
+        """Forget any earlier run, and create `problem`."""
         with suppress(ValueError) if self._assembler else nullcontext():  # it may yet be mended
-            self._begin_orders(plan, lifts)
-        self.stats, self._options = Stats(), options
+            self._begin_orders(plan, memories)
+        self.stats, self._options, self.warned = Stats(), options, set[str]()
         self.norm = ErrorNorm(plan.rtol, self._atol, self.comm, self._fields)
         self.residual.operators = list(plan.operators)
         self.data.reset()
         self._new_problem(plan, scheme)
 
-    def read_orders(self, plan: Plan, scheme: Scheme, lifts: Sequence[Lift]) -> None:
-        """Take up the orders that are fields, as a run with these ``lifts`` begins."""
+    def read_orders(self, plan: Plan, scheme: Scheme, memories: Sequence[Memory]) -> None:
+        """Take up the orders that are fields, as a run with these ``memories`` begins."""
         if self.residual.orders:
-            self._begin_orders(plan, lifts)
+            self._begin_orders(plan, memories)
             self.data.reset()
             if self._assembler is None:
                 self._new_problem(plan, scheme)
@@ -131,11 +149,9 @@ class System:
             known[repr(operand)] = Interpolated(expression, order, V.mesh)
         return known[repr(operand)].function
 
-    def _begin_orders(self, plan: Plan, lifts: Sequence[Lift]) -> None:
+    def _begin_orders(self, plan: Plan, memories: Sequence[Memory]) -> None:
         for term, order in self.residual.orders.items():
-            lift = lifts[term]
-            assert isinstance(lift, VariableLift)
-            if order.begin(lift.kernels, plan.start, plan.end):
+            if order.begin(memories[term], plan.start, plan.end):
                 self._assembler = None
 
     def _new_problem(self, plan: Plan, scheme: Scheme) -> None:
@@ -152,7 +168,7 @@ class System:
         newton_rtol = _NEWTON_LINEAR_RTOL
         if self.residual.pair:
             newton_rtol = float(np.clip(30 * plan.rtol**1.5, *_PAIR_LINEAR_RTOLS))
-        if scheme.method == "Radau":
+        if scheme.basis.stages > 1:
             order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
         margin = 10 if plan.grid else 30 * plan.rtol ** (-1 / order)
@@ -168,23 +184,29 @@ class System:
             linear_rtol=max(plan.rtol / margin, 1e-14) if linear else newton_rtol,
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
-        self.problem = LinearStep(setup) if linear else NonlinearStep(setup)
+        self.single = single = LinearStep(setup) if linear else NonlinearStep(setup)
+        if isinstance(single, LinearStep) and scheme.basis.stages == 1:
+            self.problem = single
+        else:
+            self.problem = NewtonStep(single, scheme.basis)
+        self.is_in_step = False
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
         large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
-        fading = all(each.order <= 1 and not each.is_integral for each in plan.operators)
-        suited = self.is_linear and scheme.method == "BDF" and not plan.grid
+        fading = all(
+            each.order <= 1 and MEMORIES[each.kind].differentiates for each in plan.operators
+        )
+        suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
         return large and fading and suited
 
-    def problem_for(self, scheme: Scheme, plan: Plan) -> Problem:
-        """Return what solves the steps of this ``scheme`` on all dofs."""
-        self.problem.solver.ksp.expect(self._work(plan))
-        return self.problem if scheme.method == "BDF" else StageStep(self.problem, scheme.basis)
+    def expect_full_steps(self, plan: Plan) -> None:
+        """Let the default solver suit steps on all dofs, and not those in a subspace."""
+        self.single.solver.ksp.expect(self._work(plan))
 
     def is_singular_at(self, start: float) -> bool:
         """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""
-        return self.data.is_singular_at(start, self.problem.setup.assembler.vector)
+        return self.data.is_singular_at(start, self.single.setup.assembler.vector)
 
     def values(self, function: fem.Function) -> Array:
         """Return the owned entries of a function in the space of ``u``."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.system import System
+from epde_pde.fem.trajectory import FullTrajectory
 from epde_pde.lift.modes import Modes
 
 
@@ -29,11 +31,15 @@ class ThetaFields(list[fem.Function]):
         self.rates, self.gains = modes.rates, modes.gains
 
     @classmethod
-    def of(
-        cls, system: System, term: int, modes: Modes, start: Array, values: Iterable[Array]
-    ) -> ThetaFields:
-        """Return φ_j = start + y_j / (1 − θ_j) in the dofs of a ``term``, given ``values`` y_j."""
-        u = system.u
+    def of(cls, system: System, trajectory: FullTrajectory, term: int, t: float) -> ThetaFields:
+        """Return φ_j = start + y_j / (1 − θ_j) at the time ``t``, for a ``term``'s top modes."""
+        u, own = system.u, trajectory.origin.terms[term]
+        lift, sample = own.memory.lift, trajectory.sample(term, t)
+        start = (
+            own.derivatives[-1] if own.memory.derivatives else own.origin(trajectory.origin.initial)
+        )
+        modes, rows = lift.levels[-1], np.eye(lift.size)[lift.rows[-1], None]
+        values = (trajectory.on_dofs(sample.modes(row)[0], term) for row in rows)
 
         def field(values: Array) -> fem.Function:
             function = fem.Function(u.function_space, name="phi")

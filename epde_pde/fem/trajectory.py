@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.backend.parallel import one_blas_thread
 from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import Projection, Unsuited
-from epde_pde.fem.solvers.reduced_step import Premature, ReducedStep
+from epde_pde.fem.solvers.reduced_step import ReducedStep, RepeatSteps
 from epde_pde.fem.system import System
+from epde_pde.memories.memory import ModeSample
 from epde_pde.stepping.constants import LEAST_GROWTH
+from epde_pde.stepping.integrators.adaptive import Settings
 from epde_pde.stepping.integrators.choice import integrator_for
+from epde_pde.stepping.integrators.driver import Request, Trajectory
+from epde_pde.stepping.integrators.integrator import Integrator
 from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Index, State, Term, Vectors
+from epde_pde.stepping.polynomials import Interpolant
+from epde_pde.stepping.terms import Entries, Index, Term
+from epde_pde.stepping.tree import Data, Transform, Vectors
 
 FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one is asked for
 _MOST_TRIES = 6
@@ -36,7 +44,7 @@ _NEGLIGIBLE, _MOST_KEPT = 1e-4, 0.7
 
 
 class Origin(NamedTuple):
-    """How a run began. Its lifts serve from ``resolution`` to ``horizon``, to this ``rtol``."""
+    """How a run began. Its modes serve from ``resolution`` to ``horizon``, to this ``rtol``."""
 
     scheme: Scheme
     terms: Sequence[Term]
@@ -45,235 +53,227 @@ class Origin(NamedTuple):
     horizon: float
     rtol: float
 
+    def integrator(self, setup: Setup, plan: Plan, warned: set[str], costly: bool) -> Integrator:
+        """Return one for this ``setup``, in which a factorization may be ``costly``."""
+        settings = Settings(FINEST_FRACTION, self.resolution, LEAST_GROWTH[costly])
+        return integrator_for(self.scheme.on(setup, plan), plan, warned, settings)
 
-class Trajectory:
-    """An `integrator` whose vectors hold all dofs."""
 
-    gives_way_on: tuple[type[Exception], ...] = (TooFewNodes,)  # for these it has a `successor`
+@dataclass(frozen=True)
+class FullTrajectory(Trajectory):
+    """A trajectory whose vectors hold all dofs."""
 
-    def __init__(self, system: System, plan: Plan, origin: Origin) -> None:
-        self.origin, self._system = origin, system
-        problem = system.problem_for(origin.scheme, plan)
+    system: System
+    origin: Origin
+    hands_over_on: ClassVar[tuple[type[Exception], ...]] = (TooFewNodes,)
+
+    @staticmethod
+    def of(system: System, plan: Plan, origin: Origin, data: Data | None) -> FullTrajectory:
+        """Return one at the ``origin``, or in the state that has these ``data``."""
+        system.expect_full_steps(plan)
         setup = Setup(
-            problem, origin.terms, origin.initial, system.norm, system.stats, True, system.shown
+            system.problem,
+            origin.terms,
+            origin.initial,
+            system.norm,
+            system.stats,
+            True,
+            system.shown,
         )
-        self._begin(setup, plan)
+        integrator = origin.integrator(setup, plan, system.warned, costly=True)
+        state = integrator.resumed(data) if data else integrator.start()
+        return FullTrajectory(integrator, state, system, origin)
 
-    def step(
-        self, stop: float, next_result: float, watched: bool, look: Callable[[], None]
-    ) -> None:
-        """Take a step, or many if they are not ``watched``; then call ``look`` between them."""
-        self.integrator.step(stop, next_result)
+    def stepped(self, request: Request) -> FullTrajectory:
+        if self.system.is_in_step:
+            self._resume_solvers()
+        self.system.is_in_step = True
+        try:
+            with one_blas_thread():
+                following = self._stepped(request)
+        except self.hands_over_on as failure:
+            following = self._successor(failure)
+        self.system.is_in_step = False
+        return following
 
-    def successor(self, failure: Exception) -> Trajectory:
-        """Return what can take the step that ``failure`` has stopped, once that is undone."""
-        system, plan = self._system, self.integrator.plan
-        state = self.integrator.steps and _mapped(self.state(), lambda v: np.array(list(v.rows)))
+    def sample(self, term: int, t: float) -> ModeSample:
+        """Return the modes of a term at a time ``t`` of the last step, for `on_dofs`."""
+        return self.integrator.method.sample(self.state, term, self.before_end(t))
+
+    def on_dofs(self, vector: Array, term: int | None = None) -> Array:
+        """Return a ``vector`` of the state, for the unknown or a ``term``, on its dofs."""
+        return vector
+
+    def data(self) -> Data:
+        """Return all that later steps depend on, with vectors on the dofs."""
+        return self.state.map(
+            lambda own: own._replace(rows=(self.on_dofs(row, own.term) for row in own.rows))
+        )
+
+    def _stepped(self, request: Request) -> FullTrajectory:
+        return self.at(self.integrator.step(self.state, request.stop, request.next_result))
+
+    def _resume_solvers(self) -> None:
+        self.system.problem.resume(self.state.problem)
+
+    def _successor(self, failure: Exception) -> FullTrajectory:
+        """Return what can take the step that ``failure`` has stopped."""
+        system, plan = self.system, self.integrator.plan
         if isinstance(failure, TooFewNodes):
             system.widen_orders(plan, self.origin.scheme)
-            system.problem.start(self.origin.initial)
-        successor = Trajectory(system, plan, self.origin)
-        if state:
-            successor.restore(state)
-        successor.integrator.warned = self.integrator.warned
-        return successor
-
-    def recover(self) -> None:
-        """Trust nothing that an exception may have left half done."""
-        self._system.problem.recover()
-
-    def value(self) -> Array:
-        """Return u after the last step."""
-        return self.integrator.method.value
-
-    def mode(self, term: int, row: int, before: float) -> Array:
-        """Return a term's mode y_row, ``before`` the end of the last step."""
-        return self.integrator.method.mode(term, row, before)
-
-    def derivative(self, term: int, before: float) -> Array:
-        """Return a term's operator applied to u, ``before`` the end of the last step."""
-        return self.integrator.method.derivative(term, before)
-
-    def derivatives(self, term: int, before: float, orders: Array) -> Iterable[Array]:
-        """Return the `derivative` of a term whose order varies, for each of these ``orders``."""
-        return self.integrator.method.derivatives(term, before, orders)
-
-    def state(self) -> State:
-        """Return all that later steps depend on, with vectors on the dofs."""
-        return {
-            self.origin.scheme.method.lower(): self.integrator.method.state(),
-            "control": self.integrator.state(),
-        }
-
-    def restore(self, state: State) -> None:
-        """Take up a `state`."""
-        self.integrator.method.restore(state[self.origin.scheme.method.lower()])
-        self.integrator.restore(state["control"])
-
-    def _begin(self, setup: Setup, plan: Plan, costly: bool = True) -> None:
-        self.integrator = integrator_for(
-            self.origin.scheme.on(setup, plan),
-            plan,
-            finest=FINEST_FRACTION,
-            resolution=self.origin.resolution,
-            least_growth=LEAST_GROWTH[costly],
+            system.single.start(self.origin.initial)
+        return FullTrajectory.of(
+            system, plan, self.origin, self.data() if self.state.steps else None
         )
 
 
-class ReducedTrajectory(Trajectory):
-    """An `integrator` whose vectors are coordinates in a ``subspace`` that holds u₀."""
+@dataclass(frozen=True)
+class ReducedTrajectory(FullTrajectory):
+    """A trajectory whose vectors are coordinates in a subspace that holds u₀.
 
-    gives_way_on = TooFewNodes, Full, Unsuited, ConvergenceError
+    ``places`` has the coordinates of each term. The subspace is narrowed beyond ``most_fill``, if
+    the trajectory ``has_moved`` since it last was.
+    """
 
-    def __init__(self, system: System, plan: Plan, origin: Origin, projection: Projection) -> None:
-        self.origin, self._system, self._subspace = origin, system, projection.subspace
-        subspace, self._most_fill = projection.subspace, _FILL_GROWTH * projection.subspace.fill
-        self._terms, self._has_moved = [], False
-        for number, term in enumerate(origin.terms, len(system.norm.noise)):
-            places = subspace.places(number)
-            entries = slice(None) if isinstance(term.entries, slice) else places
-            self._terms.append(Term(term.lift, entries, np.zeros((0, len(places)))))
+    problem: ReducedStep
+    places: dict[int | None, Index]
+    most_fill: float
+    has_moved: bool = False
+    hands_over_on = TooFewNodes, Full, Unsuited, ConvergenceError
+
+    @classmethod
+    def on(
+        cls, projection: Projection, system: System, plan: Plan, origin: Origin
+    ) -> ReducedTrajectory:
+        """Return one at the ``origin``."""
+        subspace, terms = projection.subspace, []
+        places: dict[int | None, Index] = {None: slice(None)}
+        for number, term in enumerate(origin.terms):
+            own = subspace.places(system.norm.count + number)
+            places[number] = slice(None) if term.operand.is_unknown else own
+            terms.append(
+                Term(term.memory, Entries(places[number], subspace.length), np.zeros((0, len(own))))
+            )
         initial = subspace.project(origin.initial)
-        self._problem = ReducedStep(projection, self._terms, initial, plan.span)
-        setup = Setup(
-            self._problem, self._terms, initial, projection.norm, system.stats, False, system.shown
+        problem = ReducedStep(projection, terms, initial, plan.span)
+        setup = Setup(problem, terms, initial, projection.norm, system.stats, False, system.shown)
+        integrator = origin.integrator(setup, plan, system.warned, costly=False)
+        return cls(
+            integrator,
+            integrator.start(),
+            system,
+            origin,
+            problem,
+            places,
+            _FILL_GROWTH * subspace.fill,
         )
-        self._begin(setup, plan, costly=False)
 
-    def step(
-        self, stop: float, next_result: float, watched: bool, look: Callable[[], None]
-    ) -> None:
-        """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
-        integrator, until = self.integrator, -math.inf
-        crowded = self._has_moved and self._subspace.fill > max(self._most_fill, _LEAST_FILL)
-        if crowded and self._system.data.may_move:
-            raise Full
-        if not watched and not self._system.data.may_move:
-            until = min(stop, integrator.t + _LONGEST_STRIDE * integrator.plan.max_step)
-        self._problem.unseen_until = until
-        start = integrator.snapshot()
-        for _ in range(_MOST_TRIES):
-            with suppress(Premature):
-                integrator.step(stop, next_result)
-                while integrator.t < until or (integrator.warming_up and integrator.t < stop):
-                    look()
-                    integrator.step(stop, next_result)
-                self._has_moved = True
-                return
-            start.restore()
-        raise Unsuited("its early steps keep falling short")
-
-    def successor(self, failure: Exception) -> Trajectory:
-        successor = self._narrowed() if isinstance(failure, Full) and self._has_moved else None
-        if successor is None:
-            log.info("The subspace ends at t = %g: %s", self.integrator.t, failure)
-            return super().successor(failure)
-        successor.integrator.warned = self.integrator.warned
-        return successor
-
-    def recover(self) -> None:
-        super().recover()
-        self._problem.projection.forget_data()
+    def resumed(self, data: Data, transform: Transform | None = None) -> ReducedTrajectory:
+        """Return the trajectory that has these ``data`` on the dofs, or raise `Full`."""
+        return self.at(self.integrator.resumed(data, transform or self._in_coordinates))
 
     def value(self) -> Array:
         """Boundary values that have only been rounded on their way are made exact again."""
-        value, boundary = self._subspace.expand(super().value()), self._system.data.boundary
+        value, boundary = self.on_dofs(self.state.value), self.system.data.boundary
         held, exact = value[boundary.dofs], boundary.values
         rounded = np.abs(held - exact) <= 1e-11 * np.abs(exact).max(initial=0.0)
         value[boundary.dofs] = np.where(rounded, exact, held)
         return value
 
-    def mode(self, term: int, row: int, before: float) -> Array:
-        return self._on_dofs(super().mode(term, row, before), self._terms[term].entries)
+    def interpolant(self) -> Interpolant:
+        polynomial = super().interpolant()
+        return polynomial._replace(values=np.array([*map(self.on_dofs, polynomial.values)]))
 
-    def derivative(self, term: int, before: float) -> Array:
-        return self._on_dofs(super().derivative(term, before), self._terms[term].entries)
+    def on_dofs(self, vector: Array, term: int | None = None) -> Array:
+        coordinates = np.zeros(self._subspace.length)
+        coordinates[self.places[term]] = vector
+        return self._subspace.expand(coordinates)[self._dofs(term)]
 
-    def derivatives(self, term: int, before: float, orders: Array) -> Iterable[Array]:
-        rows = super().derivatives(term, before, orders)
-        return (self._on_dofs(row, self._terms[term].entries) for row in rows)
+    @property
+    def _subspace(self) -> Subspace:
+        return self.problem.projection.subspace
 
-    def state(self) -> State:
-        def on_dofs(vectors: Vectors) -> Vectors:
-            rows = (self._on_dofs(row, vectors.entries) for row in vectors.rows)
-            return Vectors(rows, vectors.height, self._dofs(vectors.entries))
+    def _dofs(self, term: int | None) -> Index:
+        return slice(None) if term is None else self.system.indices[term]
 
-        return _mapped(super().state(), on_dofs)
+    def _in_coordinates(self, vectors: Vectors) -> Vectors:
+        rows = []
+        for row in vectors.rows:
+            whole = np.zeros(self._subspace.owned)
+            whole[self._dofs(vectors.term)] = row
+            rows.append(self._subspace.absorb(whole)[self.places[vectors.term]])
+        return vectors._replace(rows=rows)
 
-    def restore(self, state: State) -> None:
-        """Take up a `state`, or raise `Full`."""
+    def _stepped(self, request: Request) -> ReducedTrajectory:
+        """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
+        integrator, (stop, next_result, may_stride, tick) = self.integrator, request
+        may_move, until = self.system.data.may_move, -math.inf
+        if may_move and self.has_moved and self._subspace.fill > max(self.most_fill, _LEAST_FILL):
+            raise Full
+        if may_stride and not may_move:
+            until = min(stop, self.state.t + _LONGEST_STRIDE * integrator.plan.max_step)
+        self.problem.next_result = until
+        for _ in range(_MOST_TRIES):
+            with suppress(RepeatSteps):
+                state = integrator.step(self.state, stop, next_result)
+                while state.t < until or (integrator.is_warming_up(state) and state.t < stop):
+                    tick(state.t)
+                    state = integrator.step(state, stop, next_result)
+                return replace(self, state=state, has_moved=True)
+        raise Unsuited("its early steps keep falling short")
 
-        def in_coordinates(vectors: Vectors) -> Array:
-            rows = []
-            for row in vectors.rows:
-                whole = np.zeros(self._subspace.owned)
-                whole[self._dofs(vectors.entries)] = row
-                rows.append(self._subspace.absorb(whole))
-            return np.reshape(rows, (len(rows), self._subspace.length))[:, vectors.entries]
+    def _resume_solvers(self) -> None:
+        super()._resume_solvers()
+        self.problem.projection.forget_data()
 
-        bdf = dict(state["bdf"])
-        bdf["recent"] = in_coordinates(Vectors(bdf["recent"], 0, slice(None)))
-        for number, term in enumerate(self._terms):
-            history = bdf[name := f"history{number}"]
-            bdf[name] = history | {
-                key: in_coordinates(Vectors(history[key], 0, term.entries))
-                for key in ("initial", "vectors")
-            }
-        super().restore(state | {"bdf": bdf})
+    def _successor(self, failure: Exception) -> FullTrajectory:
+        if isinstance(failure, Full) and self.has_moved and (narrow := self._narrowed()):
+            return narrow
+        log.info("The subspace ends at t = %g: %s", self.state.t, failure)
+        return super()._successor(failure)
 
-    def _narrowed(self) -> Trajectory | None:
-        """Keep only the directions that the present state needs, if that frees half of them."""
-        method, length = self.integrator.method, self._subspace.length
-        norm, rows = method.norm, [*self.integrator.interpolant().values, *self._memory()]
-        negligible = norm.spread(_NEGLIGIBLE * norm.tolerance(norm.last))
-        projection, transfer = self._problem.projection.narrowed(np.array(rows), negligible)
+    def _narrowed(self) -> ReducedTrajectory | None:
+        """Keep only the directions that the present state needs, if that frees enough of them."""
+        method, scale, length = self.integrator.method, self.state.scale, self._subspace.length
+        rows = [*super().interpolant().values, self._subspace.project(self.origin.initial)]
+        for number, (memory, operand, _) in enumerate(method.terms):  # what each mode adds to u
+            rows += [
+                *operand.embed(
+                    method.sample(self.state, number, 0.0).modes(np.diag(memory.importance))
+                )
+            ]
+        negligible = method.norm.spread(_NEGLIGIBLE * scale.tolerance(scale.last))
+        projection, transfer = self.problem.projection.narrowed(np.array(rows), negligible)
         if projection.subspace.fill > _MOST_KEPT:
             return None
 
-        def moved(vectors: Vectors) -> Array:
-            places = np.arange(length)[vectors.entries]
-            matrix = transfer[np.ix_(places, places)]
-            return np.reshape(list(vectors.rows), (-1, len(places))) @ matrix.T
+        def moved(vectors: Vectors) -> Vectors:
+            places = np.arange(length)[self.places[vectors.term]]
+            rows = np.reshape(list(vectors.rows), (-1, len(places)))
+            return vectors._replace(rows=rows @ transfer[np.ix_(places, places)].T)
 
-        narrow = ReducedTrajectory(self._system, self.integrator.plan, self.origin, projection)
-        Trajectory.restore(narrow, _mapped(Trajectory.state(self), moved))
-        return narrow
-
-    def _memory(self) -> Iterator[Array]:
-        """Yield u₀, and what each mode adds to u."""
-        method = self.integrator.method
-        yield self._subspace.project(self.origin.initial)
-        for number, term in enumerate(self._terms):
-            for row, gain in enumerate(term.lift.importance):
-                yield method.embed(gain * method.mode(number, row, 0.0), number)
-
-    def _dofs(self, entries: Index) -> Index:
-        pairs = zip(self._terms, self.origin.terms, strict=True)
-        return next((whole.entries for own, whole in pairs if own.entries is entries), slice(None))
-
-    def _on_dofs(self, values: Array, entries: Index) -> Array:
-        coordinates = np.zeros(self._subspace.length)
-        coordinates[entries] = values
-        return self._subspace.expand(coordinates)[self._dofs(entries)]
+        narrow = ReducedTrajectory.on(projection, self.system, self.integrator.plan, self.origin)
+        return narrow.resumed(self.state.map(), moved)
 
 
 def trajectory_for(
-    system: System, plan: Plan, origin: Origin, state: State | None = None
-) -> Trajectory:
-    """Return a trajectory at its origin or in a saved ``state``; in a subspace if that pays."""
-    system.read_orders(plan, origin.scheme, [term.lift for term in origin.terms])
-    system.problem.start(origin.initial)
-    system.norm.start(origin.initial)
+    system: System, plan: Plan, origin: Origin, data: Data | None = None
+) -> FullTrajectory:
+    """Return a trajectory at its origin or with saved ``data``; in a subspace if that pays."""
+    system.read_orders(plan, origin.scheme, [term.memory for term in origin.terms])
+    system.single.start(origin.initial)
     if system.reducible(origin.scheme, plan):
         try:
-            reduced = ReducedTrajectory(system, plan, origin, _projection(system, origin.initial))
-            _restored(reduced, state)
+            reduced = ReducedTrajectory.on(
+                _projection(system, origin.initial), system, plan, origin
+            )
+            reduced = reduced.resumed(data) if data else reduced
         except (Full, MemoryError, Unsuited) as reason:
             log.info("The steps are not taken in a subspace: %s", reason)
         else:
             log.info("The steps are taken in a subspace")
             return reduced
-    return _restored(Trajectory(system, plan, origin), state)
+    return FullTrajectory.of(system, plan, origin, data)
 
 
 def _projection(system: System, initial: Array) -> Projection:
@@ -288,16 +288,3 @@ def _projection(system: System, initial: Array) -> Projection:
     check_memory(2 * (MOST_VECTORS * system.owned + entries), MOST_VECTORS, system.comm)
     subspace.absorb(initial)
     return Projection(system.problem, subspace)
-
-
-def _restored(trajectory: Trajectory, state: State | None) -> Trajectory:
-    if state:
-        trajectory.restore(state)
-    return trajectory
-
-
-def _mapped(state: Any, function: Callable[[Vectors], Any]) -> Any:
-    """Return ``state`` with ``function`` applied to all its vectors."""
-    if isinstance(state, dict):
-        return {key: _mapped(value, function) for key, value in state.items()}
-    return function(state) if isinstance(state, Vectors) else state

@@ -74,7 +74,6 @@ class Operator:
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times an operator calls __rmul__
-    is_integral = False
 
     def __init__(
         self,
@@ -105,13 +104,17 @@ class Operator:
         return max(self.order, 1.0) if any(power.rate for power in self.powers) else self.order
 
     @property
-    def from_zero(self) -> bool:
-        """Whether it has a term of Riemann and Liouville's kind, of an order below 1."""
-        return any(power.from_zero and power.order < 1 for power in self.powers)
+    def kind(self) -> str:
+        """The name of the memory that keeps its past, if it is one of an operator's `parts`."""
+        if self.varying:
+            return "variable"
+        if any(power.from_zero and power.order < 1 for power in self.powers):
+            return "from zero"
+        return "above 1" if self.order > 1 else "Caputo"
 
     @property
     def needs_rest(self) -> bool:
-        """Whether it has one of a higher order, which from rest is the same as Caputo's."""
+        """Whether it has a Riemann–Liouville term above order 1, which is Caputo's from rest."""
         return any(power.from_zero and power.order > 1 for power in self.powers)
 
     @property
@@ -150,7 +153,7 @@ class Operator:
 
     def without_start(self) -> Operator:
         """Return the operator with this symbol, in which all terms count from u₀."""
-        powers = (power._replace(from_zero=False) for power in self.powers)
+        powers = (power._replace(from_zero=False) for power in self._own_powers)
         return Operator(powers, self._label, self.transforms, self.varying)
 
     def acting_on_derivative(self, level: int) -> Operator:
@@ -165,7 +168,7 @@ class Operator:
     def __add__(self, other: Any) -> Operator:
         if isinstance(other, Operator):
             others = self.transforms + other.transforms, self.varying + other.varying
-            return Operator(self.powers + other.powers, f"{self} + {other}", *others)
+            return Operator(self._own_powers + other._own_powers, f"{self} + {other}", *others)
         if isinstance(other, numbers.Real) and other == 0:  # the start of sum()
             return self
         raise TypeError(
@@ -185,7 +188,7 @@ class Operator:
                 "Give every term a positive weight, and move a common sign to the other side."
             )
         label = f"({self})" if " + " in self._label else self._label
-        powers = (p._replace(weight=factor * p.weight) for p in self.powers)
+        powers = (p._replace(weight=factor * p.weight) for p in self._own_powers)
         transforms = (each._replace(weight=factor * each.weight) for each in self.transforms)
         varying = (each._replace(weight=factor * each.weight) for each in self.varying)
         return Operator(powers, f"{factor:g} * {label}", transforms, varying)
@@ -217,13 +220,22 @@ class Operator:
 
     @property
     def _identity(self) -> tuple[Any, ...]:
-        return self.powers, self.transforms, self.varying, self.is_integral
+        return self.powers, self.transforms, self.varying, self.kind
+
+    @property
+    def _own_powers(self) -> tuple[Power, ...]:
+        """The powers for a new plain operator, which would lose the `kind` of a subclass."""
+        if type(self).kind is not Operator.kind:
+            raise TypeError(
+                f"{self} stands alone: it takes no part in sums, multiples or inverses."
+            )
+        return self.powers
 
 
 class Integral(Operator):
     """The inverse of a ``derivative``, with its terms. It takes no part in sums."""
 
-    is_integral = True
+    kind = "integral"
 
     def __init__(self, derivative: Operator) -> None:
         self.derivative = derivative = derivative.without_start()

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.lift.algebra import Integral, Operator
+from epde_pde.lift.algebra import Operator
 from epde_pde.lift.modes import Modes
 from epde_pde.lift.rules import Rule, Window
-
-_INSTANT = 1e20  # rate · time; only the trace of an ordinary derivative is so fast
 
 
 class Elimination(NamedTuple):
@@ -54,28 +52,17 @@ class Lift:
     (m, m + 1] lift the m-th derivative in the same way, and their q sum to d. A *link* row
     integrates each derivative to the one below, and a constant *seed* row holds its initial value.
     Rows with the same q form a *port*.
-
-    An operator that counts `from_zero` has 0 in place of u₀. So has one that `is_integral`, and
-    there u and d change places: u drives the modes, and they add up to the integral.
-
-    Attributes
-    ----------
-    derivatives
-        How many derivatives of u it holds, and needs at the start.
     """
 
-    def __init__(self, levels: Sequence[Modes], operator: Operator) -> None:
+    def __init__(self, levels: Sequence[Modes]) -> None:
         self.levels = tuple(levels)
-        self.from_zero, self.is_integral = operator.from_zero, operator.is_integral
-        self.needs_rest = operator.needs_rest
         self.top = top = len(levels) - 1
-        self.derivatives = 0 if self.is_integral else top
         sizes = [len(modes) for modes in levels]
         edges = np.cumsum([0, *sizes])
         self.rows = [slice(edges[m], edges[m + 1]) for m in range(top + 1)]
         self.mode_count = int(edges[-1])
         self.size = self.mode_count + 2 * top
-        self.seeds = slice(first := self.mode_count + top, first + self.derivatives)
+        self.seeds = slice(self.mode_count + top, self.size)
         self.rates = np.concatenate([*(modes.rates for modes in levels), np.zeros(2 * top)])
         self.ports = np.repeat(np.arange(2 * top + 2), [*sizes, *[1] * top, top])
         self._sums = np.zeros((top + 1, self.size))
@@ -87,48 +74,14 @@ class Lift:
     @classmethod
     def of(cls, operator: Operator, rule: Rule, window: Window) -> Lift:
         """Lift ``operator`` with the modes that ``rule`` chooses."""
-        own = operator.derivative if isinstance(operator, Integral) else operator
-        parts = map(own.acting_on_derivative, range(own.initial_derivatives + 1))
+        parts = map(operator.acting_on_derivative, range(operator.initial_derivatives + 1))
         nothing = Modes(np.zeros(0), np.zeros(0))
-        return cls([rule.modes(part, window) if part else nothing for part in parts], operator)
+        return cls([rule.modes(part, window) if part else nothing for part in parts])
 
     @property
     def total(self) -> Array:
-        """The weights with which the rows add up to u − u₀, or to the integral."""
+        """The weights with which the rows add up to u − u₀."""
         return np.eye(1, self.size, self.mode_count)[0] if self.top else self._sums[0]
-
-    @property
-    def importance(self) -> Array:
-        """About how much each mode of the lowest level adds to u."""
-        return self.levels[0].gains
-
-    def symbols(self, z: float) -> Array:
-        """Return 1 / `gain` for each order that a step reads from these modes."""
-        return np.array([1 / (self.gain(z) if self.top or self.is_integral else self.levels[0](z))])
-
-    def gain(self, z: float) -> float:
-        """Return g, with which u = history + g d after a step whose leading coefficient is z."""
-        gain = float(self.eliminate(np.array([z])).gains[0, 0])
-        return 1 / gain if self.is_integral else gain
-
-    def gains(self, z: Array) -> Array:
-        """Return the `gain` of a derivative at each complex ``z``."""
-        return self.eliminate(z).gains[:, 0]
-
-    def jumps_within(self, h: float) -> bool:
-        """Say whether much of a step of size ``h`` comes at once, as under a bounded kernel."""
-        return not (self.top or self.is_integral) and self._instant(h) > self.gain(1 / h) / 100
-
-    def fading(self, level: int, age: float, later: float) -> float:
-        """Return what is left, at a ``later`` age, of a derivative's error at this one."""
-        first, last = (self.kernel(level, t) + self._instant(t) / t for t in (age, later))
-        return min(last / (first or 1.0), 1.0)  # a mode may count as instant only at the later age
-
-    def _instant(self, h: float) -> float:
-        """Return the gain of the modes that act at once, for a step of size ``h``."""
-        modes = self.levels[-1]
-        instant = modes.rates * h > _INSTANT
-        return 0.0 if self.top else float((modes.gains[instant] / modes.rates[instant]).sum())
 
     def kernel(self, level: int, age: float) -> float:
         """Return Σ c_j exp(−s_j age): what is left in that derivative of an impulse of this age.

@@ -1,30 +1,53 @@
-"""Constant delays: the past that ``fun`` reads."""
+"""Constant delays: the past that ``fun`` reads, and the step that wraps it in."""
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from epde_pde.checks import Array, finite_array
+from epde_pde.ode.differences import Differences
+from epde_pde.ode.equation import Matrix
+from epde_pde.ode.step import OdeStep
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
+from epde_pde.stepping.problem import StepEquation
+from epde_pde.stepping.tree import TRANSIENT, Node
 
 _END = attrgetter("end")
 _MOST_NODES_READ = 20  # of earlier steps by one step, which must not pass over the echo of a spike
+_MOST_DELAYED_UNKNOWNS = 500  # for more, Newton's method does without ∂fun/∂past
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Past(Node):
+    """The polynomials of the first ``count`` of the ``steps``. Later pasts share that list."""
+
+    steps: list[Interpolant] = field(metadata=TRANSIENT)
+    count: int = field(metadata=TRANSIENT)
+
+    def extended(self, step: Interpolant, longest_lag: float) -> _Past:
+        """Return the past after one more ``step``. Now and then it drops what no lag reaches."""
+        self.steps[self.count :] = [step]  # any others belonged to steps that were undone
+        gone = self.place(step.end - longest_lag) - 1
+        steps = self.steps[gone:] if 8 * gone > self.count else self.steps
+        return _Past(steps=steps, count=len(steps))
+
+    def place(self, t: float) -> int:
+        """Return the number of the step that holds the time ``t``, or of the last."""
+        return min(bisect_left(self.steps, t, hi=self.count, key=_END), self.count - 1)
 
 
 class Delays:
-    """Keeps the polynomials of the steps within the longest lag. It is a `Past` to the method.
-
-    Attributes
-    ----------
-    couplings
-        For each lag that reaches into the posed step, how its values depend on the stages.
-    """
+    """The user's ``lags`` and ``history``, checked. ``at_start`` is the past at the start."""
 
     def __init__(self, lags: Any, history: Any, initial: Array, plan: Plan) -> None:
         if any(map(callable, lags if isinstance(lags, list | tuple) else [lags])):
@@ -39,64 +62,21 @@ class Delays:
             )
         history = initial if history is None else history
         self._history = history if callable(history) else lambda t: history
-        self._initial, self._plan, self._dtype = initial, plan, np.dtype(complex)
-        rows = [self._before_start(plan.start - lag) if lag else initial for lag in self.lags]
+        self._initial, self._plan = initial, plan
+        rows = [
+            self._before_start(plan.start - lag, complex) if lag else initial for lag in self.lags
+        ]
         self.at_start = np.reshape(rows, (len(rows), len(initial)))
-        self.couplings: dict[int, Array] = {}
-        # A `Snapshot` puts back only the count, so later entries are void.
-        self._steps: list[Interpolant] = []
-        self._count = 0
 
-    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
-        """Gather all that the stages at ``times`` read, apart from each other."""
-        self._dtype, nodes = known.values.dtype, [*known.nodes, *offsets.tolist()]
-        self._given = np.empty((len(times), *self.at_start.shape), self._dtype)
-        self.couplings = {}
-        for number, lag in enumerate(self.lags.tolist()):
-            # The offsets keep their digits in a step that is far shorter than the time.
-            inside = offsets - lag > known.nodes[0]
-            for stage in np.flatnonzero(~inside):
-                self._given[stage, number] = self._at(float(times[stage]), lag)
-            if inside.any():
-                weights = np.transpose(lagrange_weights(nodes, offsets - lag)) * inside[:, None]
-                settled, self.couplings[number] = np.split(weights, [len(known.nodes)], axis=1)
-                self._given[inside, number] = settled[inside] @ known.values
-
-    def values(self, stages: Array) -> Array:
-        """Return past[stage, lag, component] in the posed step, if it has these ``stages``."""
-        past = self._given.copy()
-        for number, coupling in self.couplings.items():
-            past[:, number] += coupling @ stages
-        return past
-
-    def note(self, step: Interpolant) -> None:
-        self._steps[self._count :] = [step]
-        self._count += 1
-
-    def forget(self) -> None:
-        gone = self._place(self._steps[-1].end - self.lags.max(initial=0.0)) - 1
-        if gone > 0:
-            del self._steps[:gone]
-            self._count -= gone
-
-    def longest_step(self, t: float) -> float:
-        longest, count = math.inf, math.ceil(_MOST_NODES_READ / len(self._steps[-1].nodes))
-        for lag in self.lags.tolist():
-            if (last := self._place(t - lag) + count) < self._count:
-                longest = min(longest, self._steps[last].end + lag - t)
-        return longest
-
-    def _place(self, t: float) -> int:
-        return min(bisect_left(self._steps, t, hi=self._count, key=_END), self._count - 1)
-
-    def _at(self, t: float, lag: float) -> Array:
+    def value(self, past: _Past, t: float, lag: float, dtype: Any) -> Array:
+        """Return y(t − lag), in a run with numbers of this ``dtype``."""
         plan = self._plan
         # A given step that ends on the echo of the start belongs to the time before it.
         if lag and t - lag <= plan.start + (plan.slack(t) if plan.grid else 0.0):
-            return self._before_start(min(t - lag, plan.start))
-        return self._steps[self._place(t - lag)](t - lag) if self._count else self._initial
+            return self._before_start(min(t - lag, plan.start), dtype)
+        return past.steps[past.place(t - lag)](t - lag) if past.count else self._initial
 
-    def _before_start(self, t: float) -> Array:
+    def _before_start(self, t: float, dtype: Any) -> Array:
         given = self._history(t)
         values = finite_array(f"history({t:g})", given, allow_complex=True)
         if values.size != len(self._initial) or values.ndim > 1:
@@ -104,6 +84,93 @@ class Delays:
                 f"history gave shape {values.shape} at t = {t:g}, but must give one value for each "
                 f"of the {len(self._initial)} components of y0."
             )
-        if not np.can_cast(values.dtype, self._dtype):
+        if not np.can_cast(values.dtype, dtype):
             raise ValueError(f"history turned complex at t = {t:g}; give a complex y0 if it may.")
         return values.reshape(-1)
+
+
+class DelayedStep(OdeStep):
+    """A step whose ``fun`` also takes the past.
+
+    A lag that is shorter than the step reads the step's own polynomial, and so couples the stages.
+    """
+
+    def __init__(self, delays: Delays, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._delays, self._is_constant = delays, False
+        self._by_past: dict[int, Array] = {}  # ∂fun/∂past[i], for such lags
+
+    def solve(self, equation: StepEquation) -> Array:
+        """First gather all that the stages read, apart from each other."""
+        (offsets, known), delays = equation.nodes(), self._delays
+        dtype, nodes = known.values.dtype, [*known.nodes, *offsets.tolist()]
+        self._given = np.empty((len(offsets), *delays.at_start.shape), dtype)
+        self._by_stages: dict[int, Array] = {}  # ∂past[i]/∂stages
+        for number, lag in enumerate(delays.lags.tolist()):
+            # The offsets keep their digits in a step that is far shorter than the time.
+            inside = offsets - lag > known.nodes[0]
+            for stage in np.flatnonzero(~inside):
+                t = float(equation.times[stage])
+                self._given[stage, number] = delays.value(equation.carried, t, lag, dtype)
+            if inside.any():
+                weights = np.transpose(lagrange_weights(nodes, offsets - lag)) * inside[:, None]
+                settled, self._by_stages[number] = np.split(weights, [len(known.nodes)], axis=1)
+                self._given[inside, number] = settled[inside] @ known.values
+        return super().solve(equation)
+
+    def carried_at_start(self) -> _Past:
+        return _Past(steps=[], count=0)
+
+    def carried_on(self, carried: _Past, polynomial: Callable[[], Interpolant]) -> _Past:
+        return carried.extended(polynomial(), self._delays.lags.max(initial=0.0))
+
+    def longest_step(self, carried: _Past, t: float) -> float:
+        steps, longest = carried.steps, math.inf
+        count = math.ceil(_MOST_NODES_READ / len(steps[carried.count - 1].nodes))
+        for lag in self._delays.lags.tolist():
+            if (last := carried.place(t - lag) + count) < carried.count:
+                longest = min(longest, steps[last].end + lag - t)
+        return longest
+
+    def _arguments(self, stages: Array) -> Sequence[Array]:
+        past = self._given.copy()  # past[stage, lag, component]
+        for number, weights in self._by_stages.items():
+            past[:, number] += weights @ stages
+        return stages, past
+
+    def _take_jacobians(self, stages: Array, each_stage: bool) -> None:
+        super()._take_jacobians(stages, each_stage)
+        t, past = float(self._posed.times[-1]), self._arguments(stages)[1][-1]
+
+        def with_past(number: int, values: Array) -> Array:
+            changed = past.copy()
+            changed[number] = values
+            return self._equation.evaluate(t, stages[-1], changed).copy()
+
+        self._by_past = {
+            number: Differences(None)(
+                partial(with_past, number), past[number], self._typical, self._inertia
+            )
+            for number in (self._by_stages if self._equation.size <= _MOST_DELAYED_UNKNOWNS else ())
+        }
+        if self._by_past:
+            self._absolute = self._absolute + sum(map(np.abs, self._by_past.values()))
+            self._diagonal, self._coupled = self._absolute.diagonal(), True
+
+    def _linear_change(self, change: Array) -> Array:
+        delayed = sum(weights @ change @ jacobian.T for weights, jacobian in self._couplings())
+        return super()._linear_change(change) + delayed
+
+    def _matrix(self, row: int | None) -> Matrix:
+        matrix = super()._matrix(row)
+        convert = sparse.csc_array if sparse.issparse(matrix) else np.asarray
+        for weights, jacobian in self._couplings():
+            own = weights if row is None else weights[-1:].sum(keepdims=True)
+            matrix = matrix - convert(np.kron(own, jacobian))
+        return matrix
+
+    def _couplings(self) -> list[tuple[Array, Array]]:
+        """Return how each delayed value depends on the stages, and fun on it."""
+        return [
+            (self._by_stages[n], each) for n, each in self._by_past.items() if n in self._by_stages
+        ]

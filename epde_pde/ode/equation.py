@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,17 @@ from scipy import sparse
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.errors import StepFailure
-from epde_pde.ode.delays import Delays
 from epde_pde.ode.differences import Differences
 from epde_pde.stepping.problem import Stats
 
 Matrix = Any  # a dense or a sparse one
 MOST_DENSE_UNKNOWNS = 10_000
-_MOST_DELAYED_UNKNOWNS = 500  # for more, Newton's method does without ∂fun/∂past
 
 
 class Equation:
     """mass · D y = fun(t, y). It is complex if y₀ or anything it returns at the start is.
 
-    With ``delays``, fun and jac take the past after y.
+    If there is a ``past`` at the start, fun and jac take one after y.
     """
 
     def __init__(
@@ -38,18 +35,19 @@ class Equation:
         jac_sparsity: Any,
         mass: Any,
         vectorized: bool,
-        delays: Delays | None,
+        past: Array | None,
         stats: Stats,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function fun(t, y), not {fun!r}.")
         self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
-        self.delays = delays
-        _check_arguments(fun, len(args), delays is not None)
-        if vectorized and delays:
-            self._fun = lambda t, y, past, *args: fun(t, y[:, None], past[..., None], *args)
-        elif vectorized:
-            self._fun = lambda t, y, *args: fun(t, y[:, None], *args)
+        start = [y0] if past is None else [y0, past]
+        _check_arguments(fun, len(args), past is not None)
+        if vectorized:
+            count = len(start)
+            self._fun = lambda t, *rest: fun(
+                t, *(x[..., None] for x in rest[:count]), *rest[count:]
+            )
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
         self.mass_diagonal = np.ones(self.size) if self.mass is None else abs(self.mass.diagonal())
@@ -67,19 +65,18 @@ class Equation:
 
         self.dtype: type = complex
         try:
-            first = self._evaluate(t0, y0.copy(), *([delays.at_start.copy()] if delays else []))
+            first = self.evaluate(t0, *(each.copy() for each in start))
         except (ZeroDivisionError, StepFailure):  # no step needs fun at the start itself
             first = np.full(1, np.inf)
         self.singular_at_start = not np.isfinite(first).all()
-        parts: tuple[Any, ...] = (y0, first, self.mass, self._jac, delays and delays.at_start)
+        parts: tuple[Any, ...] = (*start, first, self.mass, self._jac)
         self.dtype = complex if any(map(np.iscomplexobj, parts)) else float
 
-    def __call__(self, times: Array, stages: Array) -> Array:
-        """Return fun at each time and row of ``stages``."""
+    def __call__(self, times: Array, stages: Array, *past: Array) -> Array:
+        """Return fun at each time, and at each row of the other arguments."""
         values: Array = np.empty(stages.shape, self.dtype)
-        arguments = (stages, self.delays.values(stages)) if self.delays else (stages,)
-        for row, each in enumerate(zip(times.tolist(), *arguments, strict=True)):
-            values[row] = self._evaluate(*each)
+        for row, each in enumerate(zip(times.tolist(), stages, *past, strict=True)):
+            values[row] = self.evaluate(*each)
         return values
 
     @property
@@ -91,40 +88,25 @@ class Equation:
         """Return the mass matrix times a vector, or times each row."""
         return rows if self.mass is None else (self.mass @ rows.T).T
 
-    def jacobian(self, t: float, stages: Array, row: int, typical: Array, inertia: Array) -> Matrix:
-        """Return ∂fun/∂y at one ``row`` of the ``stages``.
+    def jacobian(
+        self, t: float, arguments: Sequence[Array], typical: Array, inertia: Array
+    ) -> Matrix:
+        """Return ∂fun/∂y at these ``arguments``: y, and perhaps the past.
 
         Differences go by the ``typical`` sizes, or by how far fun moves y against ``inertia``.
         """
         if self.constant_jacobian:
             return self._jac
         self._stats.jacobians += 1
-        y, past = stages[row], [self.delays.values(stages)[row]] if self.delays else []
+        y, *past = arguments
         if self._jac is None:
             return self._differences(
-                lambda x: self._evaluate(t, x, *past).copy(), y, typical, inertia
+                lambda x: self.evaluate(t, x, *past).copy(), y, typical, inertia
             )
         return self._matrix("jac", self._jac(t, y, *past, *self._args), given=False)
 
-    def delayed_jacobians(
-        self, t: float, stages: Array, typical: Array, inertia: Array
-    ) -> dict[int, Array]:
-        """Return ∂fun/∂past[i] at the last stage, for each lag that reaches into the step."""
-        if not self.delays or not self.delays.couplings or self.size > _MOST_DELAYED_UNKNOWNS:
-            return {}
-        past, differences = self.delays.values(stages)[-1], Differences(None)
-
-        def with_past(number: int, values: Array) -> Array:
-            changed = past.copy()
-            changed[number] = values
-            return self._evaluate(t, stages[-1], changed).copy()
-
-        return {
-            number: differences(partial(with_past, number), past[number], typical, inertia)
-            for number in self.delays.couplings
-        }
-
-    def _evaluate(self, t: float, y: Array, *past: Array) -> Array:
+    def evaluate(self, t: float, y: Array, *past: Array) -> Array:
+        """Return fun at one time."""
         self._stats.residuals += 1
         try:
             value = np.asarray(self._fun(t, y, *past, *self._args))

@@ -9,11 +9,12 @@ import numpy as np
 
 from epde_pde.checks import Array, whole_number
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.integrators.integrator import Integrator
+from epde_pde.stepping.integrators.driver import Observer, Trajectory
+from epde_pde.stepping.integrators.integrator import EVERY_STEP
 from epde_pde.stepping.polynomials import Interpolant
 
 
-class Events:
+class Events(Observer):
     """Finds sign changes of each event(t, y, *args), honouring ``terminal`` and ``direction``."""
 
     def __init__(self, events: Any, args: tuple[Any, ...], start: float, y0: Array) -> None:
@@ -30,18 +31,23 @@ class Events:
         self._moved = [False] * len(self._events)
         self._found: list[list[tuple[float, Array]]] = [[] for _ in self._events]
 
-    def check(self, integrator: Integrator) -> float | None:
+    def next_result(self, t: float) -> float:
+        return EVERY_STEP
+
+    def terminal_time(self, trajectory: Trajectory, t: float) -> float | None:
         """Note the events in the last step, and return the time of a terminal one.
 
         A step of high order is long, so each gap between its stages is searched by itself.
         """
-        end, nodes, values = polynomial = integrator.interpolant()
-        for node, y in zip(nodes, values, strict=True) if integrator.method.one_step else ():
+        end, nodes, values = polynomial = trajectory.interpolant()
+        for node, y in (
+            zip(nodes, values, strict=True) if trajectory.integrator.method.one_step else ()
+        ):
             if self._elapsed < end + node < end and node > nodes[0]:
-                t = min(self._start + end + node, integrator.t)
-                if (terminal := self._search(polynomial, end + node, t, y)) is not None:
+                time = min(self._start + end + node, t)
+                if (terminal := self._search(polynomial, end + node, time, y)) is not None:
                     return terminal
-        return self._search(polynomial, end, integrator.t, integrator.method.value)
+        return self._search(polynomial, end, t, trajectory.value())
 
     def gathered(self) -> tuple[list[Array], list[Array]]:
         """Return ``t_events`` and ``y_events``."""

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.ode.equation import Matrix
-from epde_pde.stepping.problem import Index
+from epde_pde.stepping.terms import Index
 
 Solver = Callable[[Array], Array]
 _SINGULAR = "Newton's matrix is singular; with a mass matrix the index must be 1"
@@ -48,12 +48,6 @@ def coupled(
     blocks = np.multiply(inverse[:, None], mass[:, None], dtype=dtype)
     blocks[stages, :, stages] -= jacobians
     return blocks.reshape(count * size, count * size)
-
-
-def with_delays(matrix: Matrix, couplings: Sequence[tuple[Array, Array]]) -> Matrix:
-    """Return ``matrix`` + Σ weights ⊗ jacobian over the ``couplings``, as sparse as it was."""
-    convert = sparse.csc_array if sparse.issparse(matrix) else np.asarray
-    return sum((convert(np.kron(weights, jacobian)) for weights, jacobian in couplings), matrix)
 
 
 def factorize(matrix: Matrix, sizes: Array) -> Solver:

@@ -11,40 +11,7 @@ from epde_pde.errors import warn
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.operators import as_operator
 from epde_pde.stepping.grids import rounding
-from epde_pde.stepping.problem import Index
-
-
-class Forcing:
-    """The term g(t) of an integral equation, which `solve_fde` takes in place of ``y0``."""
-
-    def __init__(self, g: Any, start: float, end: float) -> None:
-        self._g = g if callable(g) else lambda t: g
-        first = self._value(start)
-        self.initial = first.astype(np.result_type(first, self._value((start + end) / 2)))
-
-    def __call__(self, times: Array) -> Array:
-        rows = [self._value(t) for t in map(float, times)]
-        for t, row in zip(times, rows, strict=True):
-            if row.shape != self.initial.shape or not np.can_cast(row.dtype, self.initial.dtype):
-                raise ValueError(
-                    f"g({t:g}) is {row!r:.60}, but at the start it is {self.initial!r:.60}. Keep "
-                    "its shape, and make it complex from the start if it ever is."
-                )
-        return np.array(rows)
-
-    def _value(self, t: float) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                value = self._g(t)
-        except ZeroDivisionError:
-            value = np.inf
-        try:
-            values = np.atleast_1d(finite_array(f"g({t:g})", value, allow_complex=True))
-        except ValueError as error:
-            raise ValueError(f"{error} Subtract a singular part of g from the unknown.") from None
-        if values.ndim != 1 or not values.size:
-            raise ValueError(f"g must give a number or a 1-D array, not the shape {values.shape}.")
-        return values
+from epde_pde.stepping.terms import Index
 
 
 def initial_value(y0: Any) -> Array:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
+from epde_pde.stepping.integrators.driver import Moment, Observer
+from epde_pde.stepping.integrators.integrator import EVERY_STEP
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Stats
 
@@ -88,7 +89,7 @@ class Solution(Mapping[str, Any]):
         return len(vars(self))
 
 
-class Recorder:
+class Recorder(Observer):
     """Keeps the solution at ``t_eval``, or else at every step, and its interpolants if asked."""
 
     def __init__(self, start: float, y0: Array, t_eval: Array | None, dense: bool) -> None:
@@ -98,31 +99,27 @@ class Recorder:
         self._times = [start] if t_eval is None or start in t_eval[:1] else []
         self._values = [y0[:, None][:, : len(self._times)]]
 
-    @property
-    def next_result(self) -> float:
-        """The next time at which the solution is wanted."""
+    def next_result(self, t: float) -> float:
         if self._t_eval is None or self._interpolants is not None:
             return EVERY_STEP
         done = len(self._times)
         return float(self._t_eval[done]) if done < len(self._t_eval) else np.inf
 
-    def record(self, integrator: Integrator, terminal: float | None) -> None:
-        """Take in the last step, or its part up to a ``terminal`` event."""
-        self._reached = until = integrator.t if terminal is None else terminal
+    def observe(self, moment: Moment) -> None:
+        trajectory, t, is_result, _, is_terminal = moment
+        self._reached, state = t, trajectory.state
         if self._interpolants is not None:
-            self._interpolants.append(integrator.interpolant())
-            self._dense_times += [] if integrator.warming_up else [until]
+            self._interpolants.append(trajectory.interpolant())
+            self._dense_times += [t] * is_result
         if self._t_eval is not None:
-            done, reach = len(self._times), integrator.reach if terminal is None else terminal
+            done, reach = len(self._times), t if is_terminal else trajectory.integrator.reach(state)
             if done < len(self._t_eval) and self._t_eval[done] <= reach:
                 due = self._t_eval[done : np.searchsorted(self._t_eval, reach, side="right")]
                 self._times.extend(due)
-                self._values.append(integrator.interpolant()(due - self._start))
-        elif until > self._times[-1] and (terminal is not None or not integrator.warming_up):
-            value = integrator.method.value.copy()
-            if until < integrator.t:
-                value = integrator.interpolant()(until - self._start)
-            self._times.append(until)
+                self._values.append(trajectory.interpolant()(due - self._start))
+        elif is_result and t > self._times[-1]:
+            value = trajectory.interpolant()(t - self._start) if t < state.t else state.value.copy()
+            self._times.append(t)
             self._values.append(value[:, None])
 
     def gathered(self) -> tuple[Array, Array, DenseSolution | None]:

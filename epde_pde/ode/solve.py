@@ -1,4 +1,4 @@
-"""`solve_fde`: a thin loop over the stepping code."""
+"""`solve_fde`: it checks its arguments, and hands the equation to the driver."""
 
 from __future__ import annotations
 
@@ -13,24 +13,29 @@ from epde_pde.errors import ConvergenceError
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.operators import as_invertible
 from epde_pde.lift.rules import Rule
-from epde_pde.lift.variable import lift_of
+from epde_pde.memories.kinds import memory_of
 from epde_pde.ode import inputs
-from epde_pde.ode.delays import Delays
+from epde_pde.ode.delays import DelayedStep, Delays
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.events import Events
-from epde_pde.ode.newton import Newton
+from epde_pde.ode.forcing import ForcedEntries, Forcing
 from epde_pde.ode.result import Recorder, Solution
+from epde_pde.ode.step import OdeStep
 from epde_pde.room import check_room, described, rooms
+from epde_pde.stepping.communicator import Communicator
 from epde_pde.stepping.constants import LEAST_GROWTH
 from epde_pde.stepping.initial import check_initial_data
+from epde_pde.stepping.integrators.adaptive import Settings
 from epde_pde.stepping.integrators.choice import integrator_for
-from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
+from epde_pde.stepping.integrators.driver import Driver, Trajectory
+from epde_pde.stepping.integrators.integrator import Integrator
+from epde_pde.stepping.integrators.progress import Progress
 from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.norm import ErrorNorm, Fields
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Communicator, Stats, Term
-from epde_pde.stepping.progress import Progress
+from epde_pde.stepping.problem import Stats
+from epde_pde.stepping.terms import Entries, Term
 
 _FINEST_FRACTION = 1e-12  # of the span: the earliest result, unless t_eval asks for another
 _LONGEST_PLAIN = 64  # shorter unknowns gain nothing from a compressed history
@@ -46,7 +51,7 @@ _LESS_MEMORY = (
 def solve_fde(
     fun: Callable[..., ArrayLike],
     t_span: tuple[float, float],
-    y0: ArrayLike | inputs.Forcing,
+    y0: ArrayLike | Forcing,
     alpha: float | Operator | Sequence[float | Operator],
     *,
     method: str = "Radau",
@@ -129,7 +134,7 @@ def solve_fde(
     >>> sol.y.round(5)
     array([[0.42758, 0.2554 ]])
     """
-    forcing = y0 if isinstance(y0, inputs.Forcing) else None
+    forcing = y0 if isinstance(y0, Forcing) else None
     stats, initial = Stats(), forcing.initial if forcing else inputs.initial_value(y0)
     groups = inputs.components_by_operator(alpha, len(initial))
     if forcing:  # an integral starts from rest
@@ -150,11 +155,11 @@ def solve_fde(
     initial = initial.astype(np.result_type(initial, derivatives))
     resolution = _resolution(plan, requested)
     lifted = [
-        (part, lift_of(part, plan.rule, plan.window(resolution)), index)
+        (memory_of(part, plan.rule, plan.window(resolution)), index)
         for operator, index in groups.items()
         for part in (as_invertible(operator) if forcing else operator).parts()
     ]
-    size = sum(scheme.stored_vectors(lift) * initial[index].nbytes for _, lift, index in lifted)
+    size = sum(scheme.stored_vectors(own.lift) * initial[index].nbytes for own, index in lifted)
     size += (_WORK_VECTORS + 2 * (0 if requested is None else len(requested))) * initial.nbytes
     if size > _SURELY_FITS:
         check_room([(size, rooms())], f"A run with {len(initial):,} components", _LESS_MEMORY)
@@ -164,34 +169,32 @@ def solve_fde(
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
-            vectorized=vectorized, delays=delays, stats=stats,
+            vectorized=vectorized, past=delays.at_start if delays else None, stats=stats,
         )  # fmt: skip
     if delays:
         plan.step_on_echoes(delays.lags, breakpoints, requested, not equation.differential.all())
     initial, derivatives = initial.astype(equation.dtype), derivatives.astype(equation.dtype)
-    fields = Fields(None, equation.differential, "y[{}]".format)
+    fields = Fields(None, equation.differential, "y[{}]".format, len(initial))
     norm = ErrorNorm(plan.rtol, atol, Communicator(), fields)
 
     terms = [
-        Term(lift, index, derivatives[: part.initial_derivatives, index])
-        for part, lift, index in lifted
+        Term(
+            memory,
+            ForcedEntries(index, forcing) if forcing else Entries(index, len(initial)),
+            derivatives[: memory.derivatives, index],
+        )
+        for memory, index in lifted
     ]
     check_initial_data(terms, initial, norm.comm, lambda: equation.singular_at_start)
-    newton = Newton(equation, [term.entries for term in terms], scheme.basis, norm, stats)
-    compressed = len(initial) > _LONGEST_PLAIN
-    setup = Setup(newton, terms, initial, norm, stats, compressed, (), forcing, delays)
-    integrator = integrator_for(
-        scheme.on(setup, plan),
-        plan,
-        finest=_FINEST_FRACTION,
-        resolution=resolution,
-        least_growth=LEAST_GROWTH[costly],
-    )
+    parts = equation, [index for _, index in lifted], scheme.basis, stats
+    problem = DelayedStep(delays, *parts) if delays else OdeStep(*parts)
+    setup = Setup(problem, terms, initial, norm, stats, compressed=len(initial) > _LONGEST_PLAIN)
+    settings = Settings(_FINEST_FRACTION, resolution, LEAST_GROWTH[costly])
     return _run(
-        integrator,
+        integrator_for(scheme.on(setup, plan), plan, set(), settings),
         Recorder(plan.start, initial, requested, dense_output),
         None if events is None else Events(events, args, plan.start, initial),
-        Progress(progress),
+        Progress(plan, progress),
     )
 
 
@@ -212,28 +215,23 @@ def _run(
 ) -> Solution:
     def solution(status: int, message: str) -> Solution:
         t_events, y_events = (None, None) if events is None else events.gathered()
-        return Solution(
-            *recorder.gathered(), t_events, y_events, status, message, integrator.method.stats
-        )
+        stats = integrator.method.setup.stats
+        return Solution(*recorder.gathered(), t_events, y_events, status, message, stats)
 
+    driver = Driver(Trajectory(integrator, integrator.start()), integrator.plan.start)
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
-            while not integrator.finished:
-                stop = integrator.plan.next_stop(integrator.t)
-                integrator.step(stop, recorder.next_result if events is None else EVERY_STEP)
-                terminal = None if events is None else events.check(integrator)
-                recorder.record(integrator, terminal)
-                progress.show(integrator.t, integrator.plan)
-                if terminal is not None:
-                    return solution(1, "A terminal event occurred.")
+            stopped = driver.advance([recorder, progress, *([events] if events else [])])
     except ConvergenceError as error:
         error.solution = solution(-1, str(error))
         raise
     except MemoryError as error:  # the factors and the number of steps were not known beforehand
         raise MemoryError(
-            f"The run is out of memory at t = {integrator.t:g}: only {described(min(rooms()))}. "
+            f"The run is out of memory at t = {driver.t:g}: only {described(min(rooms()))}. "
             f"{_LESS_MEMORY}"
         ) from error
     finally:
         progress.close()
+    if stopped:
+        return solution(1, "A terminal event occurred.")
     return solution(0, "The solver reached the end of t_span.")

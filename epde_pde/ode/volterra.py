@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from epde_pde.checks import time_span
 from epde_pde.lift.algebra import Operator
-from epde_pde.ode.inputs import Forcing
+from epde_pde.ode.forcing import Forcing
 from epde_pde.ode.result import Solution
 from epde_pde.ode.solve import solve_fde
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Protocol
 
 import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.stepping.constants import ROUGH_ACCURACY
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.norm import TINY, ErrorNorm
+from epde_pde.stepping.norm import TINY
 from epde_pde.stepping.problem import Problem, StepEquation
 
 # The relative size of the probe that checks a Jacobian: well above rounding, and yet within the
@@ -36,14 +35,9 @@ class Verdict(Enum):
     LOST = auto()
 
 
-class NonlinearProblem(Problem, Protocol):
-    """A problem that can also vouch for its Jacobian."""
-
-    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
-        """Say whether the equations at ``change`` answer a ``nudge`` as the Jacobian in use says.
-
-        One whose residual could not move its field by ``tolerance`` in any case need not count.
-        """
+# Says whether the equations at δ answer a nudge as the Jacobian in use says, given δ, the nudge and
+# a tolerance. An equation whose residual could not move its field by that much need not count.
+Probe = Callable[[Array, Array, Array], bool]
 
 
 class ConvergenceTest:
@@ -54,13 +48,15 @@ class ConvergenceTest:
     be shown to hold at the solution. A new one costs about as much as ``affordable`` iterations.
     """
 
-    def __init__(self, norm: ErrorNorm, affordable: int) -> None:
-        self._norm, self._affordable = norm, affordable
-        self._noise, self._noise_gain, self._on_this_jacobian = 0 * norm.noise, 0.0, 0
+    def __init__(self, affordable: int) -> None:
+        self._affordable, self._on_this_jacobian = affordable, 0
+        self._noise: Array | float = 0.0
+        self._noise_gain = 0.0
 
     def begin(self, equation: StepEquation, damped: bool) -> None:
         """Start a solve. A ``damped`` one has a line search, and so is never given up as lost."""
         self._base, self._margin, self.damped = equation.base, equation.margin, damped
+        self._scale, self._norm = equation.scale, equation.scale.norm
         self._updates: list[Array] = []  # their size in each field
         self._sizes: list[float] = []  # and in the norm
         self._on_this_jacobian, self._was_fresh = 0, False
@@ -69,34 +65,33 @@ class ConvergenceTest:
             self._forget_noise()
 
     @property
-    def worn(self) -> bool:
+    def jacobian_is_outdated(self) -> bool:
         """Whether the Jacobian took so many iterations that the next step should renew it."""
         return self._on_this_jacobian > self._affordable
 
     def measure(self, change: Array) -> Callable[[Array], float]:
         """Return the norm in which an update must fall below 1, at this δ."""
-        norm, self._value = self._norm, self._base + change
+        norm, scale, self._value = self._norm, self._scale, self._base + change
         sizes = norm.sizes(self._value)
         if self._noise_gain and (sizes < self._noise_sizes).any():  # it was that of a wild iterate
             self._forget_noise()
-        rounding = self._noise + norm.formula_noise + EPS * norm.sizes(change)
+        rounding = self._noise + scale.formula_noise + EPS * norm.sizes(change)
         # A field far below its atol is still solved to some digits, as a power like √u magnifies
         # its error in the equations of the others.
-        wanted = np.minimum(norm.tolerance(sizes), ROUGH_ACCURACY * np.maximum(sizes, norm.peak))
+        wanted = np.minimum(scale.tolerance(sizes), ROUGH_ACCURACY * np.maximum(sizes, scale.peak))
         tolerance = wanted / self._margin + 10 * rounding + TINY
         self._tolerance = tolerance
         return lambda update: float((norm.sizes(update) / tolerance).max())
 
     def negligible(self, update: Array) -> bool:
         """Say whether an update at the δ last measured is well within the user's own tolerance."""
-        norm = self._norm
-        tolerance = norm.tolerance(sizes := norm.sizes(self._value)) / 10
-        return bool(
-            (norm.sizes(update) < tolerance + 10 * (self._noise + norm.resolution(sizes))).all()
-        )
+        sizes = self._norm.sizes(self._value)
+        rounding = self._noise + self._scale.resolution(sizes)
+        allowed = self._scale.tolerance(sizes) / 10 + 10 * rounding
+        return bool((self._norm.sizes(update) < allowed).all())
 
     def judge(
-        self, change: Array, update: Array, fresh: bool, problem: NonlinearProblem
+        self, change: Array, update: Array, fresh: bool, problem: Problem, probe: Probe
     ) -> Verdict:
         """Judge the ``update`` that led to ``change``; ``fresh`` says that its Jacobian was new."""
         self._updates.append(sizes := self._norm.sizes(update))
@@ -109,19 +104,19 @@ class ConvergenceTest:
         if not size < math.inf:
             return Verdict.LOST
         if earlier and size > max(1, _SLOW_RATE * earlier[-1]):  # rounding may be holding us up
-            self._measure_noise(problem)
+            self._measure_noise(problem, change)
             self._measure_updates(change)
             *earlier, size = self._sizes
         rate = size / earlier[-1] if earlier and earlier[-1] else 1.0
         self._on_this_jacobian = 1 if fresh else self._on_this_jacobian + 1
         twice_fresh, self._was_fresh = fresh and self._was_fresh, fresh
 
-        # The first rate can flatter: that update also mends all that is linear.
-        flattered = len(earlier) == 1 and not twice_fresh
-        converged = size < 1 or size * max(rate, _FIRST_RATE * flattered) < 1 - rate
+        # The first rate is too good, because the first update also removes all that is linear.
+        first_rate = len(earlier) == 1 and not twice_fresh
+        converged = size < 1 or size * max(rate, _FIRST_RATE * first_rate) < 1 - rate
         stalled = rate > 0.5 and bool(earlier) and (fresh or size < earlier[0] / 100)
         if converged or (stalled and self.negligible(update)):
-            if twice_fresh or self.jacobian_holds(change, update, problem):
+            if twice_fresh or self.jacobian_holds(change, update, probe):
                 return Verdict.DONE
             return Verdict.STALE if len(earlier) < _MOST_FULL_STEPS else Verdict.LOST
         if not earlier or self.damped:
@@ -134,24 +129,24 @@ class ConvergenceTest:
             return Verdict.STALE
         return Verdict.GO_ON
 
-    def jacobian_holds(self, change: Array, update: Array, problem: NonlinearProblem) -> bool:
+    def jacobian_holds(self, change: Array, update: Array, probe: Probe) -> bool:
         """Probe the equations a tiny way beyond ``change``, in the sense of the last ``update``."""
         nudge = np.copysign(_PROBE * (np.abs(self._base + change) + np.abs(change)), update.real)
-        return problem.jacobian_holds(change, nudge, self._tolerance)
+        return probe(change, nudge, self._tolerance)
 
     def _measure_updates(self, change: Array) -> None:
         """Take the size of each update so far, all in the norm at ``change``."""
         self.measure(change)
         self._sizes = [float((sizes / self._tolerance).max()) for sizes in self._updates]
 
-    def _measure_noise(self, problem: Problem) -> None:
+    def _measure_noise(self, problem: Problem, change: Array) -> None:
         """Find out what rounding does to the updates, at the δ last measured."""
         sizes = self._norm.sizes(self._value)
-        self._noise = self._norm.sizes(self._norm.sample_noise(problem, sizes))
+        self._noise = problem.noise(self._scale, sizes, change)
         self._noise_gain, self._noise_sizes = self._gain, sizes / 4  # where it ceases to hold
 
     def _forget_noise(self) -> None:
-        self._noise, self._noise_gain = 0 * self._noise, 0.0
+        self._noise = self._noise_gain = 0.0
 
 
 def irregular(length: int, seed: int = 0) -> Array:

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.problem import Communicator, Term
+from epde_pde.stepping.communicator import Communicator
+from epde_pde.stepping.terms import Term
 
 
 def check_initial_data(
@@ -18,10 +19,13 @@ def check_initial_data(
     A source that ``is_singular`` at the start may hold u at its initial value all the same.
     """
     kept, lost, unbounded = np.zeros(len(initial), bool), np.zeros(len(initial), bool), False
-    for lift, entries, derivatives in terms:
-        (lost if lift.from_zero else kept)[entries] |= not lift.is_integral
-        if lift.needs_rest:
-            unbounded |= bool(initial[entries].any() or derivatives.any())
+    for memory, operand, derivatives in terms:
+        values = operand.values(initial)
+        if memory.differentiates:
+            marked = kept if memory.keeps_initial_value else lost
+            marked |= operand.embed(np.ones(len(values), bool))
+        if memory.operator.needs_rest:
+            unbounded |= bool(values.any() or derivatives.any())
     unbounded, ignored = comm.maximum(np.array([unbounded, initial[lost & ~kept].any()]))
     if unbounded:
         raise ValueError(

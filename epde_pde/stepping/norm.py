@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.stepping.communicator import Communicator
 from epde_pde.stepping.constants import DEPTH
 from epde_pde.stepping.grids import EPS
-from epde_pde.stepping.problem import Communicator, Index, Problem, State
+from epde_pde.stepping.terms import Index
+from epde_pde.stepping.tree import TRANSIENT, Node
 
 TINY = 1e-290  # smaller numbers are about to lose their digits
 
 
 class Fields(NamedTuple):
-    """The parts of the unknown that each have a unit of their own."""
+    """The parts of an unknown of this ``length`` that each have a unit of their own."""
 
     entries: Sequence[Index] | None  # None makes each entry a field
     differential: Array  # whether a time derivative acts on it
     name: Callable[[int], str]
+    length: int
 
     def names(self, chosen: Array) -> str:
         """Return the names of the first few fields that are ``chosen``."""
@@ -30,50 +35,13 @@ class Fields(NamedTuple):
 
 
 class ErrorNorm:
-    """Knows the size of each field, and so its tolerance atol + rtol · size.
-
-    Without ``atol``, rtol · ``depth`` times the field's usual size stands in. That is its mean so
-    far or its initial size; its peak would be useless if the field is unbounded at a jump.
-
-    Attributes
-    ----------
-    noise
-        The error that rounding leaves in each field, judged by the size of the equations' terms.
-    formula_noise, coming
-        What trial steps have shown, or zero: any error that rounding leaves beyond that, as in
-        (1 + u) − 1, and the size that each field is heading for.
-    """
+    """The user's tolerances, and the maximum norm of each of ``count`` fields."""
 
     def __init__(
-        self,
-        rtol: float,
-        atol: float | Array | None,
-        comm: Communicator,
-        fields: Fields,
-        depth: float = DEPTH,
+        self, rtol: float, atol: float | Array | None, comm: Communicator, fields: Fields
     ) -> None:
-        self.rtol, self.atol, self.comm, self.fields, self._depth = rtol, atol, comm, fields, depth
-        nothing: Array = np.zeros(len(fields.differential))
-        self.noise = self.formula_noise = self.coming = nothing
-
-    def start(self, values: Array) -> None:
-        """Begin at ``values``. Those of a field with no time derivative are only a guess."""
-        self.last_values = values
-        self.last = self.peak = self._initial = self.sizes(values) * self.fields.differential
-        self._area, self._duration = 0 * self.last, 0.0
-        self._floor: float | Array | None = None
-
-    def accept(self, values: Array, h: float) -> None:
-        """Note the ``values`` at the end of a step of size ``h``."""
-        self.last_values, self.last = values, self.sizes(values)
-        self.peak = np.maximum(self.peak, self.last)
-        self._area, self._duration = self._area + h * self.last, self._duration + h
-        self._floor = None
-
-    def sample_noise(self, problem: Problem, sizes: Array) -> Array:
-        """Return a sample of the error that rounding leaves in fields of these ``sizes``."""
-        sample = problem.rounding(self.spread(self._magnitudes(sizes)))
-        return np.where(np.isfinite(sample), sample, 0.0)
+        self.rtol, self.atol, self.comm, self.fields = rtol, atol, comm, fields
+        self.count = len(fields.differential)
 
     def sizes(self, values: Array) -> Array:
         """Return the largest magnitude in each field, over all stages."""
@@ -93,24 +61,78 @@ class ErrorNorm:
         """Return a vector in which each entry has the number of its field."""
         if self.fields.entries is None:
             return per_field
-        result = np.empty(len(self.last_values), per_field.dtype)
-        for field, number in zip(self.fields.entries, per_field, strict=True):
-            result[field] = number
+        result = np.empty(self.fields.length, per_field.dtype)
+        for entries, number in zip(self.fields.entries, per_field, strict=True):
+            result[entries] = number
         return result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scale(Node):
+    """The size of each field so far, and with it the tolerance atol + rtol · size.
+
+    Without ``atol``, rtol · ``depth`` times the field's usual size stands in. That is its mean so
+    far or its initial size; its peak would be useless if the field is unbounded at a jump.
+
+    Attributes
+    ----------
+    last, peak, initial
+        The size after the last step, the largest so far, and that at the start.
+    area, duration
+        The integral of the size over time, and that time.
+    noise, noise_step
+        The error that rounding leaves in each field, judged by the size of the equations' terms;
+        and the step size for which that was sampled.
+    formula_noise, coming
+        What trial steps have shown, or zero: any error that rounding leaves beyond that, as in
+        (1 + u) − 1, and the size that each field is heading for.
+    """
+
+    norm: ErrorNorm = field(metadata=TRANSIENT)
+    atol: float | Array | None = field(metadata=TRANSIENT)
+    depth: float = field(metadata=TRANSIENT)
+    last: Array
+    peak: Array
+    initial: Array
+    area: Array
+    duration: float
+    noise: Array
+    noise_step: float
+    formula_noise: Array
+    coming: Array
+
+    @classmethod
+    def starting(
+        cls, norm: ErrorNorm, values: Array, atol: float | Array | None, depth: float = DEPTH
+    ) -> Scale:
+        """Begin at ``values``. Those of a field with no time derivative are only a guess."""
+        sizes, zero = norm.sizes(values) * norm.fields.differential, np.zeros(norm.count)
+        return cls(
+            norm=norm, atol=atol, depth=depth, last=sizes, peak=sizes, initial=sizes, area=zero,
+            duration=0.0, noise=zero, noise_step=0.0, formula_noise=zero, coming=zero,
+        )  # fmt: skip
+
+    def after(self, values: Array, h: float) -> Scale:
+        """Return the scale after a step of size ``h`` that ends at ``values``."""
+        last = self.norm.sizes(values)
+        peak, area = np.maximum(self.peak, last), self.area + h * last
+        return replace(self, last=last, peak=peak, area=area, duration=self.duration + h)
 
     def tolerance(self, sizes: Array) -> Array:
         """Return the error allowed in a step that brings the fields to these ``sizes``."""
-        if self._floor is None:
-            self._floor = self._absolute_tolerance(self.usual)
-        return self._floor + self.rtol * np.maximum(sizes, self.last)
+        return self._floor + self.norm.rtol * np.maximum(sizes, self.last)
 
     def later_tolerance(self, sizes: Array) -> Array:
         """Return the least error that will be allowed, much later, at these ``sizes``."""
-        return self._absolute_tolerance(self._initial) + self.rtol * sizes
+        return self._absolute_tolerance(self.initial) + self.norm.rtol * sizes
 
     def resolution(self, sizes: Array) -> Array:
         """Return the smallest change that floating point can show in fields of these ``sizes``."""
-        return self.noise + self.coming_noise + EPS * self._magnitudes(sizes)
+        return self.noise + self.coming_noise + EPS * self.magnitudes(sizes)
+
+    def magnitudes(self, sizes: Array) -> Array:
+        """Return what the fields round like. One with a memory is a sum of its start and modes."""
+        return np.maximum(sizes, self.peak * self.norm.fields.differential)
 
     @property
     def coming_noise(self) -> Array:
@@ -120,34 +142,16 @@ class ErrorNorm:
     @property
     def from_rest(self) -> Array:
         """Whether each field has a memory, and began at zero."""
-        return self.fields.differential & (self._initial == 0)
+        return self.norm.fields.differential & (self.initial == 0)
 
     @property
     def usual(self) -> Array:
         """The usual size of each field."""
-        return np.maximum(self._initial, self._area / (self._duration or 1.0))
+        return np.maximum(self.initial, self.area / (self.duration or 1.0))
 
-    def state(self) -> State:
-        return {
-            "last": self.last,
-            "peak": self.peak,
-            "initial": self._initial,
-            "area": self._area,
-            "duration": self._duration,
-            "noise": self.noise,
-            "formula_noise": self.formula_noise,
-            "coming": self.coming,
-        }
-
-    def restore(self, state: State, last_values: Array) -> None:
-        self.last_values, self.last, self.peak = last_values, state["last"], state["peak"]
-        self._initial, self._area = state["initial"], state["area"]
-        self._duration, self.noise, self._floor = state["duration"], state["noise"], None
-        self.formula_noise, self.coming = state["formula_noise"], state["coming"]
-
-    def _magnitudes(self, sizes: Array) -> Array:
-        # A field with a memory is its initial value plus its modes, and rounds like those.
-        return np.maximum(sizes, self.peak * self.fields.differential)
+    @cached_property
+    def _floor(self) -> float | Array:
+        return self._absolute_tolerance(self.usual)
 
     def _absolute_tolerance(self, usual: Array) -> float | Array:
-        return (self.rtol * self._depth * usual if self.atol is None else self.atol) + TINY
+        return (self.norm.rtol * self.depth * usual if self.atol is None else self.atol) + TINY

@@ -1,67 +1,92 @@
-"""What the stepping code asks of an equation, and of the processes that share it."""
+"""What a method asks of the equations F(t, u, d₁, d₂, ...) = 0, where d_i is a term's value."""
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import warn
-from epde_pde.lift.lift import Lift
+from epde_pde.memories.memory import Memory
+from epde_pde.stepping.norm import Scale
 from epde_pde.stepping.polynomials import Interpolant
+from epde_pde.stepping.tree import Node
 
-Index = slice | Array
-State = dict[str, Any]
 GUESS_ROUNDING = 1e-11  # extrapolation to a tenfold step magnifies rounding so far in a guess
 
 
-class Term(NamedTuple):
-    """One operator, applied to some ``entries`` of the unknown."""
+class Step(NamedTuple):
+    """A step of size ``h`` that ends at ``t``.
 
-    lift: Lift
-    entries: Index
-    derivatives: Array  # u', u'', ... of those entries at the start
+    Attributes
+    ----------
+    limits
+        It reads the data only at times between these.
+    repeats, span
+        Its error counts so many times in a run of this length, or is not judged if ``repeats`` is
+        0.
+    can_shorten
+        Whether a shorter step is a way out when Newton's method fails.
+    lead_time
+        For how long after it nobody will look at the solution, because of a warm-up.
+    """
+
+    t: float
+    h: float
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    repeats: float = 0.0
+    can_shorten: bool = False
+    span: float = 0.0
+    lead_time: float = 0.0
+
+    def readable(self, times: Array) -> Array:
+        """Return ``times``, moved into the limits."""
+        low, high = self.limits
+        return times if low <= times[0] <= times[-1] <= high else np.clip(times, low, high)
 
 
 class StepEquation(NamedTuple):
-    """The equations of one implicit step, for a change δ of shape (stages, unknowns).
+    """The equations of one implicit ``step``, for a change δ of shape (stages, unknowns).
 
-    The unknown is u = base + δ, and term i has the derivative G_i⁻¹ (δ[entries_i] + offsets_i).
-    G_i⁻¹ is differentiation_i, and G_i has the eigenvalues gains_i in the method's stage basis. An
-    offset of None is zero.
-    Solving for δ keeps the derivative's digits when the step is tiny.
+    The unknown is u = base + δ at the ``times``. Solving for δ keeps the digits of a derivative
+    when the step is tiny. The rows of all terms' values are numbered through, and row i is
 
-    An iteration must beat the tolerance by ``margin``. It should be ``persistent`` if a shorter
-    step is no way out. If its error will be estimated, steps like it go on for the time
-    ``lasting``; else that is 0. Nobody will look at the solution for the time ``unseen``.
+        d_i = matrices_i @ (x_i(base + δ) − x_i(base) + offsets_i),
 
-    Unless the stages are ``decoupled``, an order differs between them. The gains are the last's.
+    with the term's operand x_i. An offset of None is zero. `Relation` explains ``gains`` and
+    ``decoupled``.
+
+    Attributes
+    ----------
+    guess, margin
+        A first δ, and by how much an iteration must beat the tolerance.
+    last, scale, carried
+        The ``value``, ``scale`` and ``problem`` of the `State` before the step.
+    memories
+        That of each term, in this step.
+    nodes
+        Returns the times of the stages, counted from the end of the step, and the known values
+        through which the step's polynomial also passes, the latest first.
     """
 
+    step: Step
     times: Array
     base: Array
     gains: list[Array]
-    differentiation: list[Array]
+    matrices: list[Array]
     offsets: list[Array | None]
+    decoupled: bool
     guess: Callable[[], Array]
     margin: float
-    persistent: bool
-    lasting: float
-    unseen: float
-    decoupled: bool = True
-
-
-class Reading(NamedTuple):
-    """Several derivatives of the same entries, one for each row. Each is a term to a `Problem`.
-
-    They are differentiation @ (u − history + shifts), with the history of an ordinary derivative.
-    """
-
-    gains: Array
-    differentiation: Array
-    shifts: Array
-    decoupled: bool = True
+    last: Array
+    scale: Scale
+    carried: Any
+    memories: Sequence[Memory]
+    nodes: Callable[[], tuple[Array, Interpolant]]
 
 
 class Sample(NamedTuple):
@@ -73,84 +98,76 @@ class Sample(NamedTuple):
 
 
 class StageBasis(NamedTuple):
-    """The eigenvectors of a method's matrix, and their inverse."""
+    """The eigenvectors of a method's matrix Z, and their inverse.
+
+    The real one comes first, then one of each conjugate pair, and then their mirror images.
+    """
 
     to_stages: Array
     from_stages: Array
 
+    @property
+    def stages(self) -> int:
+        """The number of stages."""
+        return len(self.to_stages)
 
-class Problem(Protocol):
-    """An equation F(u, d₁, d₂, ...) = 0 that can solve one implicit step.
+    def without_conjugates(self) -> StageBasis:
+        """Return the basis for real equations, whose stages are the real part of the product."""
+        half = (self.stages + 1) // 2
+        doubled = self.to_stages[:, :half] * np.append(1, [2] * (half - 1))
+        return StageBasis(doubled, self.from_stages[:half])
 
-    A = ∂F/∂u + Σ ∂F/∂d_i / g_i is the matrix of the last step solved.
+
+ONE_STAGE = StageBasis(np.ones((1, 1)), np.ones((1, 1)))
+
+
+class Problem(ABC):
+    """Equations that can solve one implicit step, and then answer questions about it.
+
+    A = ∂F/∂u + Σ ∂F/∂d_i / g_i is the matrix of the last step solved. A problem may keep matrices
+    and factors between calls, but all else that later steps depend on goes into the `State`.
     """
 
-    is_linear: bool  # whether that is known
+    is_linear = False  # whether that is known
 
+    @abstractmethod
     def solve(self, equation: StepEquation) -> Array:
         """Return δ, or raise `StepFailure`."""
 
+    @abstractmethod
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        """Return A⁻¹ Σ ∂F/∂d_i shifts_i / g_i: how u moves if each term's history is shifted."""
+        """Return A⁻¹ Σ ∂F/∂d_i shifts_i / g_i: how u moves if each row's history is shifted."""
 
-    def rounding(self, magnitudes: Array) -> Array:
+    @abstractmethod
+    def rounding(self, magnitudes: Array, change: Array) -> Array:
         """Return a sample of the error that rounding leaves in δ, if u has these magnitudes."""
 
+    @abstractmethod
     def difference(self, samples: Sequence[Sample]) -> Array:
         """Return ±A⁻¹ Σ weight F(t, u), with the data read anew for each of the ``samples``.
 
         Their weights must cancel all that is linear in u, so the derivatives may be left out.
         """
 
-    def linearize(self, values: Array) -> None:
+    def linearize_at(self, values: Array) -> None:  # noqa: B027  (a linear A is the same anywhere)
         """Take A at ``values`` in place of the solution."""
 
+    def carried_at_start(self) -> Node | None:
+        """Return the first ``problem`` of the `State`."""
+        return None
 
-class Past(Protocol):
-    """What an equation with delays keeps of the steps. Its times are not counted from the start."""
+    def carried_on(self, carried: Any, polynomial: Callable[[], Interpolant]) -> Any:
+        """Return the next one, once the last step solved is accepted with this ``polynomial``."""
+        return carried
 
-    def pose(self, times: Array, offsets: Array, known: Interpolant) -> None:
-        """Take up a step whose stages lie at these ``offsets`` from its end.
+    def longest_step(self, carried: Any, t: float) -> float:
+        """Return the longest adaptive step from ``t`` that sees all that the equations read."""
+        return math.inf
 
-        Its polynomial also passes through the ``known`` values, of which the latest comes first.
-        """
-
-    def note(self, step: Interpolant) -> None:
-        """Keep an accepted step."""
-
-    def forget(self) -> None:
-        """Drop the steps that no lag reaches any more. That cannot be undone."""
-
-    def longest_step(self, t: float) -> float:
-        """Return the longest step from ``t`` that sees all that it reads."""
-
-
-class Communicator:
-    """The processes that each hold a part of the unknown. This one works alone."""
-
-    def maximum(self, values: Array) -> Array:
-        """Return the entrywise maximum over all processes."""
-        return values
-
-    def sum(self, values: Array) -> Array:
-        """Return the entrywise sum over all processes."""
-        return values
-
-    def broadcast(self, value: Any) -> Any:
-        """Return the first process's ``value``."""
-        return value
-
-    def warn(self, message: str) -> None:
-        """Give an `AccuracyWarning`, from one process."""
-        warn(message)
-
-
-class Vectors(NamedTuple):
-    """In a saved state, ``height`` rows that each run over these ``entries`` of the unknown."""
-
-    rows: Any
-    height: int
-    entries: Index
+    def noise(self, scale: Scale, sizes: Array, change: Array) -> Array:
+        """Return the size of the `rounding` in fields of these ``sizes``, at this δ."""
+        sample = self.rounding(scale.norm.spread(scale.magnitudes(sizes)), change[-1])
+        return scale.norm.sizes(np.where(np.isfinite(sample), sample, 0.0))
 
 
 @dataclass

@@ -8,7 +8,7 @@ import pytest
 
 import epde_pde as ep
 from epde_pde.errors import StepFailure
-from epde_pde.ode.newton import Newton
+from epde_pde.stepping.newton import Newton
 
 pytestmark = pytest.mark.parametrize("method", ["Radau", "BDF"])
 
@@ -68,7 +68,7 @@ def test_noise_in_one_equation_does_not_brake_another(method, start, monkeypatch
     def give_up(*_):
         raise StepFailure
 
-    monkeypatch.setattr(Newton, "_iterate", give_up)  # so that the damped method takes over
+    monkeypatch.setattr(Newton, "iterate", give_up)  # so that the damped method takes over
     sol = ep.solve_fde(
         lambda t, y: [1e-6 * np.sin(1e16 * y[0]), 0], (0, 1), [start, 1], [0.1, 1.5], dy0=[0, 1],
         jac=np.zeros((2, 2)), method=method, times=[0, 1e-7, 2e-7, 1], rtol=1e-4,

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import epde_pde as ep
-from epde_pde.stepping.progress import Progress
+from epde_pde.stepping.integrators.progress import Progress
 
 WAYS = [
     {"method": "Radau"},

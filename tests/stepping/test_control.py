@@ -6,18 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epde_pde as ep
+from epde_pde.stepping.communicator import Communicator
 from epde_pde.stepping.control import controller
 from epde_pde.stepping.control.segment import Segment
-from epde_pde.stepping.control.stalls import StallDetector
-from epde_pde.stepping.norm import ErrorNorm, Fields
+from epde_pde.stepping.control.stalls import Pace, has_blown_up
+from epde_pde.stepping.norm import ErrorNorm, Fields, Scale
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Communicator
 
 
-def norm_at(values, differential=(True, True)):
-    norm = ErrorNorm(1e-6, None, Communicator(), Fields(None, np.array(differential), str))
-    norm.start(np.array(values))
-    return norm
+def scale_at(values, differential=(True, True)):
+    norm = ErrorNorm(1e-6, None, Communicator(), Fields(None, np.array(differential), str, 2))
+    return Scale.starting(norm, np.array(values), atol=None)
 
 
 @given(st.floats(-5, 5), st.integers(1, 5))
@@ -46,29 +45,25 @@ def test_equal_steps_lead_to_a_stop(remaining):
 
 @pytest.mark.parametrize(("pace", "stalled"), [(0.0, True), (1e-12, True), (1e-4, False)])
 def test_a_run_that_gets_nowhere_is_stalled(pace, stalled):
-    detector = StallDetector(norm_at([1.0, 1.0]))
+    seen = Pace()
     for attempt in range(2000):
-        detector.count(rejected=attempt % 3 == 0)
-        detector.review(pace * attempt, span=1.0)
-    assert detector.rough and detector.stalled == stalled
+        seen = seen.counted(1, attempt % 3 == 0)
+        seen = seen.reviewed(pace * attempt, span=1.0) if seen.window_is_full else seen
+    assert seen.rough and seen.stalled == stalled
 
 
 @pytest.mark.parametrize(
     ("values", "blown_up"), [([9, 1], True), ([1.5, 1], False), ([1, 9], False)]
 )
 def test_only_a_field_with_a_memory_blows_up(values, blown_up):
-    norm = norm_at([1.0, 1.0], differential=(True, False))
-    norm.accept(np.ones(2), 1.0)
-    detector = StallDetector(norm)
-    norm.accept(np.array(values, float), 1e-15)
-    detector.note_step(1e-15, age=1.0)
-    assert detector.blown_up == blown_up
+    regular = scale_at([1.0, 1.0], differential=(True, False)).after(np.ones(2), 1.0)
+    assert has_blown_up(regular.after(np.array(values, float), 1e-15), regular.last) == blown_up
 
 
 @given(st.floats(-12, 12))
 def test_one_fields_unit_does_not_reach_anothers_tolerance(digits):
     units = np.array([1, 10**digits])
-    plain, scaled = norm_at([2.0, 3.0]), norm_at(units * [2, 3])
+    plain, scaled = scale_at([2.0, 3.0]), scale_at(units * [2, 3])
     assert scaled.tolerance(units) / units == pytest.approx(plain.tolerance(np.ones(2)))
 
 

@@ -8,10 +8,11 @@ from types import FrameType
 from typing import Any
 
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.stepping.integrators.driver import Observer
 
 
-class HeldInterrupt:
-    """Within this context, SIGINT waits for `deliver`. A second one does not wait."""
+class HeldInterrupt(Observer):
+    """Within this context, SIGINT waits for the next `tick`. A second one does not wait."""
 
     def __init__(self, comm: MpiCommunicator) -> None:
         self._comm, self._holding, self._received = comm, False, False
@@ -38,7 +39,7 @@ class HeldInterrupt:
         if not self._received:
             self._handler(number, frame)
 
-    def deliver(self) -> None:
+    def tick(self, t: float) -> None:
         """Run the signal's own handler where it has arrived, and raise its exception everywhere."""
         if self._comm.any(self._received):
             with self._comm.together():

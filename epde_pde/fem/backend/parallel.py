@@ -21,7 +21,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import AccuracyWarning, warn
 from epde_pde.fem.backend.exits import PATIENCE, abort, end_job_with_any_rank
-from epde_pde.stepping.problem import Communicator
+from epde_pde.stepping.communicator import Communicator
 
 Result = TypeVar("Result")
 
@@ -79,22 +79,22 @@ class MpiCommunicator(Communicator):
         if self.size == 1:
             yield
             return
-        culprit = np.array([-1])
+        failed_rank = np.array([-1])
         try:
             yield
         except BaseException as error:
-            culprit[0] = self.rank
-            request = self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX)
+            failed_rank[0] = self.rank
+            request = self.mpi.Iallreduce(MPI.IN_PLACE, failed_rank, MPI.MAX)
             deadline = time.monotonic() + PATIENCE
             while not request.Test():
                 if time.monotonic() > deadline:  # they wait for us in a call that we left
                     traceback.print_exception(error)
                     abort()
-            self.mpi.bcast(_portable(error, self.rank), culprit[0])
+            self.mpi.bcast(_portable(error, self.rank), failed_rank[0])
             raise
-        self.mpi.Iallreduce(MPI.IN_PLACE, culprit, MPI.MAX).Wait()
-        if culprit[0] >= 0:
-            raise self.mpi.bcast(None, culprit[0])
+        self.mpi.Iallreduce(MPI.IN_PLACE, failed_rank, MPI.MAX).Wait()
+        if failed_rank[0] >= 0:
+            raise self.mpi.bcast(None, failed_rank[0])
 
     def on_root(self, action: Callable[[], Result]) -> Result | None:
         """Run ``action`` on rank 0 alone, and raise its exception on every rank."""

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from epde_pde.checks import Array
-from epde_pde.stepping.problem import Index
+from epde_pde.stepping.terms import Index
 
 
 class Part(NamedTuple):

@@ -16,7 +16,7 @@ from epde_pde.fem.forms.dependence import split_pair
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
-from epde_pde.stepping.problem import Index
+from epde_pde.stepping.terms import Index
 
 _ROUNDING = 1e-12  # a value may pass its bound by this share of their sizes
 

@@ -18,12 +18,12 @@ HIGHEST_ORDER = 2
 Order: TypeAlias = float | Operator | ufl.core.expr.Expr
 
 
-class Memory(ufl.Coefficient):
+class TimeOperator(ufl.Coefficient):
     """An operator in time, applied to an ``expression``. A field takes its place in a run."""
 
     is_integral = False
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Memory:
+    def __new__(cls, *args: Any, **kwargs: Any) -> TimeOperator:
         return object.__new__(cls)  # Coefficient's own would take the operand for a space
 
     def __init__(self, expression: Any, alpha: Order) -> None:
@@ -59,7 +59,7 @@ class Memory(ufl.Coefficient):
         return f"{self.name}({self.operand}, {self.order})"
 
 
-class Dt(Memory):
+class Dt(TimeOperator):
     """The fractional time derivative of ``expression``, for use in a UFL residual.
 
     For 0 < α < 1 it is Caputo's,  D^α u(t) = ∫₀ᵗ (t − s)^(−α) u'(s) ds / Γ(1 − α).
@@ -90,7 +90,7 @@ class Dt(Memory):
         return operator_of(self.order)
 
 
-class It(Memory):
+class It(TimeOperator):
     """The fractional integral of ``expression``: ∫₀ᵗ s^(a−1) expression(t − s) ds / Γ(a).
 
     ``expression`` is linear in the unknown, as for `Dt`. ``a`` is an order in (0, 2], a
@@ -207,7 +207,7 @@ def _checked_operand(name: str, expression: Any) -> Any:
             f"fem.Function that holds the initial value, as in {name}(u, alpha) * v * dx."
         )
     coefficients = extract_coefficients(expression)
-    if any(isinstance(coefficient, Memory) for coefficient in coefficients):
+    if any(isinstance(coefficient, TimeOperator) for coefficient in coefficients):
         raise ValueError(
             f"{name} cannot be nested, because Caputo derivatives do not add their orders. Give "
             f"the order in one {name}, or make the inner term a field of a mixed space."

@@ -23,6 +23,8 @@ from epde_pde.lift.algebra import Operator, Varying
 from epde_pde.lift.nodes import MOST_NODES, Layout, Nodes, Spread, leanest, serves, shares
 from epde_pde.lift.operators import ORDER_SLACK, order_out_of_range
 from epde_pde.lift.power_kernels import PowerKernels
+from epde_pde.memories.memory import Memory
+from epde_pde.memories.variable_order import VariableOrderMemory
 
 _INSIDE = 1e-5  # of a cell; FFCx would round a point that is much nearer to a facet onto it
 _FORESEEN_TIMES, _HEADROOM = 9, 1.5  # of a range that grows; new nodes cost a compilation
@@ -97,9 +99,10 @@ class OrderField:
             points = points + _INSIDE * (middle - points)
         return fem.Expression(self.alpha, points, comm=self._domain.comm)
 
-    def begin(self, kernels: PowerKernels, start: float, end: float) -> bool:
-        """Read the order for a run. Say whether the layout had to change."""
-        self._kernels, self._nodes = kernels, None
+    def begin(self, memory: Memory, start: float, end: float) -> bool:
+        """Read the order for a run with this ``memory``. Say whether the layout had to change."""
+        assert isinstance(memory, VariableOrderMemory)
+        self.memory, self._kernels, self._nodes = memory, memory.kernels, None
         self._changes.forget()
         if not self.moves:
             return self._lay_out(self._checked_spread(start))

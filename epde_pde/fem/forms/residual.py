@@ -23,13 +23,14 @@ from epde_pde.fem.forms.dependence import (
     has_free_term,
     split_pair,
 )
-from epde_pde.fem.forms.derivative import Action, Memory
+from epde_pde.fem.forms.derivative import Action, TimeOperator
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
 from epde_pde.fem.forms.measures import check_measures
 from epde_pde.fem.forms.order_field import OrderField
 from epde_pde.fem.forms.other_meshes import check_expression_on, check_form_on
 from epde_pde.fem.forms.quadrature import with_macro_rules
 from epde_pde.lift.algebra import Operator
+from epde_pde.memories.kinds import MEMORIES
 
 
 class Residual:
@@ -156,7 +157,7 @@ class Residual:
 
     def bound(self, x: Any, value: Callable[[Any, int], Any]) -> Any:
         """Return ``x`` with ``value(operand, term)`` in place of each term of each `Dt`."""
-        nodes = [each for each in extract_coefficients(x) if isinstance(each, Memory)]
+        nodes = [each for each in extract_coefficients(x) if isinstance(each, TimeOperator)]
         domain, is_form = self.u.function_space.mesh, isinstance(x, ufl.Form)
         for part in (x, *(node.operand for node in nodes)):
             check_expression_on(domain, "The form" if is_form else "The expression", part)
@@ -197,8 +198,10 @@ class Residual:
         zeros = dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape))
         return filled_in(ufl.replace(self._outline, zeros), self._shares)
 
-    def _replaced(self, x: Any, nodes: Sequence[Memory], value: Callable[[Any, int], Any]) -> Any:
-        def total(node: Memory) -> Any:
+    def _replaced(
+        self, x: Any, nodes: Sequence[TimeOperator], value: Callable[[Any, int], Any]
+    ) -> Any:
+        def total(node: TimeOperator) -> Any:
             return reduce(add, (value(node.operand, self.term_of(each)) for each in node.actions))
 
         return ufl.replace(x, {node: total(node) for node in nodes})
@@ -229,7 +232,7 @@ def linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:
     return expand_derivatives(ufl.derivative(operand, u, derivative))
 
 
-def _checked_nodes(F: Any, u: Any) -> list[Memory]:
+def _checked_nodes(F: Any, u: Any) -> list[TimeOperator]:
     if not isinstance(u, fem.Function) or len(u.function_space.component()):
         raise TypeError("u must be the whole fem.Function that holds the initial value.")
     if u.x.array.dtype != np.float64:
@@ -242,7 +245,7 @@ def _checked_nodes(F: Any, u: Any) -> list[Memory]:
             "F must be a residual with one test function, from the space of u, and no trial "
             "function. Write u where the trial function would stand."
         )
-    nodes = [c for c in F.coefficients() if isinstance(c, Memory)]
+    nodes = [c for c in F.coefficients() if isinstance(c, TimeOperator)]
     if not nodes:
         raise ValueError("F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx.")
     hidden = [x for node in nodes for x in (node.operand, node.order)]
@@ -263,7 +266,7 @@ def _shares_values(one: fem.Function, other: fem.Function) -> bool:
     return np.may_share_memory(one.x.array, other.x.array)
 
 
-def _check_dependence(node: Memory, u: fem.Function, t: fem.Constant | None) -> None:
+def _check_dependence(node: TimeOperator, u: fem.Function, t: fem.Constant | None) -> None:
     operand_degree = degree(node.operand, [u])
     if operand_degree == 0:
         raise ValueError(f"{node} does not act on the u that was given to TimeStepper.")
@@ -285,12 +288,14 @@ def _check_dependence(node: Memory, u: fem.Function, t: fem.Constant | None) -> 
             "space a field w with the equation Dt(w, alpha) = expression."
         )
     for other in (each for order in fields for each in extract_coefficients(order)):
-        if other is u or isinstance(other, Memory) or _shares_values(other, u):
+        if other is u or isinstance(other, TimeOperator) or _shares_values(other, u):
             raise ValueError(
                 f"The order in {node} depends on u, but may only depend on x and t. Give a "
                 "function or an expression that is known beforehand."
             )
-    sees_constants = node.is_integral or any(each.from_zero for each in operators)
+    sees_constants = node.is_integral or not all(
+        MEMORIES[each.kind].keeps_initial_value for each in operators
+    )
     if sees_constants and has_free_term(node.operand, u):
         raise ValueError(
             f"{node} has a term without u, which this operator does not take to zero. Write what "

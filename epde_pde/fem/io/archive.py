@@ -18,7 +18,8 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.fem.backend.hdf5 import opened
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.stepping.problem import Index, State, Vectors
+from epde_pde.stepping.terms import Index
+from epde_pde.stepping.tree import Data, Vectors
 
 _ALL_DOFS = -1
 WINDOW = 2**17  # numbers; a longer one would save little time, as this is already a megabyte
@@ -49,7 +50,7 @@ def _gathered(values: Array, first: int, window: slice, comm: MpiCommunicator) -
 
 
 def write(
-    path: Path, state: State, indices: Sequence[Index], owned: int, comm: MpiCommunicator
+    path: Path, state: Data, indices: Sequence[Index], owned: int, comm: MpiCommunicator
 ) -> None:
     """Write ``state`` beside ``path``, and only then move it there."""
     target = path.resolve()
@@ -58,8 +59,9 @@ def write(
         comm.on_root(draft.open)
         for name, value in flattened(state):
             if isinstance(value, Vectors):
-                term = next((n for n, i in enumerate(indices) if i is value.entries), _ALL_DOFS)
-                first, length = own_range(len(np.arange(owned)[value.entries]), comm)
+                term = _ALL_DOFS if value.term is None else value.term
+                dofs = np.arange(owned)[slice(None) if value.term is None else indices[term]]
+                first, length = own_range(len(dofs), comm)
                 cuts = windows(length)
                 chunk = (1, cuts[0].stop if cuts else 0)
                 comm.on_root(partial(draft.reserve, name, (value.height, length), chunk, term=term))
@@ -81,7 +83,7 @@ def write(
         draft.discard()
 
 
-def flattened(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(state: Data, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield the path and the value of each entry."""
     for key, value in state.items():
         if isinstance(value, dict):
@@ -184,7 +186,7 @@ class Reader:
         """Run an access to the file on rank 0."""
         return self._comm.on_root(self._guard()(action))
 
-    def attributes(self, name: str = "/") -> State:
+    def attributes(self, name: str = "/") -> Data:
         """Return the numbers and strings of one group."""
         return self._comm.broadcast(self.on_root(lambda: _attributes(self._file[name])))
 
@@ -196,9 +198,7 @@ class Reader:
         """Return a part of a dataset, or all of it, on every rank."""
         return self._comm.broadcast(self.on_root(lambda: self._file[name][place]))
 
-    def state(
-        self, name: str, sources: Array | None = None, indices: Sequence[Index] = ()
-    ) -> State:
+    def state(self, name: str, sources: Array | None = None, indices: Sequence[Index] = ()) -> Data:
         """Return a group. ``sources`` holds the place in the file of each dof that we own."""
         state = self.attributes(name)
         for key, (shape, term) in self._comm.broadcast(self.on_root(partial(self._list, name))):
@@ -253,7 +253,7 @@ def _refuse(name: str) -> None:
     raise ValueError(f"{name} has the wrong length")
 
 
-def _attributes(node: Any) -> State:
+def _attributes(node: Any) -> Data:
     plain = {key: np.asarray(value).item() for key, value in node.attrs.items()}
     return {
         key: value.decode() if isinstance(value, bytes) else value for key, value in plain.items()

@@ -15,19 +15,25 @@ from typing import Any, NoReturn
 import numpy as np
 
 from epde_pde.checks import positive_number, whole_number
+from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.exits import Terminated
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.stepping.integrators.driver import Moment, Observer
 
 _DEFAULT_SECONDS = 600.0
 
 
-class Autosave:
-    """Decides, for all ranks at once, when to save and when to stop."""
+class Autosave(Observer):
+    """Decides, for all ranks at once, when to ``save`` and when to stop."""
 
-    def __init__(self, path: Path, seconds: Any, steps: Any, comm: MpiCommunicator) -> None:
+    needs_each_step = True
+
+    def __init__(
+        self, save: Callable[[], None], path: Path, seconds: Any, steps: Any, comm: MpiCommunicator
+    ) -> None:
         if seconds is None and steps is None:
             seconds = _DEFAULT_SECONDS
-        self.path, self._comm = path, comm
+        self._write, self._comm = save, comm
         self._seconds = math.inf if seconds is None else positive_number("seconds", seconds)
         self._steps = math.inf if steps is None else whole_number("steps", steps, 1, 10**9)
         comm.on_root(lambda: _check_writable(path))
@@ -39,25 +45,31 @@ class Autosave:
         """Give SIGTERM back to its earlier handler."""
         self._notice.release()
 
-    def after_step(self, save: Callable[[Path], None]) -> None:
+    def observe(self, moment: Moment) -> None:
         """Save if that is due, and exit if SIGTERM has reached any rank."""
+        if not moment.is_pause:
+            return
         self._notice.listen()  # again, if a finished run was extended
         self._unsaved += 1
         late = time.monotonic() - self._last_time >= self._seconds
         late, terminated = self._comm.maximum(np.array([late, self._notice.received]))
         if late or terminated or self._unsaved >= self._steps:
-            self._save(save)
+            self._save()
         if terminated:
             self._notice.exit()
 
-    def finish(self, save: Callable[[Path], None]) -> None:
-        """Save what is new at the end of the run, and stop holding SIGTERM back."""
-        if self._unsaved:
-            self._save(save)
+    def fail(self, error: ConvergenceError) -> None:
+        self._save()
         self.release_signal()
 
-    def _save(self, save: Callable[[Path], None]) -> None:
-        save(self.path)
+    def finish(self) -> None:
+        """Save what is new at the end of the run, and stop holding SIGTERM back."""
+        if self._unsaved:
+            self._save()
+        self.release_signal()
+
+    def _save(self) -> None:
+        self._write()
         self._last_time, self._unsaved = time.monotonic(), 0
 
 

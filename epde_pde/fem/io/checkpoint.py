@@ -15,15 +15,14 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of
 from epde_pde.fem.io import archive, identity
-from epde_pde.fem.io.formats import FORMAT, VERSION, check_layout, from_format_1, from_format_5
+from epde_pde.fem.io.formats import FORMAT, VERSION, current_run, current_term
 from epde_pde.lift.algebra import Operator
-from epde_pde.lift.lift import Lift
-from epde_pde.lift.modes import Modes
-from epde_pde.lift.power_kernels import PowerKernels
-from epde_pde.lift.variable import VariableLift
+from epde_pde.memories.kinds import MEMORIES
+from epde_pde.memories.memory import Memory
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.problem import Index, State, Term, Vectors
+from epde_pde.stepping.terms import Entries, Index, Term
+from epde_pde.stepping.tree import Data, Vectors
 
 
 class Subject(NamedTuple):
@@ -46,19 +45,19 @@ class Subject(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """The ``terms``, whose lifts serve until ``horizon`` to this ``rtol``, and the ``run``."""
+    """The ``terms``, whose modes serve until ``horizon`` to this ``rtol``, and the ``run``."""
 
     scheme: Scheme
     terms: Sequence[Term]
     horizon: float
     rtol: float
-    run: State
+    run: Data
 
 
 def save(path: Path, subject: Subject, contents: Contents) -> None:
     """Write a checkpoint."""
     V, comm = subject.space, subject.comm
-    state: State = {"format": FORMAT, "version": VERSION, "terms": {}, "run": contents.run}
+    state: Data = {"format": FORMAT, "version": VERSION, "terms": {}, "run": contents.run}
     state["problem"] = _description(subject) | {"rtol": contents.rtol, "horizon": contents.horizon}
     state["problem"] |= {"ranks": comm.size, "layout": identity.layout_digest(V, comm)}
     state["dofs"] = archive.Rows(identity.dof_keys(V))
@@ -66,48 +65,44 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
         zip(subject.plan.operators, contents.terms, strict=True)
     ):
         saved = {"operator": str(operator), **_signature(operator, contents.horizon)}
-        saved["du0"] = Vectors(term.derivatives, len(term.derivatives), term.entries)
+        saved["du0"] = Vectors(term.derivatives, len(term.derivatives), number)
         saved["order"] = _order(subject, number, contents.run["t"])
-        if isinstance(term.lift, VariableLift):
-            saved["tail"] = term.lift.kernels.tail
-        for level, modes in enumerate(term.lift.levels):
-            saved[f"level{level}"] = {"rates": modes.rates, "gains": modes.gains}
-        state["terms"][str(number)] = saved
-    check_layout(name for name, _ in archive.flattened(state))
+        state["terms"][str(number)] = saved | term.memory.saved()
     archive.write(path, state, subject.indices, owned_count(V), comm)
 
 
 def load(
-    path: Path, subject: Subject, check_room: Callable[[list[Lift], Scheme], None]
+    path: Path, subject: Subject, check_room: Callable[[list[Memory], Scheme], None]
 ) -> Contents:
-    """Read a checkpoint of any format, once ``check_room`` has let its lifts pass."""
+    """Read a checkpoint of any format, once ``check_room`` has let its memories pass."""
     plan, indices = subject.plan, subject.indices
     with closing(archive.Reader(path, subject.comm, partial(_explained, path))) as file:
         _check_format(path, header := file.attributes())
-        problem, saved_terms = file.attributes("problem"), file.state("terms")
-        scheme = Scheme(
-            problem.setdefault("method", "BDF"), problem["order"]
-        )  # all, up to format 2
+        problem: Data = {"method": "BDF"} | file.attributes(
+            "problem"
+        )  # the only one up to format 2
+        saved_terms = {name: current_term(term) for name, term in file.state("terms").items()}
+        scheme = Scheme(problem["method"], problem["order"])
         _check_operators(path, saved_terms, plan, problem["horizon"])
         _check_problem(path, problem, subject)
         _check_times(path, problem, t := file.attributes("run")["t"], plan)
         sources = _sources(path, file, problem, subject)
         _check_orders(path, saved_terms, subject, t)
-        lifts = [_lift(saved_terms[str(n)], operator) for n, operator in enumerate(plan.operators)]
-        check_room(lifts, scheme)
+        memories = [
+            MEMORIES[operator.kind].loaded(operator, saved_terms[str(number)])
+            for number, operator in enumerate(plan.operators)
+        ]
+        check_room(memories, scheme)
         run, saved_terms = (file.state(name, sources, indices) for name in ("run", "terms"))
-    if header["version"] == 1:
-        run = from_format_1(run, plan.start, indices, subject.differential)
-    if header["version"] <= 5:
-        run = from_format_5(run, plan.start)
     terms = [
-        Term(lift, index, saved_terms[str(number)]["du0"])
-        for number, (lift, index) in enumerate(zip(lifts, indices, strict=True))
+        Term(memory, Entries(index, len(sources)), saved_terms[str(number)]["du0"])
+        for number, (memory, index) in enumerate(zip(memories, indices, strict=True))
     ]
+    run = current_run(run, header["version"], terms, subject.differential)
     return Contents(scheme, terms, problem["horizon"], problem["rtol"], run)
 
 
-def _description(subject: Subject) -> State:
+def _description(subject: Subject) -> Data:
     topology = subject.space.mesh.topology
     return {
         "element": identity.element_name(subject.space) + identity.periods(subject.translations),
@@ -131,7 +126,7 @@ def _explained(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is truncated, damaged or not a checkpoint: {error}") from None
 
 
-def _check_format(path: Path, header: State) -> None:
+def _check_format(path: Path, header: Data) -> None:
     if header.get("format") != FORMAT or "version" not in header:
         raise ValueError(f"{path} is an HDF5 file, but not a checkpoint of epde_pde.")
     if header["version"] > VERSION:
@@ -141,19 +136,16 @@ def _check_format(path: Path, header: State) -> None:
         )
 
 
-def _signature(operator: Operator, horizon: float) -> State:
+def _signature(operator: Operator, horizon: float) -> Data:
     """A kernel is known by its values, at two frequencies in each decade that a run may feel."""
     z = 1j * np.logspace(0, 11, 23) / horizon
     values = sum(transform(z) for transform in operator.transforms)
-    kind = "integral" if operator.is_integral else "from zero" if operator.from_zero else "Caputo"
-    kind = "variable" if operator.varying else kind
     samples = np.abs(values) if operator.transforms else np.zeros(0)
-    return {"kind": kind, "powers": operator.table, "transform": samples}
+    return {"kind": operator.kind, "powers": operator.table, "transform": samples}
 
 
-def _check_operators(path: Path, terms: State, plan: Plan, horizon: float) -> None:
-    def matches(term: State, operator: Operator) -> bool:
-        term = {"kind": "Caputo", "transform": np.zeros(0)} | term  # all, up to format 3
+def _check_operators(path: Path, terms: Data, plan: Plan, horizon: float) -> None:
+    def matches(term: Data, operator: Operator) -> bool:
         own = _signature(operator, horizon)
         return term["kind"] == own["kind"] and all(
             term[key].shape == own[key].shape
@@ -174,9 +166,9 @@ def _order(subject: Subject, term: int, t: float) -> Array:
     return np.zeros(0) if unread else subject.fingerprint(term, t)
 
 
-def _check_orders(path: Path, terms: State, subject: Subject, t: float) -> None:
+def _check_orders(path: Path, terms: Data, subject: Subject, t: float) -> None:
     for number in range(len(terms)):
-        theirs, ours = terms[str(number)].get("order", ()), _order(subject, number, t)
+        theirs, ours = terms[str(number)]["order"], _order(subject, number, t)
         if len(theirs) == len(ours) and not np.allclose(theirs, ours, rtol=1e-8, atol=0):
             raise ValueError(
                 f"{path} was saved with another operator: its variable order had other values at "
@@ -184,7 +176,7 @@ def _check_orders(path: Path, terms: State, subject: Subject, t: float) -> None:
             )
 
 
-def _check_problem(path: Path, saved: State, subject: Subject) -> None:
+def _check_problem(path: Path, saved: Data, subject: Subject) -> None:
     plan = subject.plan
     meanings = {
         "element": "other periodic conditions, or another element",
@@ -207,13 +199,13 @@ def _check_problem(path: Path, saved: State, subject: Subject) -> None:
         )
 
 
-def _check_times(path: Path, saved: State, t: float, plan: Plan) -> None:
+def _check_times(path: Path, saved: Data, t: float, plan: Plan) -> None:
     plan.check_horizon(saved["horizon"])
     if t > plan.end + plan.slack(plan.end):
         raise ValueError(f"{path} was saved at t = {t:g}, after t_span ends; let it end later.")
 
 
-def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -> Array:
+def _sources(path: Path, file: archive.Reader, saved: Data, subject: Subject) -> Array:
     """Return the place in the file of each dof that this rank owns."""
     V, comm = subject.space, subject.comm
     same_layout = identity.layout_digest(V, comm) == saved["layout"]
@@ -236,9 +228,3 @@ def _sources(path: Path, file: archive.Reader, saved: State, subject: Subject) -
     if rows is None:
         raise ValueError(f"{path} was saved with another mesh: its cells lie elsewhere.")
     return rows
-
-
-def _lift(term: State, operator: Operator) -> Lift:
-    if operator.varying:
-        return VariableLift(PowerKernels(term["level0"]["rates"], term["tail"]), operator)
-    return Lift([Modes(**term[key]) for key in sorted(term) if key.startswith("level")], operator)

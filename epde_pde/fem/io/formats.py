@@ -1,87 +1,99 @@
-"""The layout of a checkpoint, and the way from each older format to the present one.
+"""The way from each older format of a checkpoint to the present one.
 
-docs/checkpoints.md says what the entries mean. A change to `LAYOUT` needs a new `VERSION`.
-
-All older formats pass through `from_format_5`. Beyond that, formats 2 to 4 only lack entries, so
-`load` reads them with these defaults:
-
-- Format 4 has no variable terms, and so no ``order`` or ``tail`` in a term.
-- Format 3 also has no ``kind`` and no ``transform``: all its operators are of Caputo's kind.
-- Format 2 also has no ``method``, and is always BDF.
-
-Format 1 lacks the same entries as format 2, and `from_format_1` mends its other differences.
+docs/checkpoints.md lists the entries. Those that a run cannot do without change only with a new
+`VERSION`. The optional ones, of the step control and the solvers, may change at any time.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.problem import Index, State
+from epde_pde.stepping.terms import Term
+from epde_pde.stepping.tree import Data
 
-FORMAT, VERSION = "epde_pde checkpoint", 6
-
-# The entries of each group. N stands for a number, and an entry with ? belongs to some runs only.
-# A run has the groups of one method.
-LAYOUT = {
-    "": "format version dofs",
-    "problem": "element cells components start steps method order rtol horizon ranks layout",
-    "terms/N": "operator kind powers transform order du0 tail?",
-    "terms/N/levelN": "rates gains",
-    "run": "t u u0",
-    "run/stats": "steps rejected solves start_solves factorizations residuals jacobians "
-    "linear_iterations",
-    "run/bdf": "smooth_steps steps order last_order recent equal_steps?",
-    "run/bdf/historyN": "initial coefficients vectors compressed columns",
-    "run/bdf/normN": "last peak initial area duration noise formula_noise coming",
-    "run/radau": "smooth_steps last_h",
-    "run/radau/modesN": "initial now earlier excess",
-    "run/radau/nodesN": "values",
-    "run/radau/normN": "last peak initial area duration noise formula_noise coming",
-    "run/control": "t elapsed steps origin? age? starts? at_surprise? h? last_h? span? "
-    "noise_step? resolution? looked_until?",
-    "run/control/warm_up": "duration? share? sizes?",
-    "run/control/stalls": "counts? pace? regular_sizes?",
-    "run/newton": "weights? fields?",
-}
+FORMAT, VERSION = "epde_pde checkpoint", 7
 
 
-def check_layout(paths: Iterable[str]) -> None:
-    """Refuse to write entries that differ from `LAYOUT`, which no release could be sure to read."""
-    found = {re.sub(r"\d+/", "N/", path) for path in paths}
-    other = "run/radau" if "run/bdf/order" in found else "run/bdf"
-    groups = {group: keys for group, keys in LAYOUT.items() if not group.startswith(other)}
-    listed = [f"{group}/{key}".lstrip("/") for group in groups for key in groups[group].split()]
-    allowed, needed = {each.rstrip("?") for each in listed}, {e for e in listed if e[-1] != "?"}
-    if stray := (found - allowed) | (needed - found):
-        raise AssertionError(f"Format {VERSION} disagrees about {sorted(stray)}.")
+def current_term(term: Data) -> Data:
+    """Return a term of any format as the present one has it.
 
-
-def from_format_5(run: State, start: float) -> State:
-    """Return the group ``run`` of format 5 as format 6 has it.
-
-    Its norms have no ``formula_noise`` or ``coming``, and its control no ``looked_until``, so the
-    run will look ahead when it needs to. Nothing reads their ``slow_noise`` and ``unresolved``.
+    Up to format 3 it has no ``kind`` and no ``transform``, and all are of Caputo's kind. Up to
+    format 6, so are the orders above 1. Up to format 4 it has no ``order``, as none varies.
     """
-    name = "bdf" if "bdf" in run else "radau"
-    method = {
-        key: entry | dict.fromkeys(("formula_noise", "coming"), 0 * entry["noise"])
-        if key.startswith("norm")
-        else entry
-        for key, entry in run[name].items()
+    term = {"kind": "Caputo", "transform": np.zeros(0), "order": np.zeros(0)} | term
+    return term | {"kind": "above 1"} if term["kind"] == "Caputo" and "level1" in term else term
+
+
+def current_run(run: Data, version: int, terms: Sequence[Term], differential: Array) -> Data:
+    """Return the group ``run`` of this ``version`` as the present format has it."""
+    if version == 1:
+        run = _from_format_1(run, terms, differential)
+    return _from_format_6(run, terms) if version <= 6 else run
+
+
+def _from_format_6(run: Data, terms: Sequence[Term]) -> Data:
+    """Formats 2 to 6 have ``bdf`` or ``radau``, ``control`` and ``newton``, and no ``state``.
+
+    The method's group holds the sizes of the fields as ``normN``. Up to format 5, these have no
+    ``formula_noise`` or ``coming``, and ``control`` has no ``looked_until``.
+    """
+    old, control = run.get("bdf") or run["radau"], run["control"]
+    norms = [old[f"norm{n}"] for n in range(sum(key.startswith("norm") for key in old))]
+    state = {key: control[key] for key in ("t", "elapsed", "steps")}
+    state |= {"smooth_steps": old["smooth_steps"], "problem": run.get("newton", {})}
+    state |= (
+        _bdf_of_format_6(old, len(terms))
+        if "bdf" in run
+        else _radau_of_format_6(old, len(norms), terms)
+    )
+    later = {"formula_noise": 0 * norms[0]["noise"], "coming": 0 * norms[0]["noise"]}
+    later["noise_step"] = control.get("noise_step", 0.0)
+    state["scales"] = _numbered([later | norm for norm in norms])
+    if stalls := control.get("stalls"):  # adaptive steps
+        names = "attempts", "rejections", "slow_windows", "began", "best_progress"
+        pace = dict(zip(names, stalls["counts"].tolist() + stalls["pace"].tolist(), strict=True))
+        renamed = {
+            "at_unnamed_jump": control["at_surprise"],
+            "regular_sizes": stalls["regular_sizes"],
+        }
+        state["control"] = {"looked_until": control["t"], "pace": pace} | renamed | control
+    return run | {"state": state}
+
+
+def _bdf_of_format_6(old: Data, terms: int) -> Data:
+    """``recent`` holds the present value, and then the earlier ones."""
+    histories = (old[f"history{number}"] for number in range(terms))
+    return {
+        "value": old["recent"][:1],
+        "modes": _numbered([history | {"origin": history["initial"]} for history in histories]),
+        "method": old | {"earlier": old["recent"][1:]},
     }
-    return run | {name: method, "control": run["control"] | {"looked_until": start}}
 
 
-def from_format_1(run: State, start: float, indices: Sequence[Index], differential: Array) -> State:
-    """Return the group ``run`` of format 1 as format 5 has it.
+def _radau_of_format_6(old: Data, controlled: int, terms: Sequence[Term]) -> Data:
+    """``nodesN`` holds the controlled quantities, and then the value of each term.
 
-    Format 1 differs in these places:
+    That is the drive, except in an integral. Adaptive steps keep ``earlier`` modes only if the
+    order varies, as nothing else reads them before the next step.
+    """
+    nodes, modes = [old[f"nodes{n}"] for n in range(controlled + len(terms))], []
+    for number, (memory, operand, _) in enumerate(terms):
+        own, drive = old[f"modes{number}"], nodes[controlled + number]["values"]
+        drive = drive if memory.differentiates else operand.values(nodes[0]["values"])
+        earlier = own["earlier"] if len(own["earlier"]) else own["now"]
+        modes.append(
+            {"origin": own["initial"], "now": own["now"], "earlier": earlier, "drive": drive}
+        )
+    method = {"h": old["last_h"], "nodes": _numbered(nodes[:controlled])}
+    return {"value": nodes[0]["values"][-1:], "modes": _numbered(modes), "method": method}
 
-    - ``run`` also has ``inside_step``.
+
+def _from_format_1(run: Data, terms: Sequence[Term], differential: Array) -> Data:
+    """Return the group ``run`` of format 1 as format 2 has it.
+
     - ``run/bdf`` has ``taken``, the number of steps, in place of ``smooth_steps``. It has no
       ``recent``, and its histories have no ``initial``.
     - ``run/bdf/trackN`` stands in place of ``normN``. It has the sizes ``last`` and ``peak``.
@@ -92,26 +104,23 @@ def from_format_1(run: State, start: float, indices: Sequence[Index], differenti
     old, control = run["bdf"], run["control"]
     taken, elapsed, ring = old["taken"], control["elapsed"], old["track0"]["ring"]
     bdf = {key: old[key] for key in ("steps", "order", "last_order")}
-    bdf |= {"smooth_steps": taken, "equal_steps": old.get("steady", 0)}
+    bdf["smooth_steps"] = taken
     bdf["recent"] = ring[[(taken - back) % len(ring) for back in range(len(ring))]]
-    for number, index in enumerate(indices):
-        bdf[f"history{number}"] = old[f"history{number}"] | {"initial": run["u0"][:, index]}
+    for number, term in enumerate(terms):
+        bdf[f"history{number}"] = old[f"history{number}"] | {
+            "initial": term.operand.values(run["u0"])
+        }
     for key in (key for key in old if key.startswith("track")):
-        # It knew a velocity as one field. Its peaks stand in for usual sizes, where they are tame.
+        # It knew a velocity as one field. Its peaks stand in for usual sizes, within a limit.
         last, peak = (np.resize(old[key][size], len(differential)) for size in ("last", "peak"))
         usual = np.minimum(peak, 1e3 * last) * differential
         bdf[key.replace("track", "norm")] = {
             "last": last, "peak": peak, "initial": usual, "area": elapsed * last,
             "duration": elapsed, "noise": 0 * last,
         }  # fmt: skip
+    control = {"t": control["t"], "elapsed": elapsed, "steps": run["stats"]["steps"]}
+    return run | {"bdf": bdf, "control": control}
 
-    new = {"t": control["t"], "elapsed": elapsed, "steps": run["stats"]["steps"]}
-    if "h" in control:  # adaptive steps; a start of their own frees them from what came before
-        first = control["first_result"]
-        new |= {"origin": control["t"] if taken else start, "age": 0.0, "starts": 0}
-        new |= {"at_surprise": False, "h": 0.0, "last_h": 0.0, "noise_step": 0.0}
-        new |= {"span": control["span"], "resolution": 0.0 if taken else first}
-        new["warm_up"] = {"duration": 0.0, "share": 1.0, "sizes": []}
-        sizes = bdf["norm0"]["last"]
-        new["stalls"] = {"counts": np.zeros(3, int), "pace": np.zeros(2), "regular_sizes": sizes}
-    return run | {"bdf": bdf, "control": new}
+
+def _numbered(groups: Sequence[Data]) -> Data:
+    return {str(number): group for number, group in enumerate(groups)}

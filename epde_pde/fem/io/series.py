@@ -14,6 +14,8 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.pvd import PvdWriter
 from epde_pde.fem.io.vtx import VtxWriter
+from epde_pde.stepping.integrators.driver import Moment, Observer
+from epde_pde.stepping.integrators.integrator import EVERY_STEP
 from epde_pde.stepping.plan import Plan
 
 
@@ -33,7 +35,7 @@ class Writer(Protocol):
 _WRITERS: dict[str, Callable[..., Writer]] = {".pvd": PvdWriter, ".bp": VtxWriter}
 
 
-class Series:
+class Series(Observer):
     """Frames of ``contents`` at some ``times``, or at ``every_step``."""
 
     def __init__(
@@ -60,10 +62,16 @@ class Series:
         self.visit(t)
         self.is_open = True
 
-    def next_after(self, t: float) -> float:
-        """Return the first time after ``t`` that needs a frame."""
+    def next_stop(self, t: float) -> float:
         place = np.searchsorted(self.times, t + self._slack(t), side="right")
         return float(self.times[place]) if place < len(self.times) else math.inf
+
+    def next_result(self, t: float) -> float:
+        return EVERY_STEP if self.every_step else self.next_stop(t)
+
+    def observe(self, moment: Moment) -> None:
+        if moment.is_result:
+            self.visit(moment.t)
 
     def visit(self, t: float) -> None:
         """Write a frame of ``u`` if one is wanted at the time ``t``."""
@@ -72,5 +80,5 @@ class Series:
         if wanted and (self._last is None or self._last < t - slack):
             self.writer.write(t)
             self._last = t
-            if not self.every_step and self.next_after(t) == math.inf:
+            if not self.every_step and self.next_stop(t) == math.inf:
                 self.writer.finish()

@@ -29,7 +29,7 @@ def balance(ksp: Ksp, magnitudes: PETSc.Mat, norm: ErrorNorm) -> tuple[Array, Ar
     therefore goes on until such couplings are small beside what is left after that cancellation.
     It does so only for a direct solver, as an iterative one would overlook the driven fields.
     """
-    count, matrix = len(norm.last), ksp.matrix
+    count, matrix = norm.count, ksp.matrix
     members = np.array([norm.spread(row) for row in np.eye(count)])
     products = [matrices.times(each, member) for each in (magnitudes, matrix) for member in members]
     local = [members.sum(axis=1), *(members @ product for product in products)]

@@ -38,7 +38,7 @@ class Defaults:
         self._given, self.work, self._element = given, work, V.ufl_element()
         self._size, self._split = dof_count(V), split
         self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
-        self.patience, self._rung, self._set_ups, self._ban = _FIRST_PATIENCE, 0, 0, 1
+        self.patience, self._rung, self._set_ups, self._waiting_time = _FIRST_PATIENCE, 0, 0, 1
         # What to try, in turn, where multigrid is chosen. The last is never given up.
         self._ladder = ["python"] if split else ["gamg", "bjacobi"]
         self._ladder.append("direct" if self._factors_fit else self._ladder[0])
@@ -54,12 +54,16 @@ class Defaults:
         """Go on to that one."""
         self._rung, self.patience, self._set_ups = self._rung + 1, _FIRST_PATIENCE, 0
 
-    def forgives(self) -> bool:
-        """Note a new matrix. Say whether multigrid gets one of its ever rarer new chances."""
+    def retries_multigrid(self) -> bool:
+        """Note a new matrix. Say whether to try multigrid again, which is done ever more rarely."""
         self._set_ups += 1
-        if forgiven := self._rung > 0 and self._set_ups >= self._ban:
-            self._rung, self._ban, self.patience = 0, 4 * self._ban, _FIRST_PATIENCE
-        return forgiven
+        if retried := self._rung > 0 and self._set_ups >= self._waiting_time:
+            self._rung, self._waiting_time, self.patience = (
+                0,
+                4 * self._waiting_time,
+                _FIRST_PATIENCE,
+            )
+        return retried
 
     def options(self, definite: bool) -> dict[str, Any]:
         """Return the options for a matrix that is symmetric and ``definite``, or not."""

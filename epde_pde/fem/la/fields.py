@@ -16,7 +16,7 @@ from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, standal
 from epde_pde.fem.forms.dependence import SplitPair
 from epde_pde.fem.la import cahn_hilliard, matrices
 from epde_pde.fem.la.defaults import DIRECT
-from epde_pde.stepping.problem import Index
+from epde_pde.stepping.terms import Index
 
 
 class FieldAdvice:

@@ -110,7 +110,9 @@ class Ksp:
 
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
-        failed = self._chooser.forgives() or self._broken or self.petsc.getConvergedReason() < 0
+        failed = (
+            self._chooser.retries_multigrid() or self._broken or self.petsc.getConvergedReason() < 0
+        )
         if (definite := self._looks_definite()) != self._definite or failed or self._outdated():
             self._configure(definite)  # MUMPS cannot refactorize after a failure
         self._factorize()
@@ -180,12 +182,14 @@ class Ksp:
             raise StepFailure("the solution holds NaN or infinity")
         if self._fresh and not iterative:
             self._check_direct_solve(right, solution)
-        if self.has_feigned(right, solution, rtol):
+        if self.has_false_convergence(right, solution, rtol):
             raise StepFailure(self.failure())
         self._fresh = False
 
-    def has_feigned(self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> bool:
-        """GMRES measures through its preconditioner, so an unstable one can feign convergence."""
+    def has_false_convergence(
+        self, right: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None
+    ) -> bool:
+        """GMRES measures through its preconditioner, and an unstable one can make it stop early."""
         share = 1e4 * max(rtol or self._own_rtol, 1e-9)
         watched = self._replaceable or (self.fields.splits and self.iterative)
         if (

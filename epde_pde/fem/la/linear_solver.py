@@ -16,7 +16,7 @@ from epde_pde.fem.la.balancing import balance
 from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp, SingularMatrix
 from epde_pde.stepping.convergence import irregular
-from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.stepping.norm import ErrorNorm, Scale
 
 _NULL = 1e-12  # a vector is null if each row makes less than this share of its terms of it
 _TRACE, _ROUGHLY_NULL = 1e-6, 1e-4  # the same field by field, with room for ill conditioning
@@ -114,19 +114,19 @@ class LinearSolver:
         matrix = self._absolute() if absolute else self.matrix
         return matrices.times(matrix, values / self.columns) / self.rows
 
-    def check_solvable(self, residual: Array, values: Array) -> None:
+    def check_solvable(self, residual: Array, values: Array, scale: Scale) -> None:
         """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
         norm, total = self._norm, self.comm.sum
         sizes = norm.sizes(values)
-        terms = self.times(norm.spread(np.maximum(sizes, norm.last)), absolute=True)
+        terms = self.times(norm.spread(np.maximum(sizes, scale.last)), absolute=True)
         for vector, pinned, weights in self.free.modes:
             local = [residual[pinned].sum(), vector @ residual, np.abs(vector) @ terms]
-            imbalance, net, scale, volume = total(np.array([*local, weights @ vector]))
+            imbalance, net, size, volume = total(np.array([*local, weights @ vector]))
             if self.ksp.iterative:  # what it leaves in all other equations shows in the pinned one
                 imbalance = min(imbalance, net, key=abs)
-            if abs(imbalance) > 1e-14 * scale:
+            if abs(imbalance) > 1e-14 * size:
                 effect = norm.sizes(self.solve(imbalance / volume * weights, rtol=1e-2))
-                allowed = max(_IMBALANCE / norm.rtol, 1.0) * norm.tolerance(sizes)
+                allowed = max(_IMBALANCE / norm.rtol, 1.0) * scale.tolerance(sizes)
                 if (effect > allowed).any():
                     name = norm.fields.name(int(norm.sizes(vector / self.columns).argmax()))
                     raise StepFailure(

@@ -79,7 +79,7 @@ def pivot_signs(matrix: PETSc.Mat, held: Array, norm: ErrorNorm) -> Array:
     """Return for each dof the sign of its field's diagonal; if that is zero, of its Schur block."""
     pivots = diagonal(matrix)
     pivots[held] = 0
-    members = [norm.spread(row) for row in np.eye(len(norm.last))]
+    members = [norm.spread(row) for row in np.eye(norm.count)]
     sums = norm.comm.sum(np.array([member @ pivots for member in members]))
     for field in np.flatnonzero(sums == 0):
         probe = members[field] * irregular(len(pivots))

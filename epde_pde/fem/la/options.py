@@ -31,6 +31,11 @@ class Options:
             self.given["ksp_type"] = "preonly"
         self.defaults: dict[str, Any] = {}
 
+    @property
+    def are_for_snes(self) -> bool:
+        """Whether the user has asked anything of PETSc's SNES."""
+        return any(key.startswith("snes_") for key in self.given)
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Put the options into the database. Nested solvers read them as late as a first solve."""

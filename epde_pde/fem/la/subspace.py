@@ -12,7 +12,7 @@ from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.stepping.norm import TINY, ErrorNorm, Fields
-from epde_pde.stepping.problem import Index
+from epde_pde.stepping.terms import Index
 
 MOST_VECTORS = 128
 _ROUNDING = 1e-13  # a vector is in the span if no more than this share of it lies outside
@@ -200,10 +200,12 @@ class SampledNorm(ErrorNorm):
     """The ``norm`` for coordinates in a subspace, whose first sets are that norm's fields."""
 
     def __init__(self, norm: ErrorNorm, subspace: Subspace) -> None:
-        _, differential, name = norm.fields
+        _, differential, name, _ = norm.fields
         places = [subspace.places(field) for field in range(len(differential))]
         self._groups = [subspace.groups_in(each) for each in places]
-        super().__init__(norm.rtol, norm.atol, norm.comm, Fields(places, differential, name))
+        super().__init__(
+            norm.rtol, norm.atol, norm.comm, Fields(places, differential, name, subspace.length)
+        )
 
     def sizes(self, values: Array) -> Array:
         local = [max([group.largest(values) for group in groups]) for groups in self._groups]

@@ -12,31 +12,27 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.forms.bounds import Bounds
 from epde_pde.fem.solvers.snes import Snes
 from epde_pde.stepping.convergence import Verdict
 from epde_pde.stepping.problem import GUESS_ROUNDING, StepEquation
 
 KIND = "vinewtonrsls"
 # An iteration frees one layer of dofs, so a step that cannot be shortened may need many.
-_MOST_ITERATIONS = {False: 50, True: 2000}
+_MOST_ITERATIONS = {True: 50, False: 2000}
 _MOST_VISITS = 3  # to one set of active dofs; more show that full steps go round in a cycle
 
 
 class BoundedSnes(Snes):
-    """Solves F = 0 between the ``bounds``; on them, F may push outward.
+    """Solves F = 0 between the bounds; on them, F may push outward.
 
     PETSc chooses the active dofs, and projects. Its linear solves come back to our solver, which
     holds those dofs like Dirichlet ones. So its defaults, and the error estimate, know of them.
     """
 
-    def __init__(self, bounds: Bounds, *arguments: Any) -> None:
-        self._bounds = bounds
-        super().__init__(*arguments)
-
-    def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
-        self._equation, self._signs = equation, self._equations.orientation()
-        snes, bounds, base = self._damped if damped else self._full, self._bounds, equation.base[0]
+    def _run(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
+        self._equation, self._signs = equation, self._single.orientation()
+        snes, base = self._damped if damped else self._full, equation.base[0]
+        bounds = self._single.setup.data.bounds
         rounding = GUESS_ROUNDING * (np.abs(base) + np.abs(guess))
         for vector, bound in zip(self._limits, (bounds.low, bounds.high), strict=True):
             # A dof that rests on a bound must not pass for free because its guess was rounded.
@@ -45,15 +41,15 @@ class BoundedSnes(Snes):
             vector.array_w[:] = np.clip(scaled, PETSc.NINFINITY, PETSc.INFINITY)
         snes.setVariableBounds(*self._limits)
         if "snes_max_it" not in self._options.given:
-            snes.setTolerances(max_it=_MOST_ITERATIONS[equation.persistent])
+            snes.setTolerances(max_it=_MOST_ITERATIONS[equation.step.can_shorten])
         self._running, self._visits = snes, Counter[int]()
         return np.clip(
-            super().solve(equation, guess, fresh, damped), bounds.low - base, bounds.high - base
+            super()._run(equation, guess, fresh, damped), bounds.low - base, bounds.high - base
         )
 
-    def rebuild(self) -> None:
+    def reset(self) -> None:
         self._options.defaults |= {"snes_type": KIND, "snes_vi_zero_tolerance": 0.0}
-        super().rebuild()
+        super().reset()
         self._limits = [self._own(self._solver.matrix.createVecRight()) for _ in range(2)]
 
     def apply(self, pc: PETSc.PC, right: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -66,7 +62,7 @@ class BoundedSnes(Snes):
         try:
             if self._is_new(active) or self._renewal_is_due:
                 solver.active, self._fresh = np.flatnonzero(active), True
-                self._equations.renew_jacobian(solver.columns * self._unknown.array_r, False)
+                self._single.renew_jacobian(solver.columns * self._unknown.array_r, False)
             update = solver.solve(whole / (self._signs * solver.rows)) / solver.columns
         except StepFailure as failure:  # an exception must not pass through PETSc
             self._cause, update = str(failure), 0 * whole
@@ -87,7 +83,7 @@ class BoundedSnes(Snes):
     def _count(self, snes: PETSc.SNES) -> None:
         self._solver.ksp.count(snes.getIterationNumber(), 0)
 
-    def _feigned(self, snes: PETSc.SNES) -> bool:
+    def _has_false_convergence(self, snes: PETSc.SNES) -> bool:
         return False  # our solver has seen to that
 
     def _residual(self, snes: PETSc.SNES, unknown: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -97,7 +93,7 @@ class BoundedSnes(Snes):
     def _jacobian(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         """Only once the active dofs are known is a new Jacobian worth a factorization."""
         later = snes.getIterationNumber() > 0
-        self._renewal_is_due = later and (self._stale or self._test.damped)
+        self._renewal_is_due = later and (self._stale or self.test.damped)
         self._fresh &= not later
 
     def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
@@ -106,16 +102,16 @@ class BoundedSnes(Snes):
         # As in PETSc's choice, a dof that rests on a bound with no push is inactive.
         if self._is_new(active := ((x <= low) & (push > 0)) | ((x >= high) & (push < 0))):
             self._visits[key := crc32(active.tobytes())] += 1
-            if not (self._test.damped or self._comm.any(self._visits[key] <= _MOST_VISITS)):
+            if not (self.test.damped or self._comm.any(self._visits[key] <= _MOST_VISITS)):
                 return Verdict.LOST
             # Other active dofs make another equation, so the rate so far says nothing.
-            self._test.begin(self._equation, self._test.damped)
-            done = self._fresh and self._test.measure(latest[None])(update) < 1
+            self.test.begin(self._equation, self.test.damped)
+            done = self._fresh and self.test.measure(latest[None])(update) < 1
             verdict = Verdict.DONE if done else Verdict.STALE
         else:
             verdict = super()._verdict(snes, latest, update)
         if verdict is Verdict.DONE and self._creeps(update / self._solver.columns, push):
-            self._test.begin(self._equation, self._test.damped)
+            self.test.begin(self._equation, self.test.damped)
             return Verdict.STALE
         return verdict
 

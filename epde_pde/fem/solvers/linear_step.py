@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,10 +13,10 @@ from epde_pde.errors import StepFailure
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
-from epde_pde.stepping.problem import StepEquation
+from epde_pde.stepping.problem import Problem, StepEquation
 
 
-class LinearStep(PetscStep):
+class LinearStep(PetscStep, Problem):
     """Solves K u + Σ M_i d_i + b = 0, with u = base + δ and d_i = (δ + offset_i) / g_i.
 
     K, each M_i and b are assembled again only when something that they depend on has changed.
@@ -28,8 +29,6 @@ class LinearStep(PetscStep):
         domain = setup.residual.u.function_space.mesh
         forms = (self._assembler.vector_form, *self._assembler.jacobians)
         self._changes = ChangeDetector([inputs(form, domain) for form in forms], self._comm)
-        first, *others = setup.residual.operators
-        self._may_have_offsets = bool(others or first.varying) or first.is_integral
         self._spare: PETSc.Mat | None = None
         self.load: Array = np.broadcast_to(0.0, self._owned)
         self._forcing, self._right, self._work = (
@@ -56,10 +55,8 @@ class LinearStep(PetscStep):
             residual, change = right - sum(terms), solver.free.anchored(change, equation.base[0])
         change[fixed] = known
         if solver.free.modes:
-            solver.check_solvable(residual, equation.base[0] + change)
-        if equation.lasting:
-            self._change = change
-        else:  # nobody will ask, so the vectors need not be kept
+            solver.check_solvable(residual, equation.base[0] + change, equation.scale)
+        if not equation.step.repeats:  # no estimate will ask, so its vectors need not be kept
             del self._equation
         return change[None]
 
@@ -91,7 +88,7 @@ class LinearStep(PetscStep):
         self.weights = weights
 
     def residual(self, change: Array) -> Array:
-        self._change, fields = change, np.zeros((len(self._step_weights), self._owned))
+        fields = np.zeros((len(self._step_weights), self._owned))
         fields[0] = self._equation.base[0] + change
         for field, (index, values) in zip(fields[1:], self._derivatives(change), strict=True):
             field[index] = values
@@ -104,7 +101,7 @@ class LinearStep(PetscStep):
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self.factorize(self._step_weights)
 
-    def has_jacobian(self) -> bool:
+    def has_jacobian(self, drift: float = 0.0) -> bool:
         return self.weights == self._step_weights
 
     def drop_jacobian(self) -> None:
@@ -115,13 +112,13 @@ class LinearStep(PetscStep):
         self.solver.matrix.getDiagonal(self._work)
         return self._comm.any(not self._work.array_r.all())
 
-    def recover(self) -> None:
+    def resume(self, carried: Any) -> None:
         self._changes.forget()
         self.weights, self._spare = [], None
 
     def _right_side(self, equation: StepEquation, known: Array) -> Array:
         fixed, so_far, weights = self._data.boundary.dofs, self._forcing, self.weights
-        has_offsets = self._may_have_offsets or self._comm.any(known.any())
+        has_offsets = equation.offsets[0] is not None or self._comm.any(known.any())
         for number, block in self.blocks.items():
             vector = self._work.array_w
             if number == 0:

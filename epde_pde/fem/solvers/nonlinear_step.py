@@ -1,44 +1,40 @@
-"""A step of a nonlinear problem: its residual, and a Jacobian that is kept while it works."""
+"""A stage of a nonlinear problem: its residual, and a Jacobian that is kept while it works."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.forms.changes import ChangeDetector, inputs
 from epde_pde.fem.forms.dependence import is_polynomial
 from epde_pde.fem.la import matrices
-from epde_pde.fem.solvers.bounded import BoundedSnes
-from epde_pde.fem.solvers.snes import Snes
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
-from epde_pde.stepping.convergence import MISMATCH, ConvergenceTest
-from epde_pde.stepping.problem import State, StepEquation, Vectors
+from epde_pde.stepping.convergence import MISMATCH
+from epde_pde.stepping.polynomials import Interpolant
+from epde_pde.stepping.problem import StepEquation
+from epde_pde.stepping.tree import VECTORS, Node
 
-_GAIN_DRIFT = 0.1  # a Jacobian is kept while the gains stay this close to its own
-_AFFORDABLE_ITERATIONS = 7
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Point(Node):
+    """Where a Jacobian was taken: its ``weights`` 1 / g_i, and the ``fields`` u, d₁, d₂, ...
 
-class _Point(NamedTuple):
-    """Where a Jacobian was taken: its weights 1 / g_i, and the fields u, d₁, d₂, ..."""
+    The state carries that of the kept one, so that a resumed run repeats the same iterations.
+    """
 
     weights: Array
-    fields: Array
+    fields: Array = field(metadata=VECTORS)
 
 
 class NonlinearStep(PetscStep):
-    """Solves F(base + δ, (δ + offset_i) / g_i) = 0.
+    """F(base + δ, (δ + offset_i) / g_i), which a `NewtonStep` solves."""
 
-    Full steps with a kept Jacobian come first, and then with a new one. If a shorter step is no
-    way out, Newton's method starts again from the last solution, with a line search.
-    """
-
-    is_linear = False
+    _change: Array  # the last δ, and its residual
     _last_residual: Array
 
     def __init__(self, setup: StepSetup) -> None:
@@ -51,30 +47,11 @@ class NonlinearStep(PetscStep):
         self._varying = {n for n in self._masses if {*forms[n].coefficients()} & {*self._unknowns}}
         self._stale_masses = set(self._masses)
         self._kept: _Point | None = None
-        self._senses: Array = np.ones(len(self._norm.noise))
+        self._senses: Array = np.ones(self._norm.count)
         self._assembled = self._data_move = False
         integrands = (integral.integrand() for integral in setup.residual.form.integrals())
         self._is_polynomial = all(map(is_polynomial, integrands))
-        self._test = ConvergenceTest(self._norm, _AFFORDABLE_ITERATIONS)
-        shared = self, self.solver, self._test, setup.options, self._comm
-        bounds = self._data.bounds
-        self._snes = BoundedSnes(bounds, *shared) if bounds else Snes(*shared)
-
-    def solve(self, equation: StepEquation) -> Array:
-        self.pose(equation)
-        with self.borrowing_u():
-            self._review_kept_jacobian(_GAIN_DRIFT)
-            if self._snes.is_newton:
-                guess = equation.guess()[0]
-                if self._kept:
-                    with suppress(StepFailure):
-                        return self._run(guess, damped=False)
-                try:
-                    return self._run(guess, damped=False)
-                except StepFailure:
-                    if not equation.persistent:
-                        raise
-            return self._run(self._norm.last_values - equation.base[0], damped=True)
+        self._nowhere = _Point(weights=np.zeros(0), fields=np.zeros((0, self._owned)))
 
     def residual(self, change: Array) -> Array:
         self._previous = self._change, self._last_residual
@@ -91,20 +68,30 @@ class NonlinearStep(PetscStep):
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self._set_unknowns(change)
         fields = np.array([each.x.array[: self._owned] for each in self._unknowns])
-        self._assemble(_Point(np.array(self._step_weights), fields), rescale)
+        self._assemble(_Point(weights=np.array(self._step_weights), fields=fields), rescale)
 
     def orientation(self) -> Array:
         """Return the sign that makes each equation rise with its own dof, as bounds need it."""
         masses = sum(map(matrices.diagonal, self.blocks.values()), np.zeros(self._owned))
         diagonals = np.array([masses, matrices.diagonal(self.solver.matrix)])
         diagonals[1, self.solver.held] = 0
-        local = [diagonals[:, field].sum(axis=1) for field in self._norm.fields.entries or ()]
+        local = [diagonals[:, dofs].sum(axis=1) for dofs in self._norm.fields.entries or ()]
         inertia, stiffness = np.sign(self._comm.sum(np.array(local))).T
         self._senses = np.where(inertia, inertia, np.where(stiffness, stiffness, self._senses))
         return self._norm.spread(self._senses)
 
-    def has_jacobian(self) -> bool:
-        self._review_kept_jacobian(drift=0.0)
+    def has_jacobian(self, drift: float = 0.0) -> bool:
+        changed = self._changes.changed(self._data.user_turns)
+        self._stale_masses |= {number for number in self._masses if changed[number]}
+        self._data_move = any(changed) and self._assembled
+        if self._data_move or (
+            self._kept and np.abs(self._step_weights / self._kept.weights - 1).max() > drift
+        ):
+            self._kept = None
+        if self._kept and not self._assembled:
+            for function, values in zip(self._unknowns, self._kept.fields, strict=True):
+                set_owned(function, values)
+            self._assemble(self._kept, rescale=True)
         return self._kept is not None
 
     def drop_jacobian(self) -> None:
@@ -131,30 +118,21 @@ class NonlinearStep(PetscStep):
         self._last_residual = residual
         return predicts(nudge[0], answer)
 
-    def linearize(self, values: Array) -> None:
+    def linearize_at(self, values: Array) -> None:
         with self.borrowing_u():
             self.renew_jacobian(values - self._equation.base[0], rescale=True)
         self._kept = None
 
-    def recover(self) -> None:
-        self._stale_masses, self._assembled = set(self._masses), False
+    def carried_at_start(self) -> _Point:
+        return self._nowhere
+
+    def carried_on(self, carried: _Point, polynomial: Callable[[], Interpolant]) -> _Point:
+        return self._nowhere if self._data_move or not self._kept else self._kept
+
+    def resume(self, carried: _Point) -> None:
+        self._kept = carried if len(carried.weights) == len(self._unknowns) else None
+        self._stale_masses, self._assembled, self._data_move = set(self._masses), False, False
         self._changes.forget()
-        self._snes.rebuild()
-
-    def memory(self) -> _Point | None:
-        """Return the kept Jacobian's point, so that a resumed run repeats the same iterations."""
-        return None if self._data_move else self._kept
-
-    def recall(self, memory: Any) -> None:
-        self._kept, self._assembled, self._data_move = memory, False, False
-
-    def state(self) -> State:
-        weights, fields = self.memory() or (np.zeros(0), np.zeros((0, self._owned)))
-        return {"weights": weights, "fields": Vectors(fields, len(fields), slice(None))}
-
-    def restore(self, state: State) -> None:
-        fits = len(state.get("weights", ())) == len(self._unknowns)
-        self.recall(_Point(**state) if fits else None)
 
     @contextmanager
     def borrowing_u(self) -> Iterator[None]:
@@ -166,47 +144,14 @@ class NonlinearStep(PetscStep):
         finally:
             values[:] = before
 
-    def _review_kept_jacobian(self, drift: float) -> None:
-        changed = self._changes.changed(self._data.user_turns)
-        self._stale_masses |= {number for number in self._masses if changed[number]}
-        self._data_move = any(changed) and self._assembled
-        if self._data_move or (
-            self._kept and np.abs(self._step_weights / self._kept.weights - 1).max() > drift
-        ):
-            self._kept = None
-        if self._kept and not self._assembled:
-            for function, values in zip(self._unknowns, self._kept.fields, strict=True):
-                set_owned(function, values)
-            self._assemble(self._kept, rescale=True)
-
-    def _run(self, guess: Array, damped: bool) -> Array:
-        guess, solver = self._with_boundary_values(guess), self.solver
-        if fresh := damped or not self._kept:
-            self.renew_jacobian(guess, rescale=True)
-        try:
-            change = self._with_boundary_values(
-                self._snes.solve(self._equation, guess, fresh, damped)
-            )
-        except StepFailure:
-            self._kept = None
-            raise
-        if self._test.worn:
-            self._kept = None
-        if solver.free.modes:
-            residual, base = self.residual(change), self._equation.base[0]
-            change = solver.free.anchored(change, base)
-            solver.check_solvable(residual, base + change)
-        self._change = change
-        return change[None]
-
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
         ties, bounds = self._data.ties, self._data.bounds
         set_owned(u, ties.expanded(bounds.clipped(self._equation.base[0] + change)))
-        for field, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
-            set_owned(field, values, index)
+        for function, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
+            set_owned(function, values, index)
             if ties:
-                set_owned(field, ties.expanded(field.x.array[: self._owned]))
+                set_owned(function, ties.expanded(function.x.array[: self._owned]))
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))

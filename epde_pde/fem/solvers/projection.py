@@ -33,8 +33,8 @@ class Projection:
         The blocks and the boundary values, in coordinates.
     fixed
         Whether each coordinate belongs to the Dirichlet dofs.
-    sizes
-        The rough size of each field, so that units choose no pivot.
+    sizes, peaks
+        The rough size of each field now and so far, so that units choose no pivot.
     grown
         How many vectors `grow` has added.
     """
@@ -42,12 +42,12 @@ class Projection:
     def __init__(self, full: LinearStep, subspace: Subspace) -> None:
         setup, length = full.setup, subspace.length
         self.full, self.subspace, self.norm = full, subspace, SampledNorm(setup.norm, subspace)
-        fields, count = len(self.norm.noise), len(setup.indices) + 1
+        fields, count = self.norm.count, len(setup.indices) + 1
         self.fixed = np.zeros(length, bool)
         self.fixed[subspace.places(fields + len(setup.residual.operators))] = True
         self.blocks: Array = np.zeros((count, length, length))
         self.sizes: Array = np.zeros(fields)
-        self.grown = 0
+        self.peaks, self.grown = self.sizes, 0
         self._sketches: Array = np.zeros((count, length, fields * _BUCKETS))
         self._signs = irregular(subspace.owned, setup.comm.rank)
         self._signs[setup.data.boundary.dofs] = 0
@@ -124,7 +124,7 @@ class Projection:
         if len(free):
             if not self._factors or self._factors[0] != weights:
                 matrix = np.tensordot(weights, self.blocks[:, free[:, None], free], 1)
-                sizes = self.norm.spread(np.maximum(self.sizes, self.norm.peak))[free]
+                sizes = self.norm.spread(np.maximum(self.sizes, self.peaks))[free]
                 self._factors = weights, factorize(matrix, sizes)
             solution[free] = self._factors[1](right[free])
         if not np.isfinite(solution).all():

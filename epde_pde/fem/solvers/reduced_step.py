@@ -12,26 +12,27 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
-from epde_pde.fem.solvers.gauge import Gauge
 from epde_pde.fem.solvers.growth import has_growing_mode
 from epde_pde.fem.solvers.projection import Projection, Unsuited
+from epde_pde.fem.solvers.residual_error import ResidualError
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import TINY
-from epde_pde.stepping.problem import Sample, StepEquation, Term
+from epde_pde.stepping.problem import Problem, Sample, StepEquation
+from epde_pde.stepping.terms import Term
 
 _MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise to the step control
-_FORESIGHT = 3.0  # and by which a growing one beats that, so that it need not grow at each step
+_GROWTH_MARGIN = 3.0  # and by which a growing one beats that, so that it need not grow at each step
 _LONGEST_UNCHECKED = {False: 40, True: 4}  # attempts that rely on a sketch, by whether data move
 _MOST_GROWTH = 60  # vectors for one equation; more would show that the projection does not suit it
 _MANY = 60  # vectors; data that move in a few fixed shapes need fewer
 _SHORTER, _SHORTER_IN_TRIALS = 15.0, 60.0  # P's step is this many times shorter than its horizon
 # Steps that last for less than this share of the time until anybody looks are not checked. Trial
 # steps for these shares of that time are, which takes a fifth of the vectors.
-_EARLY, _REHEARSED = 0.2, (1.0, 0.1, 0.01, 0.003)
+_EARLY, _TRIAL_SHARES = 0.2, (1.0, 0.1, 0.01, 0.003)
 # Steps that are taken again are checked so many times earlier. The check that they have failed
 # would prove nothing, as the new vectors are made to pass it.
-_WARINESS = 30.0
+_EARLIER_CHECKS = 30.0
 
 
 class _Posed(NamedTuple):
@@ -42,12 +43,12 @@ class _Posed(NamedTuple):
     offsets: Sequence[Array | None]
 
 
-class Premature(Exception):
+class RepeatSteps(Exception):
     """The steps since anybody looked must be taken again, now that there are more vectors."""
 
 
-class ReducedStep:
-    """A `Problem` in the coordinates of a subspace, by Galerkin's method.
+class ReducedStep(Problem):
+    """The equations in the coordinates of a subspace, by Galerkin's method.
 
     A residual r that lasts for the time a moves a result, the time L later, by about
     a / (a + L) · P⁻¹ r, where P is the matrix of a step as long as a + L. If that is too much,
@@ -55,7 +56,7 @@ class ReducedStep:
 
     Attributes
     ----------
-    unseen_until
+    next_result
         Nobody will look at the solution before this time.
     """
 
@@ -65,42 +66,44 @@ class ReducedStep:
         self, projection: Projection, terms: Sequence[Term], initial: Array, span: float
     ) -> None:
         self.projection, self._full, self._norm = projection, projection.full, projection.norm
-        self._gauge = Gauge(projection.full, [term.lift for term in terms], span)
+        self._error = ResidualError(projection.full, span)
         self._span = span
         self._terms = [terms[number] for number in self._full.setup.residual.terms]
-        self._entries, self._initial = [term.entries for term in self._terms], initial
-        self._signs, self.unseen_until = irregular(len(initial)), -math.inf
+        self._entries = [term.operand.values(np.arange(len(initial))) for term in self._terms]
+        self._initial = initial
+        self._signs, self.next_result = irregular(len(initial)), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
-        self._reliance = 1.0  # on that sketch, since then; at 1 it has to end
-        self._rehearsed = 0.0  # the lead for which trial steps were taken with the present data
-        self._trusting = False  # whether the last step went unchecked for being early
-        self._setbacks = 0  # how often such steps had to be taken again
-        self._repeated = False  # whether the present ones are being taken again
-        self._last_seen = initial  # u before the present run of such steps
+        self._sketch_age = 1.0  # the share of that sketch's life which has passed
+        self._enriched_for = 0.0  # the lead for which trial steps were taken with the present data
+        self._is_unchecked = False  # whether the last step went unchecked for being early
+        self._repetitions = 0  # how often such steps had to be taken again
+        self._is_repeating = False  # whether the present ones are being taken again
+        self._last_checked = initial  # u before the present run of such steps
 
     def solve(self, equation: StepEquation) -> Array:
-        now, lasting = float(equation.times[0]), equation.lasting
-        lead = max(self.unseen_until - now, equation.unseen)
-        self._equation = equation
+        now, duration = float(equation.times[0]), equation.step.repeats * equation.step.h
+        lead = max(self.next_result - now, equation.step.lead_time)
+        self._equation, self._error.memories = equation, equation.memories
+        self.projection.peaks = equation.scale.peak
         self._weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
         posed = _Posed(self._weights, equation.base[0], equation.offsets)
         try:
             self._data_move = self.projection.read(now)
             if not self.projection.grown:
                 self._refuse_growth()
-            self._reliance += 1 / _LONGEST_UNCHECKED[self._data_move]
+            self._sketch_age += 1 / _LONGEST_UNCHECKED[self._data_move]
             if self._data_move:
-                self._rehearsed = 0.0
-            if lasting < _EARLY * lead / _WARINESS**self._setbacks:
-                if not self._trusting:
-                    self._last_seen = posed.base
-                self._rehearse(lead)
-                self._change, self._trusting = self._galerkin(posed)[0], True
+                self._enriched_for = 0.0
+            if duration < _EARLY * lead / _EARLIER_CHECKS**self._repetitions:
+                if not self._is_unchecked:
+                    self._last_checked = posed.base
+                self._enrich(lead)
+                change, self._is_unchecked = self._galerkin(posed)[0], True
             else:
-                self._change = self._checked_step(posed, lasting, lead)
+                change = self._checked_step(posed, duration, lead)
         except StepFailure as failure:
             raise Unsuited(failure) from None
-        return self._change[None]
+        return change[None]
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
         blocks, right = self.projection.blocks, np.zeros(len(self._initial))
@@ -108,8 +111,8 @@ class ReducedStep:
             right += self._weights[number] * (blocks[number] @ self._whole(shift, number))
         return self.projection.solve(self._weights, right)
 
-    def rounding(self, magnitudes: Array) -> Array:
-        change, blocks = np.abs(self._change), np.abs(self.projection.blocks)
+    def rounding(self, magnitudes: Array, change: Array) -> Array:
+        change, blocks = np.abs(change), np.abs(self.projection.blocks)
         terms = blocks[0] @ (np.abs(self._equation.base[0]) + change)
         terms += np.dot(self._weights[1:], blocks[1:] @ change)
         return self.projection.solve(self._weights, EPS * self._signs * terms)
@@ -124,13 +127,10 @@ class ReducedStep:
             total += weight * self._galerkin(posed)[0]
         return total
 
-    def linearize(self, values: Array) -> None:
-        """A linear A is the same everywhere."""
-
     def _refuse_growth(self) -> None:
         """An error that passes a check must not outgrow the margin later in the run."""
-        self._gauge.serve(self._span, _SHORTER_IN_TRIALS)
-        bearable = self._gauge.weights_of(self._span / math.log(_MARGIN))
+        self._error.serve(self._span, _SHORTER_IN_TRIALS)
+        bearable = self._error.weights_of(self._span / math.log(_MARGIN))
         if has_growing_mode(self.projection, bearable):
             raise Unsuited("the problem has a mode that grows")
 
@@ -149,35 +149,39 @@ class ReducedStep:
             field[entries] += weight * update[entries]
         return change + update, fields
 
-    def _rehearse(self, lead: float) -> None:
-        """Make long steps accurate, which covers all far shorter ones.
+    def _enrich(self, lead: float) -> None:
+        """Enrich the basis with a few long trial steps, so that short steps need no residual check.
 
         Those from u₀ stand for the memory, and those from the present for a jump of the data.
         """
-        if not self._rehearsed / 2 < lead < 2 * self._rehearsed:
+        if not self._enriched_for / 2 < lead < 2 * self._enriched_for:
             # Steps that read moving data cost more to take again than a few vectors do.
-            eagerness = _FORESIGHT ** (3 if self._full.setup.data.may_move else 1)
-            moved = not np.array_equal(self._last_seen, self._initial)
-            for start, share in product([self._initial, self._last_seen][: 1 + moved], _REHEARSED):
-                weights = self._gauge.weights_of(share * lead / 3)
-                offsets = [
-                    start[None, t.entries] if t.lift.from_zero else None for t in self._terms
-                ]
+            extra_margin = _GROWTH_MARGIN ** (3 if self._full.setup.data.may_move else 1)
+            moved = not np.array_equal(self._last_checked, self._initial)
+            for start, share in product(
+                [self._initial, self._last_checked][: 1 + moved], _TRIAL_SHARES
+            ):
+                weights = self._error.weights_of(share * lead / 3)
+                offsets = [(t.operand.values(start) - t.origin(start))[None] for t in self._terms]
                 posed = _Posed(weights, start, offsets)
-                self._accurate(posed, share * lead, lead, eagerness)
-            self._rehearsed = lead
+                self._accurate(posed, share * lead, lead, extra_margin)
+            self._enriched_for = lead
 
-    def _checked_step(self, posed: _Posed, lasting: float, lead: float) -> Array:
-        trusted, self._trusting = self._trusting, False
-        self._reliance += trusted
-        change, shortfall = self._accurate(posed, lasting, lead)
+    def _checked_step(self, posed: _Posed, duration: float, lead: float) -> Array:
+        was_unchecked, self._is_unchecked = self._is_unchecked, False
+        self._sketch_age += was_unchecked
+        change, miss = self._accurate(posed, duration, lead)
         # The steps before one that falls short were no better.
-        if trusted and shortfall > _MARGIN and not (self._repeated and self._forgets_early_steps):
-            self._accurate(posed, lasting, lead, eagerness=_FORESIGHT**4)
-            self._setbacks += not self._forgets_early_steps
-            self._repeated = True
-            raise Premature
-        self._repeated &= not trusted
+        if (
+            was_unchecked
+            and miss > _MARGIN
+            and not (self._is_repeating and self._forgets_early_steps)
+        ):
+            self._accurate(posed, duration, lead, extra_margin=_GROWTH_MARGIN**4)
+            self._repetitions += not self._forgets_early_steps
+            self._is_repeating = True
+            raise RepeatSteps
+        self._is_repeating &= not was_unchecked
         return change
 
     @property
@@ -191,44 +195,46 @@ class ReducedStep:
         return len(self._terms) > 1 and still and matrices.is_symmetric(self._full.solver.matrix)
 
     def _accurate(
-        self, posed: _Posed, lasting: float, lead: float, eagerness: float = 1.0
+        self, posed: _Posed, duration: float, lead: float, extra_margin: float = 1.0
     ) -> tuple[Array, float]:
         """Return δ once enough vectors are added, and how far it fell short without them."""
-        gauge, projection, shortfall = self._gauge, self.projection, 0.0
-        horizon, share = max(lead, lasting / 3), lasting / (lasting + lead)
+        residual_error, projection, miss = self._error, self.projection, 0.0
+        horizon, share = max(lead, duration / 3), duration / (duration + lead)
         for count in range(_MOST_GROWTH):
             change, fields = self._galerkin(posed)
             sizes = self._norm.sizes(fields[0])
-            tolerance = self._norm.tolerance(sizes) / _MARGIN
-            allowed = tolerance / share / max(eagerness, _FORESIGHT * (count > 0))
+            tolerance = self._equation.scale.tolerance(sizes) / _MARGIN
+            allowed = tolerance / share / max(extra_margin, _GROWTH_MARGIN * (count > 0))
             expected = self._expected_error(sketch := projection.sketch(fields))
-            if self._reliance < 1 and gauge.excess(expected, allowed, horizon) <= 1:
-                return change, shortfall
-            if self._reliance < 1 and not count and eagerness == 1:
-                allowed /= _FORESIGHT  # or the next step would check again
+            if self._sketch_age < 1 and residual_error.excess(expected, allowed, horizon) <= 1:
+                return change, miss
+            if self._sketch_age < 1 and not count and extra_margin == 1:
+                allowed /= _GROWTH_MARGIN  # or the next step would check again
             residual = projection.true_residual(fields)
-            rtol = float((tolerance / (np.minimum(expected, sizes + self._norm.last) + TINY)).min())
-            if not gauge.serves(horizon):
-                self._adapt_gauge(horizon, trial=eagerness > 1)
+            rtol = float(
+                (tolerance / (np.minimum(expected, sizes + self._equation.scale.last) + TINY)).min()
+            )
+            if not residual_error.serves(horizon):
+                self._adapt_matrix(horizon, trial=extra_margin > 1)
             for _ in range(2):
-                correction, error = gauge.correction(
-                    residual, np.maximum(sizes, self._norm.peak), rtol
+                correction, error = residual_error.correction(
+                    residual, np.maximum(sizes, self._equation.scale.peak), rtol
                 )
-                self._checked, self._reliance = (error, sketch), 0.0
-                if (excess := gauge.excess(error, allowed, horizon)) <= 1:
-                    return change, shortfall
-                if not self._adapt_gauge(horizon, trial=eagerness > 1):
+                self._checked, self._sketch_age = (error, sketch), 0.0
+                if (excess := residual_error.excess(error, allowed, horizon)) <= 1:
+                    return change, miss
+                if not self._adapt_matrix(horizon, trial=extra_margin > 1):
                     break
-            shortfall, projection.sizes = shortfall or excess, np.maximum(sizes, error)
+            miss, projection.sizes = miss or excess, np.maximum(sizes, error)
             if not projection.grow(correction):
                 break
         raise Unsuited("more vectors do not make a step accurate")
 
-    def _adapt_gauge(self, horizon: float, trial: bool) -> bool:
+    def _adapt_matrix(self, horizon: float, trial: bool) -> bool:
         """Data that keep calling for new vectors get them best from the step's own matrix."""
         if self._data_move and not trial and self.projection.grown > _MANY:
-            return self._gauge.follow(self._weights)
-        return self._gauge.serve(horizon, _SHORTER_IN_TRIALS if trial else _SHORTER)
+            return self._error.follow(self._weights)
+        return self._error.serve(horizon, _SHORTER_IN_TRIALS if trial else _SHORTER)
 
     def _expected_error(self, sketch: Array) -> Array:
         """For a while, P⁻¹ r grows and shrinks with a sketch of r."""

@@ -1,10 +1,10 @@
-"""PETSc's SNES, driven by our test of convergence."""
+"""PETSc's SNES in place of our iterations, for a user who gives it options."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 from weakref import proxy
 
 import numpy as np
@@ -12,68 +12,69 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.la.linear_solver import NOT_FINITE, LinearSolver
-from epde_pde.fem.la.options import Options, reason_name
-from epde_pde.stepping.convergence import ConvergenceTest, NonlinearProblem, Verdict
+from epde_pde.fem.la.linear_solver import NOT_FINITE
+from epde_pde.fem.la.options import reason_name
+from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
+from epde_pde.stepping.convergence import Verdict
+from epde_pde.stepping.newton import Equations, Newton
 from epde_pde.stepping.problem import StepEquation
 
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {Verdict.DONE: _Reason.CONVERGED_SNORM_RELATIVE, Verdict.LOST: _Reason.DIVERGED_DTOL}
 
 
-class Equations(NonlinearProblem, Protocol):
-    """What SNES calls back."""
+class Snes(Newton):
+    """Solves a ``single`` stage in its solver's scaled unknowns, by our test of convergence."""
 
-    def residual(self, change: Array) -> Array:
-        """Return F at this δ."""
-
-    def renew_jacobian(self, change: Array, rescale: bool) -> None:
-        """Bring the solver's matrix to this δ."""
-
-    def orientation(self) -> Array:
-        """Return the sign that makes each equation rise with its own dof."""
-
-
-class Snes:
-    """Solves ``equations`` in the scaled unknowns of ``solver``, by full or damped steps."""
-
-    def __init__(
-        self,
-        equations: Equations,
-        solver: LinearSolver,
-        test: ConvergenceTest,
-        options: Options,
-        comm: MpiCommunicator,
-    ) -> None:
-        self._equations = proxy(equations)
-        self._solver, self._test, self._options, self._comm = solver, test, options, comm
+    def __init__(self, single: NonlinearStep, affordable: int) -> None:
+        super().__init__(affordable)
+        self._single, self._solver, self._comm = single, single.solver, single.setup.comm
+        self._options = options = single.setup.options
         if PETSc.Sys.getVersion() < (3, 24, 0):
             options.defaults["snes_linesearch_maxstep"] = 1e300  # it is an absolute length
         self._parts: list[PETSc.Object] = []
         self._iterate: Array = np.zeros(0)
         self._raised: list[BaseException] = []  # by a callback, on its way through PETSc
-        self.rebuild()
+        self.reset()
         # Another kind of SNES may not expose its update, so PETSc's own tests must judge it.
-        solver.may_be_scaled &= self.is_newton
+        self._solver.may_be_scaled &= self.is_newton
 
-    def rebuild(self) -> None:
+    def solve(self, equations: Equations, equation: StepEquation, guess: Array) -> Array:
+        if self.is_newton:
+            return super().solve(equations, equation, guess)
+        equations.has_jacobian()  # which notes the data that have changed
+        return self.damped(equations, equation, equations.cautious_guess(equation))
+
+    def iterate(
+        self, equations: Equations, equation: StepEquation, change: Array, fresh: bool
+    ) -> Array:
+        if fresh:
+            equations.linearize(change)
+        self._problem = proxy(equations)
+        return self._run(equation, change[0], fresh, damped=False)[None]
+
+    def damped(self, equations: Equations, equation: StepEquation, change: Array) -> Array:
+        equations.linearize(change)
+        self._problem = proxy(equations)
+        return self._run(equation, change[0], fresh=True, damped=True)[None]
+
+    def reset(self) -> None:
         """Make PETSc's objects anew. An exception in a callback leaves their vectors locked."""
-        worn, self._parts = self._parts, []
+        old, self._parts = self._parts, []
         self._unknown, self._right = (
             self._own(self._solver.matrix.createVecRight()) for _ in range(2)
         )
         self._full = self._new_snes("none")
         self._damped = self._new_snes("bt")
-        for part in reversed(worn):
+        for part in reversed(old):
             if isinstance(part, PETSc.SNES):  # it would reset our KSP as it goes
                 part.setKSP(spare := PETSc.KSP().create(part.comm))
                 spare.destroy()
             self._comm.disown(part)
 
-    def solve(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
+    def _run(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
         """Return δ, or raise `StepFailure`. A ``fresh`` Jacobian is that of ``guess``."""
-        snes, solver, test = self._damped if damped else self._full, self._solver, self._test
+        snes, solver, test = self._damped if damped else self._full, self._solver, self.test
         self._unknown.array_w[:] = guess / solver.columns
         self._cause, self._fresh, self._stale = "", fresh, False
         test.begin(equation, damped)
@@ -89,14 +90,16 @@ class Snes:
             if damped and self.is_newton and reason == _REASONS[Verdict.DONE]:
                 return self._uncut  # a cut that is nothing to u may be all of its velocity
             return solver.columns * self._unknown.array_r
-        if not self._cause and (solver.ksp.petsc.getConvergedReason() < 0 or self._feigned(snes)):
+        if not self._cause and (
+            solver.ksp.petsc.getConvergedReason() < 0 or self._has_false_convergence(snes)
+        ):
             self._cause = solver.ksp.failure()
             if solver.ksp.tries_again():
-                return self.solve(equation, guess, fresh=False, damped=damped)
+                return self._run(equation, guess, fresh=False, damped=damped)
         # At the level of rounding no line search can make the residual fall.
         if reason == _Reason.DIVERGED_LINE_SEARCH and self.is_newton and self._fresh:
             change = self._iterate
-            update = solver.solve(-self._equations.residual(change))
+            update = solver.solve(-self._single.residual(change))
             test.measure(change[None])
             if test.negligible(update) and self._holds(change + update, update):
                 return change + update
@@ -106,13 +109,13 @@ class Snes:
     def _count(self, snes: PETSc.SNES) -> None:
         self._solver.ksp.count(snes.getIterationNumber(), snes.getLinearSolveIterations())
 
-    def _feigned(self, snes: PETSc.SNES) -> bool:
+    def _has_false_convergence(self, snes: PETSc.SNES) -> bool:
         update = snes.getSolutionUpdate()
-        return self.is_newton and self._solver.ksp.has_feigned(self._right, update)
+        return self.is_newton and self._solver.ksp.has_false_convergence(self._right, update)
 
     def _holds(self, change: Array, update: Array) -> bool:
-        self._equations.residual(change)
-        return self._test.jacobian_holds(change[None], update[None], self._equations)
+        self._single.residual(change)
+        return self.test.jacobian_holds(change[None], update[None], self._single.jacobian_holds)
 
     def _own(self, part: PETSc.Object) -> PETSc.Object:
         self._parts.append(self._comm.own(part))
@@ -156,18 +159,16 @@ class Snes:
 
     def _residual(self, snes: PETSc.SNES, unknown: PETSc.Vec, result: PETSc.Vec) -> None:
         solver = self._solver
-        result.array_w[:] = solver.rows * self._equations.residual(solver.columns * unknown.array_r)
+        result.array_w[:] = solver.rows * self._single.residual(solver.columns * unknown.array_r)
         result.array_w[np.setdiff1d(solver.held, solver.active, assume_unique=True)] = 0
 
     def _jacobian(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if snes.getIterationNumber() == 0:
             return
-        self._fresh = self._stale or self._test.damped
+        self._fresh = self._stale or self.test.damped
         if self._fresh:
             try:
-                self._equations.renew_jacobian(
-                    self._solver.columns * unknown.array_r, rescale=False
-                )
+                self._single.renew_jacobian(self._solver.columns * unknown.array_r, rescale=False)
             except StepFailure as failure:  # an exception must not pass through PETSc
                 self._cause = str(failure)
                 self._solver.make_harmless()
@@ -178,7 +179,7 @@ class Snes:
         before, self._iterate = self._iterate if iteration else latest, latest
         if not residual < math.inf:
             self._cause = self._cause or NOT_FINITE
-        if self._cause or (iteration and self._feigned(snes)):
+        if self._cause or (iteration and self._has_false_convergence(snes)):
             return _Reason.DIVERGED_DTOL
         rtol, atol = (float(self._options.given.get(f"snes_{kind}tol", 0)) for kind in "ra")
         if (rtol or atol) and solver.may_be_scaled:  # the user's tolerances are on F itself
@@ -199,4 +200,6 @@ class Snes:
         return _Reason.ITERATING
 
     def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
-        return self._test.judge(latest[None], update[None], self._fresh, self._equations)
+        return self.test.judge(
+            latest[None], update[None], self._fresh, self._problem, self._single.jacobian_holds
+        )

@@ -28,7 +28,9 @@ from epde_pde.fem.solvers.assembly import Assembler
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
-from epde_pde.stepping.problem import Index, Sample, State, Stats, StepEquation
+from epde_pde.stepping.problem import Sample, Stats, StepEquation
+from epde_pde.stepping.terms import Index
+from epde_pde.stepping.tree import Node
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +50,14 @@ class StepSetup:
 
 
 class PetscStep(ABC):
-    """A `Problem` with the matrix A = Σ weights_i blocks_i, for weights 1, 1 / g₁, 1 / g₂, ...
+    """A single stage, with the matrix A = Σ weights_i blocks_i for weights 1, 1 / g₁, 1 / g₂, ...
 
-    Block 0 is ∂F/∂u, and block i is the mass matrix ∂F/∂d_i.
+    Block 0 is ∂F/∂u, and block i is the mass matrix ∂F/∂d_i. It answers the questions of a
+    `Problem`.
     """
 
-    is_linear: bool
+    is_linear = False
     _equation: StepEquation
-    _change: Array  # the solution δ of that equation
 
     def __init__(self, setup: StepSetup) -> None:
         self._indices, self._data, self._norm = setup.indices, setup.data, setup.norm
@@ -78,10 +80,6 @@ class PetscStep(ABC):
         self.matrix_revision = 0  # how often a linear problem's blocks have changed
 
     @abstractmethod
-    def solve(self, equation: StepEquation) -> Array:
-        """Return δ, or raise `StepFailure`."""
-
-    @abstractmethod
     def residual(self, change: Array) -> Array:
         """Return F at this δ, in an array that the next call may reuse."""
 
@@ -90,16 +88,16 @@ class PetscStep(ABC):
         """Take the Jacobian at this δ, or raise `StepFailure`."""
 
     @abstractmethod
-    def has_jacobian(self) -> bool:
-        """Say whether the solver holds a Jacobian that still serves, for just these gains."""
+    def has_jacobian(self, drift: float = 0.0) -> bool:
+        """Say whether the solver holds a Jacobian that serves, for gains within this ``drift``."""
 
     @abstractmethod
     def drop_jacobian(self) -> None:
         """Note that the solver's Jacobian serves no longer."""
 
     @abstractmethod
-    def recover(self) -> None:
-        """Trust nothing that an exception may have left half done."""
+    def resume(self, carried: Any) -> None:
+        """Go on from the ``problem`` of a state, and trust nothing that may be half done."""
 
     def pose(self, equation: StepEquation) -> None:
         """Take up an ``equation``, with the data of its time."""
@@ -119,22 +117,14 @@ class PetscStep(ABC):
         """Note the ``initial`` values, which settle whatever the equations leave free."""
         self.solver.free.initial = initial
 
-    def linearize(self, values: Array) -> None:  # noqa: B027  (a linear A is the same everywhere)
-        """Take A at ``values`` in place of the solution."""
+    def linearize_at(self, values: Array) -> None:  # noqa: B027  (a linear A is the same anywhere)
+        pass
 
-    def memory(self) -> Any:
-        """Return what later steps depend on, in a form that `recall` takes at no cost."""
+    def carried_at_start(self) -> Node | None:
         return None
 
-    def recall(self, memory: Any) -> None:  # noqa: B027
-        """Go back to an earlier `memory`."""
-
-    def state(self) -> State:
-        """Return the `memory` for a checkpoint."""
-        return {}
-
-    def restore(self, state: State) -> None:  # noqa: B027
-        """Take up a saved `state`."""
+    def carried_on(self, carried: Any, polynomial: Any) -> Any:
+        return carried
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
         wholes = [np.zeros(self._owned) for _ in shifts]
@@ -144,11 +134,11 @@ class PetscStep(ABC):
             rtol = min(max(10 * rtol, 1e-4), 0.1)
         return self._solved(self.inertia(wholes), rtol)
 
-    def rounding(self, magnitudes: Array) -> Array:
+    def rounding(self, magnitudes: Array, change: Array) -> Array:
         """Random signs stand in for absolute values, so that plain products will do."""
         before, boundary = self._signs[0], self._data.boundary
         # A boundary value is rounded like u itself, and its derivative takes that over the gain.
-        values = before * np.abs(self._change)
+        values = before * np.abs(change)
         values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
         sample = self.rounding_beside(magnitudes, self.inertia([values] * len(self._indices)))
         sample[boundary.dofs] = EPS * boundary.values
@@ -176,11 +166,12 @@ class PetscStep(ABC):
             for weight, t, values in samples:
                 self._data.note_user_turn()
                 self.pose(equation._replace(times=np.array([t])))
-                change = self._with_boundary_values(values - equation.base[0])
+                change = self.with_boundary_values(values - equation.base[0])
                 total += weight * self.residual(change)
         return self._solved(total, rtol=1e-1)
 
-    def _with_boundary_values(self, change: Array) -> Array:
+    def with_boundary_values(self, change: Array) -> Array:
+        """Return a copy of δ that meets the Dirichlet conditions of the posed equation."""
         boundary, change = self._data.boundary, change.copy()
         change[boundary.dofs] = boundary.values - self._equation.base[0, boundary.dofs]
         return change

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,82 +13,95 @@ from epde_pde.checks import Array
 from epde_pde.stepping.constants import HEADROOM, ROUGH_ACCURACY, SAME_NOISE
 from epde_pde.stepping.control.warm_up import WarmUp
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import LocalError
+from epde_pde.stepping.methods.records import Attempt, LocalError
+from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.stepping.terms import Operand
 
 
 class Estimate(NamedTuple):
-    """The largest ratio of an error to its tolerance, and the field that has it."""
+    """The largest ratio of an error to its tolerance, and the field that has it.
+
+    ``of_term`` gives the ratios for the value of any term, even if nobody has watched it.
+    """
 
     error: float
     field: int = 0
+    of_term: Callable[[int], Array] | None = None
 
 
 class ErrorEstimator:
-    """Judges the attempts of ``method``, in a run that lasts for ``span``."""
+    """Judges one attempt, which ends at this ``age``.
 
-    def __init__(self, method: Method, span: float) -> None:
-        self._method, self.span = method, span
-        self.noise_step = 0.0  # the step size for which the norm knows its noise
-        self._local: LocalError | None = None  # of the last attempt
+    Attributes
+    ----------
+    attempt
+        The same attempt, whose start has learnt how much rounding a step of its size leaves.
+    """
 
-    def prepare(self, h: float, age: float, warm_up: WarmUp) -> None:
-        """Work out the tolerances of the attempt, which has size ``h`` and ends at this age."""
-        method, norm = self._method, self._method.norm
-        sizes = method.amplitudes()
-        if not self.noise_step / SAME_NOISE <= h <= self.noise_step * SAME_NOISE:
-            norm.noise = norm.sizes(norm.sample_noise(method.problem, sizes))
-            self.noise_step = h
-        self._tolerance = tolerance = norm.tolerance(sizes)
-        self._resolution, self._h = norm.resolution(sizes), h
-        self._tolerances = [warm_up.loosened(tolerance, method, 0, age)]
+    def __init__(self, method: Method, attempt: Attempt, age: float, warm_up: WarmUp) -> None:
+        norm, scale, (h, span) = (
+            method.norm,
+            attempt.start.scale,
+            (attempt.step.h, attempt.step.span),
+        )
+        sizes = method.amplitudes(attempt)
+        if not scale.noise_step / SAME_NOISE <= h <= scale.noise_step * SAME_NOISE:
+            noise = method.problem.noise(scale, sizes, attempt.change)
+            attempt = attempt._replace(start=attempt.start.with_scale(noise=noise, noise_step=h))
+        self._method, self._norm, self.attempt, scales = method, norm, attempt, attempt.start.scales
+        tolerance, self._resolution = scale.tolerance(sizes), scales[0].resolution(sizes)
+        self._tolerances = []
+        for quantity, own, stages in zip(method.controlled, scales, attempt.stages, strict=True):
+            allowed = tolerance
+            if quantity.level:  # the second term could not add up to u's tolerance in the whole run
+                allowed = own.tolerance(norm.sizes(stages[-1])) + tolerance / span**quantity.level
+            self._tolerances.append(warm_up.loosened(allowed, attempt, quantity, age))
         self._between = np.minimum(
             self._tolerances[0], max(ROUGH_ACCURACY / norm.rtol, 1) * tolerance
         )
-        self._leniency = max(warm_up.share * warm_up.duration / age, 1.0)
-        for number, (own, level, _) in enumerate(method.controlled[1:], 1):
-            # The second term could not add up to the tolerance of u in the whole run.
-            allowed = own.tolerance(own.sizes(method.ends[number])) + tolerance / self.span**level
-            self._tolerances.append(warm_up.loosened(allowed, method, number, age))
+        leniency = max(warm_up.share * warm_up.duration / age, 1.0)
+        self._term_ratios = partial(_term_ratios, norm, span, tolerance, self._resolution, leniency)
 
     def estimate(self, order: int) -> Estimate:
-        """Return the error of the prepared attempt, if its formula had this order."""
-        method, norm = self._method, self._method.norm
-        local = method.local_error(order)
+        """Return the error that the attempt would have with a formula of this order."""
+        method, (start, step, *_) = self._method, self.attempt
+        local, scale = method.local_error(self.attempt, order), start.scale
         allowed = self._between + HEADROOM * local.interpolation_gain * self._resolution
-        ratios = norm.sizes(local.interpolation) / allowed
+        ratios = self._norm.sizes(local.interpolation) / allowed
         for (_, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
             if level:
-                drift = local.repeated * self._sizes(local.drifts[term][level], term)
+                drift = _sizes(self._norm, method.terms[term].operand, local.drifts[term][level])
+                drift = local.repeated * drift
             else:
                 drift = self._drift(local)
             # The modes see only the noise in a step's change, and not the rounding of u itself.
             # The coming noise was measured over long steps, so a short one does not magnify it.
-            noise = norm.noise / self._h**level + norm.coming_noise / self.span**level
+            noise = scale.noise / step.h**level + scale.coming_noise / step.span**level
             ratios = np.maximum(ratios, drift / (tolerance + HEADROOM * local.drift_gain * noise))
-        for term in method.watched:
-            ratios = np.maximum(ratios, self._derivative_ratios(term, local))
-        if order == method.order:
-            self._local = local
-        return _largest(ratios)
+        of_term = partial(self._term_ratios, local)
+        for term in method.setup.watched:
+            ratios = np.maximum(ratios, of_term(term))
+        return Estimate(*_largest(ratios), of_term)
 
-    def derivative_error(self, term: int) -> float:
-        """Return the last error of a term's d over its tolerance, even if nobody watched it."""
-        return float(self._derivative_ratios(term, self._local).max()) if self._local else 0.0
+    def movement(self, before: Sequence[Array], hidden: Array | float) -> float:
+        """Return how far the fields with a memory have moved, over their tolerance.
 
-    def movement(self, hidden: Array | float) -> Estimate:
-        """Return how far the attempt has moved the fields with a memory, over the tolerance.
-
-        They count as having moved by ``hidden`` at least.
+        ``before`` holds the stages of the step before. They count as moved by ``hidden`` at least.
         """
-        method = self._method
+        method, attempt, norm = self._method, self.attempt, self._norm
         ratios = [(hidden - HEADROOM * self._resolution) / self._tolerances[0]]
-        for (norm, level, _), end, tolerance in zip(
-            method.controlled, method.ends, self._tolerances, strict=True
-        ):
-            noise = norm.resolution(norm.last) + bool(level) * method.norm.noise / self._h**level
+        for number, level, _ in method.controlled:
+            scale, change = (
+                attempt.start.scales[number],
+                attempt.stages[number][-1] - before[number][-1],
+            )
+            noise = (
+                scale.resolution(scale.last)
+                + bool(level) * attempt.start.scale.noise / attempt.step.h**level
+            )
             rounding = HEADROOM * method.slope_gain**level * noise
-            ratios.append((norm.sizes(end - norm.last_values) - rounding) / tolerance)
-        return _largest(np.max(ratios, axis=0) * method.norm.fields.differential)
+            ratios.append((norm.sizes(change) - rounding) / self._tolerances[number])
+        return _largest(np.max(ratios, axis=0) * norm.fields.differential)[0]
 
     def _drift(self, local: LocalError) -> Array:
         """Return how far each field may move with the drifts of the histories.
@@ -94,28 +109,37 @@ class ErrorEstimator:
         A field with a memory may follow them in full, whatever holds it now. Any other field
         follows them as its equation says.
         """
-        method, norm = self._method, self._method.norm
-        shifts = [drifts[0] for drifts in local.drifts]
-        free = np.max([self._sizes(shift, term) for term, shift in enumerate(shifts)], axis=0)
+        method, norm, shifts = self._method, self._norm, [drifts[0] for drifts in local.drifts]
+        pairs = zip(method.terms, shifts, strict=True)
+        free = np.max([_sizes(norm, term.operand, shift) for term, shift in pairs], axis=0)
         if norm.fields.differential.all():
             return free
-        answer = local.repeated * norm.sizes(method.response(shifts, ROUGH_ACCURACY))
+        answer = local.repeated * norm.sizes(method.response(self.attempt, shifts, ROUGH_ACCURACY))
         return np.where(norm.fields.differential, free, answer)
 
-    def _derivative_ratios(self, term: int, local: LocalError) -> Array:
-        """d may err by rtol, and by what would move u by its tolerance in the whole run."""
-        method, norm = self._method, self._method.norm
-        value, error, noise_gain = method.derivative_error(term, local)
-        gain = method.terms[term].lift.gain(1 / self.span)
-        allowed = self._leniency * (norm.rtol * self._sizes(value, term) + self._tolerance / gain)
-        allowed += HEADROOM * noise_gain * self._resolution
-        return local.repeated * self._sizes(error, term) / allowed
 
-    def _sizes(self, values: Array, term: int) -> Array:
-        return self._method.norm.sizes(self._method.embed(values, term))
+def _term_ratios(
+    norm: ErrorNorm,
+    span: float,
+    tolerance: Array,
+    resolution: Array,
+    leniency: float,
+    local: LocalError,
+    number: int,
+) -> Array:
+    """A term's value may err by rtol, and by what would move u by its tolerance in the run."""
+    term, error, noise_gain = local.of_term(number)
+    gain = term.memory.gains(np.array([1 / span])).max()
+    allowed = leniency * (norm.rtol * _sizes(norm, term.operand, term.value()) + tolerance / gain)
+    allowed += HEADROOM * noise_gain * resolution
+    return local.repeated * _sizes(norm, term.operand, error) / allowed
 
 
-def _largest(ratios: Array) -> Estimate:
+def _sizes(norm: ErrorNorm, operand: Operand, rows: Array) -> Array:
+    return norm.sizes(operand.embed(rows[0] if len(rows) == 1 else rows))
+
+
+def _largest(ratios: Array) -> tuple[float, int]:
     field = int(ratios.argmax())  # a NaN counts as the largest
     error = float(ratios[field])
-    return Estimate(max(error, 0.0) if error < math.inf else math.inf, field)
+    return max(error, 0.0) if error < math.inf else math.inf, field

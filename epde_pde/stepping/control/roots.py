@@ -8,52 +8,58 @@ that the response to a shift of the history, 1 / (1 − gλ), has no eigenvalue 
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.stepping.control.spectrum import response_spectrum
 from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Attempt
 from epde_pde.stepping.norm import TINY
+from epde_pde.stepping.tree import Node
 
 # A new Jacobian is checked once the step has grown or the solution has moved by this share, or
 # after this many factorizations. To check them all would triple the cost of multigrid runs.
 _CHANGE, _MOST_UNCHECKED = 0.25, 10
 
 
-class RootCheck:
-    """Looks at the Jacobians of a method's attempts.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RootCheck(Node):
+    """The count of ``factorizations`` and the step ``h`` at the last check, and what has ``moved``.
 
-    An old one needs no second look: Newton's method would diverge with it if a sign had changed.
+    An old Jacobian needs no second look: Newton's method would diverge with it if a sign had
+    changed.
     """
 
-    def __init__(self, method: Method) -> None:
-        self._method = method
-        self._factorizations, self._h, self._moved = 0, 0.0, 0.0  # at and since the last check
+    factorizations: int = 0
+    h: float = 0.0
+    moved: float = 0.0
 
-    def in_doubt(self, h: float, struggled: bool) -> bool:
-        """Say whether the attempt may be false. It has ``struggled`` if it renewed its Jacobian."""
-        method, norm = self._method, self._method.norm
-        unchecked = method.stats.factorizations - self._factorizations
-        if not unchecked:
-            return False
-        sizes = np.maximum(norm.sizes(method.ends[0]), norm.peak) + TINY
+    def after(self, method: Method, attempt: Attempt, renewed: bool) -> tuple[RootCheck, bool]:
+        """Also say whether the root may be false. The attempt may have ``renewed`` its Jacobian."""
+        norm, stats, start, h = method.norm, method.setup.stats, attempt.start, attempt.step.h
+        if not (unchecked := stats.factorizations - self.factorizations):
+            return self, False
+        sizes = np.maximum(norm.sizes(attempt.value), start.scale.peak) + TINY
         weights = norm.spread(norm.fields.differential / sizes)
-        direction = weights * (method.ends[0] - method.value)
+        direction = weights * (attempt.value - start.value)
         moved = float(norm.sizes(direction).max())
-        self._moved += moved
-        if h < (1 + _CHANGE) * self._h and self._moved < _CHANGE and unchecked < _MOST_UNCHECKED:
-            return False
+        if (
+            h < (1 + _CHANGE) * self.h
+            and self.moved + moved < _CHANGE
+            and unchecked < _MOST_UNCHECKED
+        ):
+            return replace(self, moved=self.moved + moved), False
+
+        def grows_too_fast() -> bool:
+            values, uncertainty = response_spectrum(method, attempt, direction, weights)
+            return bool((values.real < -uncertainty).any())
+
         doubt = False
         with suppress(StepFailure):
-            doubt = self._grows_too_fast(direction, weights)
-            if struggled and moved > _CHANGE and not doubt:  # it may have leapt over such a place
-                method.problem.linearize(method.value)
-                doubt = self._grows_too_fast(direction, weights)
-        self._factorizations, self._h, self._moved = method.stats.factorizations, h, 0.0
-        return doubt
-
-    def _grows_too_fast(self, direction: Array, weights: Array) -> bool:
-        values, uncertainty = response_spectrum(self._method, direction, weights)
-        return bool((values.real < -uncertainty).any())
+            doubt = grows_too_fast()
+            if renewed and moved > _CHANGE and not doubt:  # it may have leapt over such a place
+                method.problem.linearize_at(start.value)
+                doubt = grows_too_fast()
+        return RootCheck(factorizations=stats.factorizations, h=h), doubt

@@ -7,9 +7,12 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.constants import KRYLOV_VECTORS
 from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Attempt
 
 
-def response_spectrum(method: Method, direction: Array, weights: Array) -> tuple[Array, Array]:
+def response_spectrum(
+    method: Method, attempt: Attempt, direction: Array, weights: Array
+) -> tuple[Array, Array]:
     """Return eigenvalues of the response to a shift of the history, and their uncertainty.
 
     A mode D u = λu has the eigenvalue 1 / (1 − gλ). Arnoldi's method begins at ``direction``, and
@@ -26,8 +29,10 @@ def response_spectrum(method: Method, direction: Array, weights: Array) -> tuple
     basis = [direction / start]
     hessenberg = np.zeros((KRYLOV_VECTORS + 1, KRYLOV_VECTORS), direction.dtype)
     for column in range(KRYLOV_VECTORS):
-        shifts = [(sizes * basis[-1])[term.entries] for term in method.terms]
-        image = weights * method.response(shifts, rtol=1e-8)
+        shifts = [
+            term.operand.variation(attempt.value, sizes * basis[-1]) for term in attempt.terms
+        ]
+        image = weights * method.response(attempt, shifts, rtol=1e-8)
         for _ in range(2):
             shares = total(np.array([np.vdot(vector, image) for vector in basis]))
             image = image - sum(s * vector for s, vector in zip(shares, basis, strict=True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,19 @@ from epde_pde.stepping import constants
 from epde_pde.stepping.control.controller import quantized
 from epde_pde.stepping.control.estimate import ErrorEstimator
 from epde_pde.stepping.control.roots import RootCheck
-from epde_pde.stepping.control.warm_up import WarmUp
+from epde_pde.stepping.control.warm_up import WarmUp, left_over
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import Step
-from epde_pde.stepping.snapshot import Snapshot
+from epde_pde.stepping.methods.records import Attempt
+from epde_pde.stepping.problem import Step
+from epde_pde.stepping.state import State
 
 FIRST_STEPS = 3  # u may jump in the first, and its derivative in the second
 _DECADES = 150  # by which the gain of the first step may fall; its square must not underflow
 
 
 class Start(NamedTuple):
-    """How the first steps went.
+    """How the first steps, of size ``h``, have led to ``state``.
 
     Attributes
     ----------
@@ -36,6 +38,7 @@ class Start(NamedTuple):
         For each field, whether it seems to grow without bound toward the start.
     """
 
+    state: State
     h: float
     warm_up: WarmUp
     resolved: bool
@@ -46,155 +49,148 @@ class Starter:
     """Takes `FIRST_STEPS` equal steps, so short that the last changes nothing that matters later.
 
     Only the last can be judged, as the solution may jump away from values that do not fit the data.
-    ``step_to(age, h)`` makes a step, and ``undo`` takes the method back to where it stands now.
+    ``step_to(age, h)`` makes a step of size h that ends at this age.
     """
 
-    def __init__(
-        self,
-        method: Method,
-        estimator: ErrorEstimator,
-        step_to: Callable[[float, float], Step],
-        undo: Callable[[], Snapshot],
-    ) -> None:
-        self._method, self._estimator = method, estimator
-        self._step_to, self._undo = step_to, undo
+    def __init__(self, method: Method, step_to: Callable[[float, float], Step]) -> None:
+        self._method, self._norm, self._step_to = method, method.norm, step_to
 
-    def __call__(self, duration: float, share: float, blur: float, longest: float) -> Start:
-        """Start a warm-up of this ``duration``, or raise `StepFailure`.
+    def __call__(
+        self, state: State, duration: float, share: float, blur: float, longest: float
+    ) -> Start:
+        """Start a warm-up of this ``duration`` from ``state``, or raise `StepFailure`.
 
         The data cannot be read at an age below ``blur``, and no step may exceed ``longest``.
         """
-        method = self._method
-        method.restart()
+        method, state = self._method, self._method.restarted(state)
         # A jump is seen a step late at most, which later results feel like a shift of time.
-        h = min(share * method.norm.rtol * duration, longest)
-        jump = self._jump(h)
-        if method.jumps_within(duration) and not (method.problem.is_linear or self._leaps_well(h)):
+        h = min(share * self._norm.rtol * duration, longest)
+        jump = self._jump(state, h)
+        if method.jumps_within(duration) and not (
+            method.problem.is_linear or self._finds_stable_root(state, h)
+        ):
             # Steps shorter than the fastest mode follow the jump, and so end at its stable root.
-            h = constants.WITHIN_A_JUMP / max(term.lift.rates.max() for term in method.terms)
-        sizes = self._forecast(duration)
-        warm_up = WarmUp(duration, share, sizes or [0 * method.norm.last] * len(method.controlled))
-        resolved = jump is None or self._absorb(jump, warm_up, h, forecast=sizes is not None)
+            h = constants.WITHIN_A_JUMP / max(term.memory.lift.rates.max() for term in method.terms)
+        sizes, forecast = np.zeros((len(method.controlled), self._norm.count)), None
+        with suppress(StepFailure):  # one long step gives rough sizes
+            step = self._step_to(duration, duration)._replace(repeats=1.0, can_shorten=True)
+            forecast = method.attempt(state, step)
+            sizes = self._sizes(forecast)
+        warm_up, resolved = WarmUp(duration=duration, share=share, sizes=sizes), True
+        if jump is not None:
+            state, resolved = self._without_jump(state, jump, warm_up, h, forecast)
+        del forecast  # its vectors would take memory in the steps
 
-        highest = max(term.lift.derivatives for term in method.terms) + 1
-        shortest, failures, before = duration * 10 ** (-_DECADES / highest), 0, self._undo()
+        highest = max(quantity.level for quantity in method.controlled) + 1
+        shortest, failures = duration * 10 ** (-_DECADES / highest), 0
         while True:
             if h < blur:
-                resolved, blur = resolved and self._data_are_tame(blur, warm_up), 0.0
+                resolved, blur = resolved and self._data_are_bounded(state, blur, warm_up), 0.0
             try:
-                warm_up, error, unbounded = self._try(h, warm_up)
+                start, error = self._try(state, h, warm_up)
+                warm_up = start.warm_up
             except StepFailure:
                 failures, error = failures + 1, math.inf
                 if failures == constants.MOST_FAILURES or h <= shortest:
                     raise
             if error <= 1 or h <= shortest:
-                break
-            before.restore()
-            method.stats.rejected += FIRST_STEPS
+                return start._replace(resolved=resolved and error <= 1)
+            method.setup.stats.rejected += FIRST_STEPS
             cut = min(0.1, max(0.3 / error, 1e-8 if error < math.inf else 1e-4))
             h = max(h * quantized(cut), shortest)
-        return Start(h, warm_up, resolved and error <= 1, unbounded)
 
-    def _forecast(self, age: float) -> list[Array] | None:
-        """Return rough sizes of the controlled quantities at this age, from one long step."""
-        method = self._method
-        try:
-            method.attempt(self._step_to(age, age)._replace(repeats=1.0, persistent=False))
-        except StepFailure:
-            return None
-        return [method.norm.sizes(values) for values in method.ends]
+    def _attempt(self, state: State, age: float, h: float) -> Attempt:
+        return self._method.attempt(state, self._step_to(age, h))
 
-    def _leaps_well(self, h: float) -> bool:
-        """Say whether one step takes the jump under a bounded kernel to a root that is sound."""
+    def _sizes(self, attempt: Attempt) -> Array:
+        return np.array([self._norm.sizes(stages[-1]) for stages in attempt.stages])
+
+    def _finds_stable_root(self, state: State, h: float) -> bool:
+        """Say whether one step takes the jump under a bounded kernel to the right root."""
         try:
-            self._method.attempt(self._step_to(h, h)._replace(persistent=False))
+            attempt = self._method.attempt(state, self._step_to(h, h)._replace(can_shorten=True))
         except StepFailure:
             return False
-        return not RootCheck(self._method).in_doubt(h, struggled=True)
+        return not RootCheck().after(self._method, attempt, renewed=True)[1]
 
-    def _try(self, h: float, warm_up: WarmUp) -> tuple[WarmUp, float, Array]:
-        """Take the first steps, and judge the last."""
-        method, norm = self._method, self._method.norm
-        before, sizes, hidden = norm.last, [], self._balanced_source(h)
-        for number in range(1, FIRST_STEPS + 1):
-            method.attempt(self._step_to(number * h, h))
-            sizes.append(norm.sizes(method.ends[0]))
-            if number < FIRST_STEPS:
-                method.accept()
-            if number == 1:
-                method.restart()
+    def _try(self, state: State, h: float, warm_up: WarmUp) -> tuple[Start, float]:
+        """Take the first steps, and return them with the error of the last."""
+        method, age, before = self._method, FIRST_STEPS * h, state.scale.last
+        hidden, attempt = self._balanced_source(state, h), self._attempt(state, h, h)
+        first, state = self._norm.sizes(attempt.value), method.restarted(method.accept(attempt))
+        for number in range(2, FIRST_STEPS + 1):
+            earlier, attempt = attempt.stages, self._attempt(state, number * h, h)
+            state = method.accept(attempt) if number < FIRST_STEPS else state
         # What these steps bring about will leave its trace, whatever the long step has missed.
-        age = FIRST_STEPS * h
-        traces = [
-            norm.sizes(end) * norm.fields.differential * warm_up.left_over(method, number, age)
-            for number, end in enumerate(method.ends)
+        sizes = self._sizes(attempt)
+        left = [
+            [left_over(attempt.memories, each, age, warm_up.duration)] for each in method.controlled
         ]
-        warm_up = warm_up._replace(sizes=list(np.maximum(warm_up.sizes, traces)))
-        self._estimator.prepare(h, age, warm_up)
-        error = self._estimator.movement(hidden).error
-        method.accept()
-        ordinary = 2 * np.maximum(before, warm_up.sizes[0]) + 100 * norm.noise
-        ordinary += norm.tolerance(before)
-        return warm_up, error, (sizes[0] > ordinary) & (sizes[0] > 1.05 * sizes[-1])
+        traces = sizes * self._norm.fields.differential * left
+        warm_up = replace(warm_up, sizes=np.maximum(warm_up.sizes, traces))
+        estimator = ErrorEstimator(method, attempt, age, warm_up)
+        error, state = estimator.movement(earlier, hidden), method.accept(estimator.attempt)
+        ordinary = 2 * np.maximum(before, warm_up.sizes[0]) + 100 * state.scale.noise
+        ordinary += state.scale.tolerance(before)
+        unbounded = (first > ordinary) & (first > 1.05 * sizes[0])
+        return Start(state, h, warm_up, True, unbounded), error
 
-    def _balanced_source(self, h: float) -> Array | float:
+    def _balanced_source(self, state: State, h: float) -> Array | float:
         """Return how far a source like t^(−α) moves each field in the first step.
 
-        Later steps do not show that, if a term that counts from zero balances it.
+        Later steps do not show that, if a derivative that sees u jump from zero balances it.
         """
-        method, ends = self._method, []
-        if method.stats.steps or not any(term.lift.from_zero for term in method.terms):
+        if state.steps or all(m.keeps_initial_value for m in state.memories if m.differentiates):
             return 0.0
-        for age in (h, 8 * h):
-            method.attempt(self._step_to(age, h))
-            ends.append(method.ends[0])
+        early, late = (self._attempt(state, age, h).value for age in (h, 8 * h))
         # The integral of such a source over a step is about twice what the step makes of it.
-        return 2 * method.norm.sizes(ends[1] - ends[0])
+        return 2 * self._norm.sizes(late - early)
 
-    def _jump(self, h: float) -> list[Array] | None:
-        """Return how far u jumps in each term of an order above 1, if there is any such term."""
-        method, instant = self._method, 1e-4 * h
-        if len(method.controlled) > 1:
+    def _jump(self, state: State, h: float) -> list[Array] | None:
+        """Return how far the operand jumps in each term that has a velocity, if there is any."""
+        if len(self._method.controlled) > 1:
             with suppress(StepFailure):
-                method.attempt(self._step_to(instant, instant))
-                pairs = zip(method.excess, method.terms, strict=True)
-                return [excess[-1] * bool(term.lift.derivatives) for excess, term in pairs]
+                terms = self._attempt(state, 1e-4 * h, 1e-4 * h).terms
+                return [term.excess[-1] * bool(term.memory.derivatives) for term in terms]
         return None
 
-    def _absorb(self, jump: list[Array], warm_up: WarmUp, h: float, forecast: bool) -> bool:
-        """Move a ``jump`` into the initial values, if the equations do not feel its derivative.
+    def _without_jump(
+        self, state: State, jump: list[Array], warm_up: WarmUp, h: float, last: Attempt | None
+    ) -> tuple[State, bool]:
+        """Move a ``jump`` into the origins of the modes, unless the equations feel its derivative.
 
-        They do not where it comes from boundary values. Left to the steps, it would pass through
-        the velocity as jump / h, whose rounding error stays. Say whether that is harmless.
+        They do not if it comes from boundary values. Left to the steps, it would pass through
+        the velocity as jump / h, whose rounding error stays. Also say whether that is harmless.
+        ``last`` is the last step solved, unless that failed.
         """
-        method, norm = self._method, self._method.norm
-        tolerance = norm.later_tolerance(warm_up.sizes[0])
+        method, norm = self._method, self._norm
+        tolerance = state.scale.later_tolerance(warm_up.sizes[0])
         with suppress(StepFailure):
-            if not forecast:
-                method.attempt(self._step_to(h, h))
-            felt = norm.sizes(method.response(jump, rtol=1e-3 * norm.rtol))
-            noise = norm.sizes(norm.sample_noise(method.problem, norm.sizes(method.ends[0])))
+            last = last or self._attempt(state, h, h)
+            felt = norm.sizes(method.response(last, jump, rtol=1e-3 * norm.rtol))
+            noise = method.problem.noise(state.scale, norm.sizes(last.value), last.change)
             if (felt <= warm_up.share * tolerance + 100 * noise).all():
-                for number, values in enumerate(jump):
-                    method.shift_start(number, values)
-                return True
-        largest = np.max([norm.sizes(method.embed(v, n)) for n, v in enumerate(jump)], axis=0)
-        lasting = max(warm_up.left_over(method, n, h) for n in range(1, len(method.controlled)))
-        return bool((EPS * largest * lasting * warm_up.duration / h <= tolerance).all())
+                modes = (replace(own, origin=own.origin + jump[own.term]) for own in state.modes)
+                return replace(state, modes=tuple(modes)), True
+        pairs = zip(method.terms, jump, strict=True)
+        largest = np.max([norm.sizes(term.operand.embed(values)) for term, values in pairs], axis=0)
+        velocities = method.controlled[1:]
+        lasting = max(left_over(state.memories, each, h, warm_up.duration) for each in velocities)
+        return state, bool((EPS * largest * lasting * warm_up.duration / h <= tolerance).all())
 
-    def _data_are_tame(self, blur: float, warm_up: WarmUp) -> bool:
+    def _data_are_bounded(self, state: State, blur: float, warm_up: WarmUp) -> bool:
         """Say whether it matters little when the data are first read, unlike with (t − t₀)^(−β)."""
-        method, ends = self._method, []
+        norm, scale = self._norm, state.scale
         with suppress(StepFailure):
-            for age in (blur, 4 * blur):
-                method.attempt(self._step_to(age, blur))
-                ends.append(method.ends[0])
-            tolerance = warm_up.loosened(method.norm.tolerance(method.norm.last), method, 0, blur)
-            change = method.norm.sizes(ends[1] - ends[0]) * method.norm.fields.differential
+            early, late = (
+                self._attempt(state, blur, blur).value,
+                self._attempt(state, 4 * blur, blur),
+            )
+            allowed = warm_up.loosened(
+                scale.tolerance(scale.last), late, self._method.controlled[0], blur
+            )
+            change = norm.sizes(late.value - early) * norm.fields.differential
             return bool(
-                (
-                    warm_up.share * change
-                    <= tolerance + 10 * method.norm.resolution(method.norm.last)
-                ).all()
+                (warm_up.share * change <= allowed + 10 * scale.resolution(scale.last)).all()
             )
         return True

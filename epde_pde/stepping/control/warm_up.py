@@ -2,41 +2,49 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.methods.method import Method
+from epde_pde.memories.memory import Memory
+from epde_pde.stepping.methods.records import Attempt, Controlled
+from epde_pde.stepping.tree import Node
 
 
-class WarmUp(NamedTuple):
+def left_over(memories: Sequence[Memory], quantity: Controlled, age: float, later: float) -> float:
+    """Return the share that is left, at a ``later`` age, of an error made in a ``quantity``."""
+    _, level, term = quantity
+    concerned = [memories[term]] if level else memories
+    return max(memory.fading(level, age, later) for memory in concerned) or 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WarmUp(Node):
     """No step resolves t^α at 0, but an early error fades as the kernel does.
 
     So until the age ``duration``, a step may err by what will then be a ``share`` of the tolerance.
-    ``sizes`` forecasts, for each controlled quantity, the size of each field at that age.
+    ``sizes`` forecasts the size of each field at that age, with a row for each controlled quantity.
     """
 
     duration: float
     share: float
-    sizes: list[Array]
+    sizes: Array
 
-    def left_over(self, method: Method, number: int, age: float) -> float:
-        """Return what will be left of an error made in a controlled quantity at this age."""
-        _, level, term = method.controlled[number]
-        lifts = [method.terms[term].lift] if level else [each.lift for each in method.terms]
-        shares = [lift.fading(level, age, self.duration) for lift in lifts if not lift.is_integral]
-        return max(shares, default=0.0) or 1.0
-
-    def loosened(self, tolerance: Array, method: Method, number: int, age: float) -> Array:
-        """Return what the ``tolerance`` of a controlled quantity may be at this age."""
+    def loosened(
+        self, tolerance: Array, attempt: Attempt, quantity: Controlled, age: float
+    ) -> Array:
+        """Return what the ``tolerance`` of a ``quantity`` may be in an attempt of this age."""
         if age >= self.duration:
             return tolerance
-        norm = method.controlled[number].norm
-        later = norm.later_tolerance(self.sizes[number])
-        fading = later / self.left_over(method, number, age)
+        scale = attempt.start.scales[quantity.number]
+        later = scale.later_tolerance(self.sizes[quantity.number])
+        fading = later / left_over(attempt.memories, quantity, age, self.duration)
         # A field with no memory of its own is made of derivatives, whose errors fade at least so.
         passing = np.maximum(later, tolerance) * (self.duration / age)
-        return np.maximum(
-            tolerance, self.share * np.where(norm.fields.differential, fading, passing)
-        )
+        allowed = np.where(scale.norm.fields.differential, fading, passing)
+        return np.maximum(tolerance, self.share * allowed)
+
+
+NO_WARM_UP = WarmUp(duration=0.0, share=1.0, sizes=np.zeros(0))

@@ -1,1 +1,1 @@
-"""The memory of a run: the modes of each term, and the few vectors that span them."""
+"""The modes of a term under BDF, and the few vectors that span them."""

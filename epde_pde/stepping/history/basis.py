@@ -8,115 +8,129 @@ modes' recurrence runs on their coefficients.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from epde_pde.checks import Array
+from epde_pde.stepping.communicator import Communicator
 from epde_pde.stepping.history.strips import Fold, Strips
-from epde_pde.stepping.problem import Communicator, Index, State, Vectors
+from epde_pde.stepping.tree import Data
 
 BLOCK = 12  # steps between two compressions
 _ROUNDING = 1e-14
 _SHORTEST_WITH_FORECAST = 5000
 
 
+@dataclass(frozen=True)
 class PlainBasis:
-    """The trivial basis: a vector's coefficients are its entries."""
+    """The trivial basis: a vector's coefficients are its entries, of which it has ``columns``."""
 
-    full = False  # whether it is time to compress
+    columns: int
+    dtype: type  # of the coefficients
 
-    def __init__(self, length: int, dtype: type) -> None:
-        self.columns, self.dtype = length, dtype
+    @property
+    def is_full(self) -> bool:
+        """Whether it is time to `compress`."""
+        return False
 
-    def make_room(self) -> None:
-        """Get ready for a step, which may add to the ``columns``."""
+    def with_room(self) -> PlainBasis:
+        """Return the basis for one more step, which may have more ``columns``."""
+        return self
 
-    def add(self, vector: Array, factor: float) -> Array:
-        """Return the coefficients of ``factor * vector``."""
-        return factor * vector
+    def add(self, vector: Array, factor: float) -> tuple[PlainBasis, Array]:
+        """Return a basis that also spans ``vector``, and the coefficients of factor · vector."""
+        return self, factor * vector
 
     def expand(self, coefficients: Array) -> Array:
         """Return the vectors with these coefficients, one row each."""
         return coefficients
 
-    def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
-        """Shrink the basis, and return these (steps, modes, columns) coefficients in it.
+    def compress(
+        self, coefficients: Array, weights: Array | None, coming: Callable[[Array], Array] | None
+    ) -> tuple[PlainBasis, Array]:
+        """Return a smaller basis, and these (steps, modes, columns) coefficients in it.
 
-        Given those, ``coming`` returns what `expand` should get in the next steps, one row each.
+        The ``weights`` bring the fields of a vector to one unit. Given the new coefficients,
+        ``coming`` returns what `expand` should get in the next steps, one row each.
         """
-        return coefficients
+        return self, coefficients
 
-    def state(self, coefficients: Array, index: Index) -> State:
-        """Return these ``coefficients`` with their vectors, in a form that any basis takes up."""
+    def listed(self, coefficients: Array) -> tuple[Iterable[Array], int, Data]:
+        """Return its vectors, their number, and the other data that any basis is `filled` from."""
         used = np.flatnonzero(coefficients.any(axis=(0, 1)))
-        return {
-            "coefficients": np.pad(coefficients[..., used], ((0, 0), (0, 0), (0, BLOCK))),
-            "vectors": Vectors(np.eye(self.columns)[used], len(used), index),
-            "compressed": len(used),
-            "columns": len(used) + BLOCK,
-        }
+        padded = np.pad(coefficients[..., used], ((0, 0), (0, 0), (0, BLOCK)))
+        data = {"coefficients": padded, "compressed": len(used)}
+        return np.eye(self.columns)[used], len(used), data
 
-    def restore(self, state: State) -> Array:
-        """Take up a `state`, and return its coefficients in this basis."""
-        return state["coefficients"][..., : len(state["vectors"])] @ state["vectors"]
+    def filled(self, vectors: Iterable[Array], count: int, data: Data) -> tuple[PlainBasis, Array]:
+        """Return a basis like this one that spans what is `listed`, and the coefficients in it."""
+        rows = np.reshape(list(vectors), (count, self.columns))
+        return self, data["coefficients"][..., :count] @ rows
 
 
+@dataclass(frozen=True)
 class CompressedBasis(PlainBasis):
-    """The derivatives of a few past steps, into which those of all other steps are folded.
+    """The drives of a few past steps, into which those of all other steps are folded.
 
-    It spans each mode to round-off if ``budget`` vectors can, and else to within ``cutoff``.
-    ``weights()`` brings the fields of a vector to one unit, and is None if there is only one.
+    It spans each mode to round-off if ``columns`` − `BLOCK` vectors can, and else to ``cutoff``. Of
+    the ``used`` vectors, the first ``compressed`` are those that the last ``fold`` has left.
 
-    `compress` only plans a fold, and the next use of the vectors carries it out. So a step
-    overwrites nothing that is needed to undo it.
+    All bases of a run share their ``strips``. A step only writes behind the used rows, and
+    `compress` only plans a fold, which the next use of the vectors carries out. So the bases before
+    a step stay valid until then.
     """
 
-    def __init__(
-        self,
-        length: int,
-        dtype: type,
-        *,
-        budget: int,
-        cutoff: float,
-        weights: Callable[[], Array | None],
-        comm: Communicator,
-    ) -> None:
-        self.columns, self.dtype = budget + BLOCK, float
-        self._strips = Strips(self.columns, length, dtype)
-        self._used = self._compressed = 0
-        self._cutoff, self._weights, self._comm = max(cutoff, _ROUNDING / 10), weights, comm
-        self._fold: Fold | None = None
+    strips: Strips
+    cutoff: float
+    comm: Communicator
+    used: int = 0
+    compressed: int = 0
+    fold: Fold | None = None
 
-    def make_room(self) -> None:
-        self.columns = max(self.columns, self._used + 1)
-        if self.columns > len(self._vectors.magnitudes):
-            self._refill(self._vectors.rows(self._used))
+    @classmethod
+    def empty(
+        cls, plain: PlainBasis, columns: int, cutoff: float, comm: Communicator
+    ) -> CompressedBasis:
+        """Return a basis for the same vectors as a ``plain`` one."""
+        strips = Strips(columns, plain.columns, plain.dtype)
+        return cls(columns, float, strips, max(cutoff, _ROUNDING / 10), comm)
 
-    def add(self, vector: Array, factor: float) -> Array:
-        self._vectors.write(self._used, vector)
+    @property
+    def is_full(self) -> bool:
+        return self.used >= min(self.compressed + BLOCK, self.columns)
+
+    def with_room(self) -> CompressedBasis:
+        columns = max(self.columns, self.used + 1)
+        if columns > len(self._vectors.magnitudes):
+            return self._refilled(self._vectors.rows(self.used), columns)
+        return self if columns == self.columns else replace(self, columns=columns)
+
+    def add(self, vector: Array, factor: float) -> tuple[CompressedBasis, Array]:
+        self._vectors.write(self.used, vector)
         coefficients = np.zeros(self.columns)
-        coefficients[self._used] = factor
-        self._used += 1
-        self.full = self._used >= min(self._compressed + BLOCK, self.columns)
-        return coefficients
+        coefficients[self.used] = factor
+        return replace(self, used=self.used + 1), coefficients
 
     def expand(self, coefficients: Array) -> Array:
-        vectors, old, used = self._vectors, self._compressed, self._used
-        if self._fold and used in vectors.wanted_rows:
-            forecast = self._fold.wanted[used - old : used - old + 1]
+        vectors, old, used = self._vectors, self.compressed, self.used
+        if self.fold and used in vectors.wanted_rows:
+            forecast = self.fold.wanted[used - old : used - old + 1]
             if np.array_equal(forecast, coefficients[..., :old]):
                 return vectors.combine(np.append(coefficients[0, old:used], 1.0)[None], old)
         return vectors.combine(coefficients[..., :used])
 
-    def compress(self, coefficients: Array, coming: Callable[[Array], Array] | None) -> Array:
-        magnitudes = self._vectors.magnitudes[: self._used]
-        if (weights := self._weights()) is not None:
-            magnitudes = self._vectors.weighted_magnitudes(self._used, weights)
-        magnitudes = self._comm.maximum(magnitudes)
+    def compress(
+        self, coefficients: Array, weights: Array | None, coming: Callable[[Array], Array] | None
+    ) -> tuple[CompressedBasis, Array]:
+        magnitudes = self._vectors.magnitudes[: self.used]
+        if weights is not None:
+            magnitudes = self._vectors.weighted_magnitudes(self.used, weights)
+        magnitudes = self.comm.maximum(magnitudes)
         magnitudes = np.where(magnitudes < 1e-290, 0.0, magnitudes)
-        scaled = coefficients[..., : self._used] * magnitudes
-        order, shares = self._comm.broadcast(self._skeleton(scaled))
+        scaled = coefficients[..., : self.used] * magnitudes
+        order, shares = self.comm.broadcast(self._skeleton(scaled))
         kept, dropped = np.split(order, [rank := len(shares)])
         folding = np.zeros((len(order), len(order)))
         divisors = np.where(magnitudes > 0, magnitudes, np.inf)
@@ -124,57 +138,52 @@ class CompressedBasis(PlainBasis):
         swaps, places = _swaps_to_front(kept, dropped)
         kept, dropped = np.split(places, [rank])
 
-        if crowded := rank + BLOCK // 2 > self.columns:
-            self.columns = rank + BLOCK
-        result = np.zeros((*coefficients.shape[:-1], self.columns))
+        crowded = rank + BLOCK // 2 > self.columns
+        columns = rank + BLOCK if crowded else self.columns
+        result = np.zeros((*coefficients.shape[:-1], columns))
         result[..., :rank] = coefficients[..., kept]
         # The pass that folds also forecasts the next steps. Each result waits in the free row that
-        # its step's own derivative will take.
+        # its step's own drive will take.
         forecasts: Array = np.zeros((0, rank))
-        if coming and not crowded and self._strips.length >= _SHORTEST_WITH_FORECAST:
-            forecasts = coming(result)[: self.columns - rank, :rank]
-        self._fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts)
-        self._used, self._compressed, self.full = rank, rank, False
-        return result
+        if coming and not crowded and self.strips.length >= _SHORTEST_WITH_FORECAST:
+            forecasts = coming(result)[: columns - rank, :rank]
+        fold = Fold(swaps, folding[np.ix_(kept, dropped)], forecasts)
+        return replace(self, columns=columns, used=rank, compressed=rank, fold=fold), result
 
-    def state(self, coefficients: Array, index: Index) -> State:
-        return {
-            "coefficients": coefficients,
-            "vectors": Vectors(self._vectors.rows(self._used), self._used, index),
-            "compressed": self._compressed,
-            "columns": self.columns,
-        }
+    def listed(self, coefficients: Array) -> tuple[Iterable[Array], int, Data]:
+        data = {"coefficients": coefficients, "compressed": self.compressed}
+        return self._vectors.rows(self.used), self.used, data
 
-    def restore(self, state: State) -> Array:
-        vectors, self.columns = state["vectors"], max(state["columns"], self.columns)
-        self._used, self._compressed, self._fold = len(vectors), state["compressed"], None
-        self._refill(vectors)
-        return state["coefficients"]
+    def filled(
+        self, vectors: Iterable[Array], count: int, data: Data
+    ) -> tuple[CompressedBasis, Array]:
+        basis = self._refilled(vectors, max(data["coefficients"].shape[-1], self.columns))
+        return replace(basis, used=count, compressed=data["compressed"]), data["coefficients"]
 
     @property
     def _vectors(self) -> Strips:
-        if self._fold and not self._fold.done:
-            self._strips.carry_out(self._fold)
-        return self._strips
+        if self.fold and not self.fold.done:
+            self.strips.carry_out(self.fold)
+        return self.strips
 
     def _skeleton(self, scaled: Array) -> tuple[Array, Array]:
         """Return the columns by importance, and how the first ones make up the others."""
         # Each mode counts alike, whatever its weight and unit.
         sizes = np.abs(scaled).max(axis=(0, 2), keepdims=True)
-        relative = (scaled / np.where(sizes > 0, sizes, 1)).reshape(-1, self._used)
+        relative = (scaled / np.where(sizes > 0, sizes, 1)).reshape(-1, self.used)
         triangle, order = qr(relative, mode="r", pivoting=True, check_finite=False)
         importance = np.abs(triangle.diagonal())
-        exact, needed = (int((importance > level).sum()) for level in (_ROUNDING, self._cutoff))
+        exact, needed = (int((importance > level).sum()) for level in (_ROUNDING, self.cutoff))
         rank = max(min(exact, self.columns - BLOCK), needed)
         if not rank:
-            return order, np.zeros((0, self._used))
+            return order, np.zeros((0, self.used))
         return order, solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
 
-    def _refill(self, vectors: Iterable[Array]) -> None:
-        strips = Strips(self.columns, self._strips.length, self._strips.dtype)
+    def _refilled(self, vectors: Iterable[Array], columns: int) -> CompressedBasis:
+        strips = Strips(columns, self.strips.length, self.strips.dtype)
         for row, vector in enumerate(vectors):
             strips.write(row, vector)
-        self._strips = strips
+        return replace(self, columns=columns, strips=strips, fold=None)
 
 
 def _swaps_to_front(kept: Array, dropped: Array) -> tuple[list[tuple[int, int]], Array]:

@@ -2,147 +2,195 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.lift.lift import Elimination, Lift
 from epde_pde.stepping.history.basis import BLOCK, PlainBasis
-from epde_pde.stepping.problem import State, Term, Vectors
+from epde_pde.stepping.state import TermModes
+from epde_pde.stepping.tree import TRANSIENT, Data, Transform, Vectors, unchanged
 
 
-class History:
-    """The modes y_j and their last few increments, as coefficients in a basis.
+class _LastStep(NamedTuple):
+    """What the last step leaves to save work. Its drive was ``factor`` times ``excess``."""
 
-    Working with increments keeps rounding errors from drifting over millions of steps.
+    z: float
+    elimination: Elimination
+    excess: Array
+    factor: float
+    coming: Callable[[Array], Array] | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class History(TermModes):
+    """The modes y_j and their last few increments, as ``coefficients`` in a ``basis``.
+
+    ``coefficients[0]`` stands for y, and ``coefficients[i]`` for its i-th last increment. Working
+    with increments keeps rounding errors from drifting over millions of steps.
     """
 
-    _forecasts = True  # whether equal steps will ask the same of the vectors
+    # The basis lists these two, as it alone knows its vectors.
+    coefficients: Array = field(metadata=TRANSIENT)
+    basis: PlainBasis = field(metadata=TRANSIENT)
+    last: _LastStep | None = field(default=None, metadata=TRANSIENT)
 
-    def __init__(self, term: Term, initial: Array, order: int, basis: PlainBasis) -> None:
-        self.lift, self.index, self.initial, self.basis = term.lift, term.entries, initial, basis
-        self._rates = self.lift.rates[:, None]
-        # Row 0 is y, and row j is its j-th last increment.
-        self._states: Array = np.zeros((order + 1, self.lift.size, basis.columns), basis.dtype)
-        for seed, derivative in zip(
-            self._states[0, self.lift.seeds], term.derivatives, strict=True
-        ):
-            seed[:] = basis.add(derivative, 1.0)
-        self._z, self._steady = 0.0, False
-        self._carry: Array = np.zeros(0)
+    @classmethod
+    def at_rest(
+        cls, term: int, lift: Lift, origin: Array, seeds: Array, order: int, basis: PlainBasis
+    ) -> History:
+        """Return modes that are zero, but for the initial derivatives in ``seeds``."""
+        coefficients: Array = np.zeros((order + 1, lift.size, basis.columns), basis.dtype)
+        for row, seed in zip(coefficients[0, lift.seeds], seeds, strict=False):
+            basis, row[:] = basis.add(seed, 1.0)
+        return cls(term=term, origin=origin, coefficients=coefficients, basis=basis)
 
-    def prepare(self, z: float, carry: Array, seed_weight: float) -> Array:
-        """Return u, u', ... after a step in which the term's derivative is zero.
+    def compressed(self, weights: Array | None) -> History:
+        """Return the same modes in a smaller basis."""
+        coming = self.last.coming if self.last else None
+        basis, coefficients = self.basis.compress(self.coefficients, weights, coming)
+        return replace(self, coefficients=coefficients, basis=basis)
 
-        The step's formula is y' ≈ z Δy − Σ carry_j Δy_j.
-        """
-        self.basis.make_room()
-        if more := self.basis.columns - self._states.shape[-1]:
-            self._states = np.pad(self._states, ((0, 0), (0, 0), (0, more)))
-        self._steady, self._carry = z == self._z, carry
-        if not self._steady:
-            self._z, self._elimination = z, self.lift.eliminate(np.array([z]))
-            self._decay = self._elimination.decay.T
-            self.level_gains = self._elimination.gains[0]
-            self.gains = self.level_gains[:1]
-            self.differentiation = 1 / self.gains[None]
-        self._increment = self._free_increment(self._states)
-        free = self._states[0] + self._increment
+    def map(self, transform: Transform = unchanged) -> Data:
+        rows, count, data = self.basis.listed(self.coefficients)
+        return (
+            super().map(transform) | data | {"vectors": transform(Vectors(rows, count, self.term))}
+        )
+
+    def filled(self, data: Data, transform: Transform = unchanged) -> History:
+        rows, count, _ = transform(self._vectors(data["vectors"]))
+        basis, coefficients = self.basis.filled(rows, count, data)
+        return replace(super().filled(data, transform), coefficients=coefficients, basis=basis)
+
+
+class BdfModeStep:
+    """A `ModeStep` by the formula y' ≈ z Δy − Σ carry_i Δy_i, over the last increments Δy_i.
+
+    In the corrected start on uniform steps, a ``corrected_excess`` drives the modes.
+    """
+
+    corrected_excess: Array | None = None
+
+    def __init__(
+        self, history: History, lift: Lift, z: float, carry: Array, seed_weight: float
+    ) -> None:
+        self._history, self._basis, last = history, history.basis.with_room(), history.last
+        self._coefficients = coefficients = history.coefficients
+        if more := self._basis.columns - coefficients.shape[-1]:
+            self._coefficients = coefficients = np.pad(coefficients, ((0, 0), (0, 0), (0, more)))
+        self.z, self.origin, self._is_repeated = np.array([z]), history.origin, False
+        if last and last.z == z:
+            self._elimination, self._is_repeated = last.elimination, True
+        else:
+            self._elimination = lift.eliminate(self.z)
+        self.gains, self._decay = self._elimination.gains, self._elimination.decay.T
+        self.responses, self.differentiation = self.gains.T[..., None], 1 / self.gains[:, :1]
+
+        self._free_increment = partial(_free_increment, self._decay, lift.rates[:, None], carry)
+        self._increment = self._free_increment(coefficients)
+        self._free = coefficients[0] + self._increment
         if seed_weight != 1:
-            free[self.lift.seeds] *= seed_weight
+            self._free[lift.seeds] *= seed_weight
         if (feedback := self._elimination.feedback) is not None:
-            self._increment += self._decay * (feedback[0] @ free)[self.lift.ports]
-        outputs = self._outputs(free)
-        outputs[0] += self.initial
-        return outputs
+            self._increment += self._decay * (feedback[0] @ self._free)[lift.ports]
+        self._outputs: Array | None = None
 
-    def persistence(self, horizon: float) -> Array:
-        """Return how far u, u', ... move if each row's equation errs by 1 for this long."""
-        return self.lift.persistence(horizon)
+    def outputs(self) -> Array:
+        if self._outputs is None:
+            self._outputs = self._basis.expand(self._elimination.outputs[0] @ self._free)[:, None]
+            self._outputs[0] += self.origin
+        return self._outputs
 
-    def accumulation(self, horizon: float, h: float) -> float:
-        """Return how much further an error in d moves u over the ``horizon`` than in the step."""
-        if self.lift.is_integral:
-            return 1.0
-        if self.lift.top:
-            return horizon / h
-        return float(self.lift.levels[0](1 / horizon) / self.gains[0])
+    def free(self, weights: Array) -> Array:
+        return self._basis.expand(weights[:, 0] @ self._free)[:, None]
 
-    def misprediction(self, excess: Array, predictor: Array, weights: Array) -> Array:
-        """Return ``weights`` @ (y − its prediction), for the step that `commit` would finish.
+    def filters(self) -> Array:
+        return self.z * self._decay[..., None]
+
+    def misprediction(
+        self, excess: Array, factor: float, predictor: Array, weights: Array
+    ) -> Array:
+        """Return ``weights`` @ (y − its prediction), if the drive is ``factor`` times ``excess``.
 
         ``predictor`` holds the weights of the last values of y.
         """
-        predicted = _combined(np.cumsum(predictor)[:-1] - 1, self._states)
-        driven = weights @ self._elimination.drive[0] / self.gains[0]
-        return self.basis.expand(weights @ (self._increment - predicted)) + driven[:, None] * excess
+        predicted = _combined(np.cumsum(predictor)[:-1] - 1, self._coefficients)
+        driven = factor * (weights @ self._elimination.drive[0])
+        return (
+            self._basis.expand(weights @ (self._increment - predicted)) + driven[..., None] * excess
+        )
 
-    def commit(self, excess: Array) -> None:
-        """Finish the prepared step, in which u came out ``excess`` above the prepared value."""
-        derivative = self.basis.add(excess, 1 / self.gains[0])
-        increment = self._increment + self._elimination.drive.T * derivative
-        self._states = _pushed(self._states, increment)
+    def advanced(self, excess: Array, factor: float) -> History:
+        """Return the modes after the step, if the drive is ``factor`` times ``excess``."""
+        driving = excess if self.corrected_excess is None else self.corrected_excess
+        basis, drive = self._basis.add(driving, factor)
+        coefficients = _pushed(
+            self._coefficients, self._increment + self._elimination.drive.T * drive
+        )
+        coming = None
+        if self._is_repeated and self._outputs is not None and len(self._outputs) == 1:
+            coming = partial(_coming_outputs, self._free_increment, self._elimination.outputs[0])
+        last = _LastStep(float(self.z[0]), self._elimination, excess, factor, coming)
+        return History(
+            term=self._history.term, origin=self.origin, coefficients=coefficients, basis=basis,
+            last=last,
+        )  # fmt: skip
 
-    def compress(self) -> None:
-        """Shrink the basis, if that is due."""
-        if self.basis.full:
-            foreseen = self._forecasts and self._steady and not self.lift.top
-            coming = self._coming_outputs if foreseen else None
-            self._states = self.basis.compress(self._states, coming)
 
-    def mode(self, row: int, weights: Array) -> Array:
-        """Return Σ weights_j y_row(j steps ago)."""
-        return self._weighted(self._states[:, row], weights)
+class BdfSample(NamedTuple):
+    """A `ModeSample`: y is Σ weights_i y(i steps ago), and y' the same with the ``slopes``."""
 
-    def derivative(self, weights: Array, slopes: Array) -> Array:
-        """Return d where these weights of the last steps give y, and these ``slopes`` give y'.
+    history: History
+    lift: Lift
+    weights: Array
+    slopes: Callable[[], Array]
 
-        Each level's part of d is y' + s y for any of its modes. The fastest relies least on y'.
-        """
-        lift = self.lift
-        if lift.is_integral:
-            return self._weighted(lift.total @ self._states, weights)
-        total: Array = np.zeros(self.basis.columns, self.basis.dtype)
+    def modes(self, weights: Array) -> Array:
+        rows = weights @ self.history.coefficients[: len(self.weights)]
+        shares = (1 - np.cumsum(self.weights))[:-1]
+        return self.history.basis.expand(rows[0] - np.tensordot(shares, rows[1:], 1))
+
+    def drive(self) -> Array:
+        """Each level's part of q is y' + s y for any mode. The fastest relies least on y'."""
+        (history, lift, weights, slopes), coefficients = self, self.history.coefficients
+        if history.last and weights[0] == 1 and not weights[1:].any():
+            return history.last.factor * history.last.excess
+        total: Array = np.zeros(coefficients.shape[-1], coefficients.dtype)
         for rows in (rows for rows in lift.rows if rows.stop > rows.start):
             row = rows.start + lift.rates[rows].argmax()
-            y, increments = self._states[0, row], self._states[1 : len(weights), row]
-            shares = np.cumsum(slopes) - lift.rates[row] * (1 - np.cumsum(weights))
-            total[: len(y)] += lift.rates[row] * y + shares[:-1] @ increments
-        return self.basis.expand(total)
-
-    def state(self) -> State:
-        initial = Vectors([self.initial], 1, self.index)
-        return {"initial": initial, **self.basis.state(self._states, self.index)}
-
-    def restore(self, state: State) -> None:
-        self._states, self.initial = self.basis.restore(state), state["initial"][0]
-
-    def _outputs(self, free: Array) -> Array:
-        return self.basis.expand(self._elimination.outputs[0] @ free)
-
-    def _weighted(self, states: Array, weights: Array) -> Array:
-        """Return Σ weights_j x(j steps ago), given x and its last increments."""
-        shares = (1 - np.cumsum(weights))[:-1]
-        return self.basis.expand(states[0] - np.tensordot(shares, states[1 : len(weights)], 1))
-
-    def _free_increment(self, states: Array) -> Array:
-        return self._decay * (_combined(self._carry, states) - self._rates * states[0])
-
-    def _coming_outputs(self, states: Array) -> Array:
-        """Return what these modes will add to u in the next steps, if those are like the last."""
-        outputs = []
-        for _ in range(BLOCK):
-            states = _pushed(states, self._free_increment(states))
-            outputs.append(self._elimination.outputs[0] @ states[0])
-        return np.concatenate(outputs)
+            shares = np.cumsum(slopes()) - lift.rates[row] * (1 - np.cumsum(weights))
+            total += lift.rates[row] * coefficients[0, row]
+            total += shares[:-1] @ coefficients[1 : len(weights), row]
+        return history.basis.expand(total)
 
 
-def _combined(weights: Array, states: Array) -> Array:
+def _free_increment(decay: Array, rates: Array, carry: Array, coefficients: Array) -> Array:
+    return decay * (_combined(carry, coefficients) - rates * coefficients[0])
+
+
+def _coming_outputs(
+    increment: Callable[[Array], Array], output: Array, coefficients: Array
+) -> Array:
+    """Return what these modes will add to x in the next steps, if those are like the last."""
+    outputs = []
+    for _ in range(BLOCK):
+        coefficients = _pushed(coefficients, increment(coefficients))
+        outputs.append(output @ coefficients[0])
+    return np.concatenate(outputs)
+
+
+def _combined(weights: Array, coefficients: Array) -> Array:
     """Return the sum of the last increments, with these weights."""
-    increments = states[1 : len(weights) + 1].reshape(len(weights), states[0].size)
-    return (weights @ increments).reshape(states[0].shape)
+    increments = coefficients[1 : len(weights) + 1].reshape(len(weights), coefficients[0].size)
+    return (weights @ increments).reshape(coefficients[0].shape)
 
 
-def _pushed(states: Array, increment: Array) -> Array:
-    result = np.empty_like(states)
-    np.add(states[0], increment, out=result[0])
-    result[1], result[2:] = increment, states[1:-1]
+def _pushed(coefficients: Array, increment: Array) -> Array:
+    result = np.empty_like(coefficients)
+    np.add(coefficients[0], increment, out=result[0])
+    result[1], result[2:] = increment, coefficients[1:-1]
     return result

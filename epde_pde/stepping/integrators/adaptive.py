@@ -3,315 +3,375 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping import constants
 from epde_pde.stepping.control import controller, probes
-from epde_pde.stepping.control.diagnosis import Diagnosis
 from epde_pde.stepping.control.estimate import ErrorEstimator, Estimate
 from epde_pde.stepping.control.segment import Segment
-from epde_pde.stepping.control.stalls import StallDetector
+from epde_pde.stepping.control.stalls import Pace, has_blown_up
 from epde_pde.stepping.control.start import FIRST_STEPS, Starter
-from epde_pde.stepping.control.warm_up import WarmUp
+from epde_pde.stepping.control.warm_up import NO_WARM_UP, WarmUp, left_over
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import Step
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
-from epde_pde.stepping.problem import State
+from epde_pde.stepping.problem import Step
+from epde_pde.stepping.state import State
+from epde_pde.stepping.tree import TRANSIENT, Data, Node, Transform, unchanged
 
 
-class AdaptiveIntegrator(Integrator):
-    """Starts anew at each jump of the data, and between them controls the step by its error.
+class Settings(NamedTuple):
+    """If every step is a result, the first comes the share ``finest`` of the span after a start.
 
-    If every step is a result, the first comes the share ``finest`` of the span after a start.
     The θ-rule serves results from the age ``resolution`` on. A step grows by ``least_growth`` or
     not at all.
     """
 
-    def __init__(
-        self, method: Method, plan: Plan, *, finest: float, resolution: float, least_growth: float
-    ) -> None:
-        super().__init__(method, plan)
-        self._finest, self._resolution, self._least_growth = finest, resolution, least_growth
-        self._estimator = ErrorEstimator(method, plan.span)
-        self._stalls = StallDetector(method.norm)
-        self._diagnosis = Diagnosis(method, self._warn_once)
-        self._segment, self._age, self._starts = Segment.at(plan.start, plan), 0.0, 0
-        self._warm_up = WarmUp(0.0, 1.0, [])
-        self._h = self._last_h = 0.0
-        self._worst_field = 0  # the one with the largest error in the last attempt
-        self._looked_until = plan.start  # for rounding
-        self._at_surprise = False  # whether the segment begins at a jump that the steps found
+    finest: float
+    resolution: float
+    least_growth: float
 
-    @property
-    def warming_up(self) -> bool:
-        return 0 < self._age < self._warm_up.duration * (1 - 1e-9)
 
-    @property
-    def reach(self) -> float:
-        return self.t if self._age else self.t + self.plan.slack(self.t)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Control(Node):
+    """What the choice of the next step depends on.
 
-    def _step(self, stop: float, next_result: float) -> None:
-        segment, slack = self._segment, self.plan.slack(stop)
-        at_breakpoint = segment.end <= stop + slack
-        stop = stop if stop - slack <= segment.end else segment.end
-        if not self._age:
-            self._start(stop, next_result)
-            return
-        if self._stalls.review(self.elapsed, self.plan.span):
-            self._look_for_a_stall()
-        if self.warming_up:
-            self._check_result(next_result, self._warm_up.duration)
-        self._controlled_step(stop, next_result)
-        early = self.elapsed < constants.EARLY * self._estimator.span
-        if self.t >= next_result and not (self.warming_up or (early and next_result == EVERY_STEP)):
-            self._diagnosis.check_rounding(self.t, early, self.finished)
-        if at_breakpoint and self.t >= stop:
-            self._begin_segment(segment.end, surprise=False)
+    Attributes
+    ----------
+    origin, segment, age
+        The time of the last start or jump, its `Segment`, and the time since.
+    starts, at_unnamed_jump
+        How often the run has started; and whether it stands at a jump that no breakpoint names.
+    h, last_h
+        The step to try next, and the last one.
+    span, resolution
+        Those of the run when it began.
+    looked_until
+        How far trial steps have looked for rounding.
+    regular_sizes
+        The sizes of the fields after the last step that was not vanishingly short.
+    worst_field, term_ratios
+        The ``field`` and ``of_term`` of the last `Estimate`.
+    """
 
-    def interpolant(self) -> Interpolant:
-        if self._at_surprise:  # the step across it was too short to change anything
-            return Interpolant(self.elapsed, [0.0], self.method.value[None])
-        return super().interpolant()
+    origin: float
+    segment: Segment = field(metadata=TRANSIENT)
+    age: float
+    starts: int
+    at_unnamed_jump: bool
+    h: float
+    last_h: float
+    span: float
+    resolution: float
+    looked_until: float
+    warm_up: WarmUp
+    pace: Pace
+    regular_sizes: Array
+    worst_field: int = field(default=0, metadata=TRANSIENT)
+    term_ratios: Callable[[int], Array] | None = field(default=None, metadata=TRANSIENT)
 
-    def derivative_error(self, term: int) -> float:
-        return self._estimator.derivative_error(term)
 
-    def parts(self) -> list[object]:
-        return [*super().parts(), self._estimator, self._stalls]
+class AdaptiveIntegrator(Integrator):
+    """Starts anew at each jump of the data, and between them controls the step by its error."""
 
-    def state(self) -> State:
-        return super().state() | {
-            "origin": self._segment.origin,
-            "age": self._age,
-            "starts": self._starts,
-            "at_surprise": self._at_surprise,
-            "h": self._h,
-            "last_h": self._last_h,
-            "span": self._estimator.span,
-            "noise_step": self._estimator.noise_step,
-            "resolution": self._resolution,
-            "looked_until": self._looked_until,
-            "warm_up": self._warm_up._asdict() | {"sizes": np.array(self._warm_up.sizes)},
-            "stalls": self._stalls.state(),
-        }
+    def __init__(self, method: Method, plan: Plan, warned: set[str], settings: Settings) -> None:
+        super().__init__(method, plan, warned)
+        self._settings = settings
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self._age, self._starts, self._h = state["age"], state["starts"], state["h"]
-        self._last_h, self._at_surprise = state["last_h"], state["at_surprise"]
-        self._estimator.span, self._estimator.noise_step = state["span"], state["noise_step"]
-        self._resolution, self._warm_up = state["resolution"], WarmUp(**state["warm_up"])
-        self._looked_until = state["looked_until"]
-        self._stalls.restore(state["stalls"])
-        # This run may have breakpoints that the saved one had not.
-        origin, ahead = state["origin"], Segment.at(self.t, self.plan)
-        earliest = Segment.at(origin, self.plan).limits[0]
-        self._segment = Segment(origin, ahead.end, (earliest, ahead.limits[1]))
-        if self._age and (abs(self.plan.breakpoints - self.t) <= self.plan.slack(self.t)).any():
-            self._begin_segment(self.t, surprise=False)
+    def resumed(self, data: Data, transform: Transform = unchanged) -> State:
+        """This run may have breakpoints that the saved one had not."""
+        state, plan = super().resumed(data, transform), self.plan
+        origin, ahead = state.control.origin, Segment.at(state.t, plan)
+        limits = Segment.at(origin, plan).limits[0], ahead.limits[1]
+        if state.control.age and (abs(plan.breakpoints - state.t) <= plan.slack(state.t)).any():
+            return self._in_new_segment(state, state.t, unnamed=False)
+        return state.with_control(segment=Segment(origin, ahead.end, limits))
 
-    def _step_to(self, age: float, h: float, persistent: bool = True) -> Step:
-        origin, _, limits = self._segment
-        so_far = min(self.steps, (origin - self.plan.start + age) / h)
-        repeats = constants.REPEATS * so_far + constants.EXTRA_REPEATS
-        unseen = max(self._warm_up.duration - age, 0.0)
-        return Step(origin + age, h, limits, repeats, persistent, self._estimator.span, unseen)
+    def is_warming_up(self, state: State) -> bool:
+        return 0 < state.control.age < state.control.warm_up.duration * (1 - 1e-9)
 
-    def _advance(self, age: float, steps: int, stop: float, lands: bool = False) -> None:
-        origin, start = self._segment.origin, self.plan.start
-        t, elapsed = (stop, stop - start) if lands else (origin + age, origin - start + age)
-        self._age, self._at_surprise = age, False
-        self._arrive(max(min(t, stop), self.t), max(elapsed, self.elapsed), steps)
+    def reach(self, state: State) -> float:
+        return state.t if state.control.age else state.t + self.plan.slack(state.t)
 
-    def _begin_segment(self, origin: float, surprise: bool) -> None:
-        self._segment, self._age, self._at_surprise = Segment.at(origin, self.plan), 0.0, surprise
+    def interpolant(self, state: State) -> Interpolant:
+        if state.control.at_unnamed_jump:  # the step across it was too short to change anything
+            return Interpolant(state.elapsed, [0.0], state.value[None])
+        return super().interpolant(state)
 
-    def _start(self, stop: float, next_result: float) -> None:
-        plan, origin = self.plan, self._segment.origin
-        if self.steps and stop - origin <= plan.slack(origin):
-            self.t = max(stop, self.t)
-            return
-        if next_result == EVERY_STEP:
-            duration = plan.first_result(self._finest, origin)
-        else:
-            duration = min(constants.LONGEST_WARM_UP * self._estimator.span, next_result - origin)
-        duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
-        if self.steps:
-            first = max(min(origin + duration, stop), next_result)
-            self._check_result(first, self._resolution / 10)
-        self._starts, self._warm_up = self._starts + 1, WarmUp(duration, 1.0, [])
-        starter = Starter(self.method, self._estimator, self._step_to, self.snapshot)
-        share = constants.WARM_UP_SHARE / self._lingering_starts(duration)
-        before = self.snapshot()
-        try:
-            start = starter(duration, share, self._segment.blur, plan.first_step)
-        except StepFailure as failure:
-            before.restore()
-            if self._look_for_rounding(next_result):
-                return self._start(stop, next_result)
-            raise self._failure(
-                self._diagnosis.of_failure(str(failure), origin + duration)
-            ) from None
-        self._diagnosis.check_start(start, origin, surprise=self._at_surprise)
-        self._warm_up, self._h, self._last_h = start.warm_up, 2 * start.h, start.h
-        self._stalls.note_step(start.h, FIRST_STEPS * start.h)
-        self._advance(FIRST_STEPS * start.h, FIRST_STEPS, stop)
+    def term_error(self, state: State, term: int) -> float:
+        ratios = state.control.term_ratios
+        return float(ratios(term).max()) if ratios else 0.0
 
-    def _lingering_starts(self, duration: float) -> float:
-        """Count the starts so far; one at a breakpoint only by what is left of its errors."""
-        origin, count = self._segment.origin, float(self._starts)
-        doublings = math.ceil(math.log2(max(self.elapsed / duration, 1)))
-        ages = duration * 2.0 ** np.arange(doublings + 1)
-        older = np.minimum(np.searchsorted(self.plan.breakpoints, origin - ages), self._starts - 1)
-        for age, number in zip(ages, -np.diff(older, append=0), strict=True):
-            if number:
-                count -= number * (1 - WarmUp(age, 1.0, []).left_over(self.method, 0, duration))
-        return count
+    def _new_control(self, state: State) -> Control:
+        return Control(
+            origin=state.t, segment=Segment.at(state.t, self.plan), age=0.0, starts=0,
+            at_unnamed_jump=False, h=0.0, last_h=0.0, span=self.plan.span,
+            resolution=self._settings.resolution, looked_until=state.t, warm_up=NO_WARM_UP,
+            pace=Pace(began=state.elapsed), regular_sizes=state.scale.last,
+        )  # fmt: skip
 
-    def _controlled_step(self, stop: float, next_result: float) -> None:
-        method, segment, rejections = self.method, self._segment, 0
-        target, slack = stop - segment.origin, segment.shortest_step(self._age)
-        shortest = min(slack, constants.FINEST_STEP * self._age)
-        if target - self._age < shortest / 2:
-            self.t = stop
-            return
-        longest = min(
-            self.plan.max_step, constants.LONGEST_STEP * max(self._estimator.span, self.elapsed)
-        )
-        if method.past:
-            longest = min(longest, max(method.past.longest_step(self.t), 100 * slack))
+    def _step(self, state: State, stop: float, next_result: float) -> State:
+        control, slack = state.control, self.plan.slack(stop)
+        at_breakpoint = control.segment.end <= stop + slack
+        stop = stop if stop - slack <= control.segment.end else control.segment.end
+        if not control.age:
+            return self._start(state, stop, next_result)
+        if control.pace.window_is_full:
+            state = self._reviewed(state)
+        if self.is_warming_up(state):
+            self.diagnosis.check_result(
+                next_result, control.origin, control.warm_up.duration, self.plan
+            )
+        state = self._controlled_step(state, stop, next_result)
+        early = state.elapsed < constants.EARLY * control.span
+        if state.t >= next_result and not (
+            self.is_warming_up(state) or (early and next_result == EVERY_STEP)
+        ):
+            self.diagnosis.check_rounding(state, early, last=state.t >= self.plan.end)
+        if at_breakpoint and state.t >= stop:
+            return self._in_new_segment(state, control.segment.end, unnamed=False)
+        return state
+
+    def _controlled_step(self, state: State, stop: float, next_result: float) -> State:
+        """Attempt steps until one meets the tolerance, and choose the size of the next."""
+        method, control, rejections = self.method, state.control, 0
+        wanted, last_h, target = control.h, control.last_h, stop - control.origin
+        slack = control.segment.shortest_step(control.age)
+        shortest = min(slack, constants.FINEST_STEP * control.age)
+        if target - control.age < shortest / 2:
+            return replace(state, t=stop)
+        longest = self._longest_step(state, slack)
         while True:
-            h = max(min(self._h, longest, self._longest_after(self._last_h)), shortest)
-            h, lands = controller.fitted(h, self._last_h, target - self._age, shortest)
-            age = target if lands else self._age + h
-            estimate = self._attempt(age, h, lands, stop)
-            self._stalls.count(rejected=estimate.error > 1)
-            self._worst_field = estimate.field
-            at_floor = min(h, self._h) <= shortest
+            h = max(min(wanted, longest), shortest)
+            h, lands = controller.fitted(h, last_h, target - control.age, shortest)
+            age = target if lands else control.age + h
+            step = self._step_to(state, age, h, can_shorten=True)
+            step = step._replace(t=stop) if lands or step.t > stop else step
+            try:
+                estimator = ErrorEstimator(
+                    method, method.attempt(state, step), age, control.warm_up
+                )
+                state, order = estimator.attempt.start, estimator.attempt.order
+                estimate = estimator.estimate(order)
+            except StepFailure:
+                estimate, order = Estimate(math.inf), 1
+            at_floor = min(h, wanted) <= shortest
             # Rounding of t makes smooth data look discontinuous this early, so do not restart.
             if estimate.error <= 1 or (at_floor and shortest < slack and estimate.error < math.inf):
                 break
-            method.stats.rejected += 1
-            self._estimator.noise_step = 0.0  # the fields may have outgrown that sample
+            method.setup.stats.rejected, rejections = (
+                method.setup.stats.rejected + 1,
+                rejections + 1,
+            )
+            state = state.with_scale(noise_step=0.0)  # the fields may have outgrown that sample
             if at_floor:
-                self._cross_jump(stop if lands else min(segment.origin + age, stop))
-                return
-            factor = controller.after_rejection(estimate.error, method.order)
-            self._h = h * self._aged(factor, h, self._age)
-            rejections += 1
+                pace = control.pace.counted(rejections, rejections)
+                return self._across_jump(
+                    state.with_control(pace=pace, worst_field=estimate.field), step.t
+                )
+            wanted = h * self._in_log_time(
+                controller.after_rejection(estimate.error, order), h, control, control.age
+            )
             # If even steps below the last good one fail again, the solution is not smooth.
-            method.change_order(method.order - (rejections > 2 and h < self._last_h))
+            state = method.with_new_step(state, -int(rejections > 2 and h < last_h))
             if rejections == 2:
-                self._look_for_rounding(next_result)
+                state = self._with_rounding_ahead(state, next_result)
 
-        most = 1.0 if rejections else math.inf
-        change = self._next_change(estimate.error, h, most) if method.settled else None
-        method.accept()
+        change = self._next_change(estimator, estimate.error, most=1.0 if rejections else math.inf)
+        state = method.accept(estimator.attempt)
         if change:
-            factor, order = change
-            self._h = max(h * factor, self._h) if factor > 1 else h * factor
-            method.change_order(order)
-        self._last_h = h
-        self._stalls.note_step(h, age)
-        self._advance(age, 1, stop, lands)
+            wanted = max(h * change[0], wanted) if change[0] > 1 else h * change[0]
+            state = method.with_new_step(state, change[1] - order)
+        pace = control.pace.counted(rejections + 1, rejections + (estimate.error > 1))
+        changes = {"pace": pace, "worst_field": estimate.field, "term_ratios": estimate.of_term}
+        return self._arrived(state, age, 1, stop, lands, h=wanted, last_h=h, **changes)
 
-    def _longest_after(self, h: float) -> float:
-        if self.method.one_step:
-            return constants.MOST_AGEING * self._age
-        return constants.MOST_GROWTH * h
+    def _longest_step(self, state: State, slack: float) -> float:
+        control, method = state.control, self.method
+        return min(
+            self.plan.max_step,
+            constants.LONGEST_STEP * max(control.span, state.elapsed),
+            max(method.problem.longest_step(state.problem, state.t), 100 * slack),
+            constants.MOST_AGEING * control.age
+            if method.one_step
+            else constants.MOST_GROWTH * control.last_h,
+        )
 
-    def _aged(self, factor: float, h: float, age: float) -> float:
+    def _in_log_time(self, factor: float, h: float, control: Control, age: float) -> float:
         """Return the change from the attempt, of size ``h``, to a step that begins at ``age``."""
-        return controller.in_log_time(factor, h, self._age, age) if self.method.one_step else factor
+        return (
+            controller.in_log_time(factor, h, control.age, age) if self.method.one_step else factor
+        )
 
-    def _next_change(self, error: float, h: float, most: float) -> tuple[float, int] | None:
-        """Each other order costs an estimate, so it is weighed now and then, or with a change."""
-        method, order = self.method, self.method.order
+    def _next_change(
+        self, estimator: ErrorEstimator, error: float, most: float
+    ) -> tuple[float, int] | None:
+        """Return the factor, up to ``most``, and the order for the next step; or None to keep both.
+
+        Each other order costs an estimate, so it is weighed now and then, or with a change.
+        """
+        method, attempt, least_growth = self.method, estimator.attempt, self._settings.least_growth
+        if not method.is_settled(attempt):
+            return None
+        order, h, control = attempt.order, attempt.step.h, attempt.start.control
         factors = {order: controller.ideal_factor(error, order)}
         if method.one_step:
-            factors[order] = self._aged(min(factors[order], most), h, self._age + h)
-        change = controller.after_acceptance(factors, order, self._least_growth)
-        if (change or self.steps % (order + 1) == 0) and (others := method.other_orders()):
+            factors[order] = self._in_log_time(
+                min(factors[order], most), h, control, control.age + h
+            )
+        change = controller.after_acceptance(factors, order, least_growth)
+        if (change or attempt.start.steps % (order + 1) == 0) and (
+            others := method.other_orders(attempt)
+        ):
             for other in others:
-                error = self._estimator.estimate(other).error
-                factors[other] = controller.ideal_factor(error, other)
-            change = controller.after_acceptance(factors, order, self._least_growth)
+                factors[other] = controller.ideal_factor(estimator.estimate(other).error, other)
+            change = controller.after_acceptance(factors, order, least_growth)
         return (min(change[0], most), change[1]) if change and not method.one_step else change
 
-    def _attempt(self, age: float, h: float, lands: bool, stop: float) -> Estimate:
-        step = self._step_to(age, h, persistent=False)
+    def _step_to(self, state: State, age: float, h: float, can_shorten: bool = False) -> Step:
+        control = state.control
+        so_far = min(state.steps, (control.origin - self.plan.start + age) / h)
+        repeats = constants.REPEATS * so_far + constants.EXTRA_REPEATS
+        lead_time = max(control.warm_up.duration - age, 0.0)
+        limits = control.segment.limits
+        return Step(control.origin + age, h, limits, repeats, can_shorten, control.span, lead_time)
+
+    def _arrived(
+        self, state: State, age: float, steps: int, stop: float, lands: bool, **changes: Any
+    ) -> State:
+        """Return ``state`` at this ``age``, after these ``steps``, with changes to its control."""
+        origin, start = state.control.origin, self.plan.start
+        t, elapsed = (stop, stop - start) if lands else (origin + age, origin - start + age)
+        if changes["last_h"] > constants.REGULAR_STEP * age:
+            changes["regular_sizes"] = state.scale.last
+        return replace(
+            state, t=max(min(t, stop), state.t), elapsed=max(elapsed, state.elapsed),
+            steps=state.steps + steps,
+            control=replace(state.control, age=age, at_unnamed_jump=False, **changes),
+        )  # fmt: skip
+
+    def _in_new_segment(self, state: State, origin: float, unnamed: bool) -> State:
+        segment = Segment.at(origin, self.plan)
+        return state.with_control(origin=origin, segment=segment, age=0.0, at_unnamed_jump=unnamed)
+
+    def _start(self, state: State, stop: float, next_result: float) -> State:
+        """Take the first steps of a segment."""
+        plan, control, origin = self.plan, state.control, state.control.origin
+        if state.steps and stop - origin <= plan.slack(origin):
+            return replace(state, t=max(stop, state.t))
+        if next_result == EVERY_STEP:
+            duration = plan.first_result(self._settings.finest, origin)
+        else:
+            duration = min(constants.LONGEST_WARM_UP * control.span, next_result - origin)
+        duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
+        if state.steps:
+            first = max(min(origin + duration, stop), next_result)
+            self.diagnosis.check_result(first, origin, control.resolution / 10, plan)
+        state = state.with_control(
+            starts=control.starts + 1, warm_up=replace(NO_WARM_UP, duration=duration)
+        )
+        share = constants.WARM_UP_SHARE / self._starts_still_felt(state, duration)
+        starter = Starter(self.method, partial(self._step_to, state))
         try:
-            self.method.attempt(step._replace(t=stop) if lands or step.t > stop else step)
-            self._estimator.prepare(h, age, self._warm_up)
-            return self._estimator.estimate(self.method.order)
-        except StepFailure:
-            return Estimate(math.inf)
+            start = starter(state, duration, share, control.segment.blur, plan.first_step)
+        except StepFailure as failure:
+            if (informed := self._with_rounding_ahead(state, next_result)) is not state:
+                return self._start(informed, stop, next_result)
+            reason = self.diagnosis.of_failure(state, str(failure), origin + duration)
+            raise _failure(state, reason) from None
+        self.diagnosis.check_start(start, origin, control.at_unnamed_jump)
+        changes = {"warm_up": start.warm_up, "h": 2 * start.h, "last_h": start.h}
+        return self._arrived(
+            start.state, FIRST_STEPS * start.h, FIRST_STEPS, stop, False, **changes
+        )
 
-    def _cross_jump(self, t: float) -> None:
+    def _starts_still_felt(self, state: State, duration: float) -> float:
+        """Count the starts so far; one at a breakpoint only by what is left of its errors."""
+        origin, starts, unknown = (
+            state.control.origin,
+            state.control.starts,
+            self.method.controlled[0],
+        )
+        doublings = math.ceil(math.log2(max(state.elapsed / duration, 1)))
+        ages = duration * 2.0 ** np.arange(doublings + 1)
+        older = np.minimum(np.searchsorted(self.plan.breakpoints, origin - ages), starts - 1)
+        return starts - sum(
+            number * (1 - left_over(state.memories, unknown, duration, age))
+            for age, number in zip(ages, -np.diff(older, append=0), strict=True)
+            if number
+        )
+
+    def _across_jump(self, state: State, t: float) -> State:
         """Start anew at ``t``: no step to it was short enough, so the data must jump there."""
-        if self._stalls.blown_up:
-            jumping = self._within_a_jump
-            raise self._failure(self._diagnosis.NO_JUMP if jumping else "the solution blows up")
-        self._arrive(t, t - self.plan.start, steps=0)
-        self._begin_segment(t, surprise=True)
-
-    def _look_for_a_stall(self) -> None:
-        h = self._last_h
-        suspect = self._stalls.rough or self._stalls.slow
-        if suspect:
-            if probes.data_are_random(self.method, self._step_to(self._age + h, h, False)):
-                raise self._failure(self._diagnosis.RANDOM)
-            self._looked_until = self.t  # an earlier look may have passed over a pulse
-            self._look_for_rounding(EVERY_STEP)
-        if self._stalls.slow and self._within_a_jump:
-            raise self._failure(self._diagnosis.NO_JUMP)
-        if self._stalls.stalled:
-            if self._stalls.blown_up:
-                raise self._failure("the solution blows up")
-            raise self._failure(
-                self._diagnosis.of_stall(self._stalls.rough, self._worst_field, self.t)
+        if has_blown_up(state.scale, state.control.regular_sizes):
+            raise _failure(
+                state,
+                self.diagnosis.NO_JUMP if self._is_jumping(state) else "the solution blows up",
             )
+        return self._in_new_segment(
+            replace(state, t=t, elapsed=t - self.plan.start), t, unnamed=True
+        )
 
-    def _look_for_rounding(self, next_result: float) -> bool:
+    def _reviewed(self, state: State) -> State:
+        """Judge the pace of the last attempts, and give up if there is no hope."""
+        control, diagnosis = state.control, self.diagnosis
+        state = state.with_control(
+            pace=(pace := control.pace.reviewed(state.elapsed, self.plan.span))
+        )
+        if pace.rough or pace.slow_windows:
+            step = self._step_to(
+                state, control.age + control.last_h, control.last_h, can_shorten=True
+            )
+            if probes.data_are_random(self.method, state, step):
+                raise _failure(state, diagnosis.RANDOM)
+            # An earlier look may have passed over a pulse.
+            state = self._with_rounding_ahead(state.with_control(looked_until=state.t), EVERY_STEP)
+        if pace.slow_windows and self._is_jumping(state):
+            raise _failure(state, diagnosis.NO_JUMP)
+        if pace.stalled:
+            if has_blown_up(state.scale, control.regular_sizes):
+                raise _failure(state, "the solution blows up")
+            raise _failure(state, diagnosis.of_stall(state, pace.rough, control.worst_field))
+        return state
+
+    def _with_rounding_ahead(self, state: State, next_result: float) -> State:
         """Ask no field to be more accurate than rounding will let it be at the next result.
 
         The trial steps cost much, so they are taken only if a field began at zero or the run is
-        stalling. Say whether they were taken.
+        stalling. Otherwise this returns ``state`` itself.
         """
-        method, norm, segment = self.method, self.method.norm, self._segment
-        until = min(segment.end, self.plan.end if next_result == EVERY_STEP else next_result)
-        longest = until - segment.origin - self._age
-        from_rest = bool(norm.from_rest.any())
-        if longest <= 0 or until <= self._looked_until or not (from_rest or self._stalls.slow):
-            return False
+        control, scale, from_rest = state.control, state.scale, bool(state.scale.from_rest.any())
+        until = min(
+            control.segment.end, self.plan.end if next_result == EVERY_STEP else next_result
+        )
+        longest = until - control.origin - control.age
+        if (
+            longest <= 0
+            or until <= control.looked_until
+            or not (from_rest or control.pace.slow_windows)
+        ):
+            return state
         lengths = [longest / 1.5**number for number in range(constants.TRIAL_STEPS)]
-        before = self.snapshot()
-        method.restart()
-        steps = (self._step_to(self._age + h, h, from_rest) for h in lengths)
-        found = probes.look_ahead(method, steps)
-        before.restore()
-        norm.formula_noise, norm.coming = np.maximum([norm.formula_noise, norm.coming], found)
-        self._looked_until = until
-        return True
+        steps = (self._step_to(state, control.age + h, h, not from_rest) for h in lengths)
+        found = probes.look_ahead(self.method, self.method.restarted(state), steps)
+        noise, coming = np.maximum([scale.formula_noise, scale.coming], found)
+        return state.with_scale(formula_noise=noise, coming=coming).with_control(looked_until=until)
 
-    @property
-    def _within_a_jump(self) -> bool:
-        """Whether the steps are still in the instant that a bounded kernel takes to jump."""
-        duration = self._warm_up.duration
-        return self._age < constants.INSTANT * duration and self.method.jumps_within(duration)
+    def _is_jumping(self, state: State) -> bool:
+        """Say whether the steps are still in the instant that a bounded kernel takes to jump."""
+        duration = state.control.warm_up.duration
+        return state.control.age < constants.INSTANT * duration and self.method.jumps_within(
+            duration
+        )
 
-    def _check_result(self, time: float, least_age: float) -> None:
-        origin = self._segment.origin
-        if origin < time < origin + least_age * (1 - 1e-9) - self.plan.slack(origin):
-            self._warn_once(
-                "early",
-                f"The result at t = {time:.12g} may miss the tolerance: it lies too close behind "
-                f"t = {origin:.12g}, where the run starts or its data jump. Ask for a later one.",
-            )
 
-    def _failure(self, reason: str) -> ConvergenceError:
-        return ConvergenceError(f"The step size vanished at t = {self.t:.12g}: {reason}.", self.t)
+def _failure(state: State, reason: str) -> ConvergenceError:
+    return ConvergenceError(f"The step size vanished at t = {state.t:.12g}: {reason}.", state.t)

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from epde_pde.stepping.integrators.adaptive import AdaptiveIntegrator
+from epde_pde.stepping.integrators.adaptive import AdaptiveIntegrator, Settings
 from epde_pde.stepping.integrators.integrator import Integrator
 from epde_pde.stepping.integrators.on_grid import GridIntegrator
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.plan import Plan
 
 
-def integrator_for(
-    method: Method, plan: Plan, *, finest: float, resolution: float, least_growth: float
-) -> Integrator:
-    """Return one for the plan's grid, or else an `AdaptiveIntegrator` with these settings."""
+def integrator_for(method: Method, plan: Plan, warned: set[str], settings: Settings) -> Integrator:
+    """Return one for the plan's grid, or else an `AdaptiveIntegrator` with these ``settings``."""
     if plan.grid:
-        return GridIntegrator(method, plan)
-    return AdaptiveIntegrator(
-        method, plan, finest=finest, resolution=resolution, least_growth=least_growth
-    )
+        return GridIntegrator(method, plan, warned)
+    return AdaptiveIntegrator(method, plan, warned, settings)

@@ -1,108 +1,93 @@
-"""What it means to go through time, step by step."""
+"""The interface of an integrator: a function from one state to the next."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from epde_pde.stepping.control import probes
+from epde_pde.stepping.control.diagnosis import Diagnosis
 from epde_pde.stepping.control.segment import Segment
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
-from epde_pde.stepping.problem import State
-from epde_pde.stepping.snapshot import Snapshot
+from epde_pde.stepping.state import State
+from epde_pde.stepping.tree import Data, Node, Transform, unchanged
 
 EVERY_STEP = -math.inf  # as the time of the next result: all steps are results
 
 
 class Integrator(ABC):
-    """Takes steps with a method. ``elapsed`` is ``t`` minus the start, with all its digits."""
+    """Chooses the steps of a ``method``. It warns only of topics that are not yet in ``warned``."""
 
-    def __init__(self, method: Method, plan: Plan) -> None:
-        self.method, self.plan = method, plan
-        self.t, self.elapsed, self.steps = plan.start, 0.0, 0
-        self.warned: frozenset[str] = frozenset()
+    def __init__(self, method: Method, plan: Plan, warned: set[str]) -> None:
+        self.method, self.plan, self.diagnosis = method, plan, Diagnosis(method, warned)
 
-    def step(self, stop: float, next_result: float) -> None:
-        """Take a step toward the time ``stop``, or raise `ConvergenceError`.
+    def start(self) -> State:
+        """Return the state at the start."""
+        state = self.method.start(self.plan.start)
+        return replace(state, control=self._new_control(state))
+
+    def resumed(self, data: Data, transform: Transform = unchanged) -> State:
+        """Return the state that `Node.map` has listed. What is optional and missing begins anew."""
+        start = self.start()
+        state = start.filled(data, transform)
+        if state.scales is start.scales:
+            scales = start.scale.after(state.value, state.elapsed), *start.scales[1:]
+            state = replace(state, scales=scales)
+        if state.control is start.control:
+            state = replace(state, control=self._new_control(state))
+        return state
+
+    def step(self, state: State, stop: float, next_result: float) -> State:
+        """Return the state after a step toward the time ``stop``, or raise `ConvergenceError`.
 
         Nobody will look at the solution before the time ``next_result``.
         """
-        if not self.steps:
-            self._check_initial_values()
-        self._step(stop, next_result)
+        if not state.steps:
+            state = self._with_checked_initial_values(state)
+        return self.method.compressed(self._step(state, stop, next_result))
 
-    @property
-    def finished(self) -> bool:
-        """Whether the end of the span is reached."""
-        return self.t >= self.plan.end
-
-    @property
-    def warming_up(self) -> bool:
-        """Whether the last step only serves later ones, and is not accurate enough to report."""
+    def is_warming_up(self, state: State) -> bool:
+        """Say whether the last step only serves later ones, and is too rough to report."""
         return False
 
-    @property
-    def reach(self) -> float:
-        """The latest time whose solution the last step gives."""
-        return self.t
+    def reach(self, state: State) -> float:
+        """Return the latest time whose solution the last step gives."""
+        return state.t
 
-    def interpolant(self) -> Interpolant:
+    def interpolant(self, state: State) -> Interpolant:
         """Return the solution over the last step, as a function of elapsed time."""
-        return self.method.interpolant(self.elapsed)
+        return self.method.interpolant(state, state.elapsed)
 
-    def derivative_error(self, term: int) -> float:
-        """Return the last step's error in a term's D u over its tolerance, or 0 if unknown."""
+    def term_error(self, state: State, term: int) -> float:
+        """Return the last step's error in a term's value over its tolerance, or 0 if unknown."""
         return 0.0
 
-    def parts(self) -> list[object]:
-        """Return all objects that a step changes."""
-        method = self.method
-        norms = (each.norm for each in method.controlled)
-        return [self, method, *method.parts(), *norms, *filter(None, [method.past])]
-
-    def snapshot(self) -> Snapshot:
-        """Return what undoes the next step, however far that gets."""
-        return Snapshot(self.parts())
-
-    def state(self) -> State:
-        return {"t": self.t, "elapsed": self.elapsed, "steps": self.steps}
-
-    def restore(self, state: State) -> None:
-        self.t, self.elapsed, self.steps = state["t"], state["elapsed"], state["steps"]
+    @abstractmethod
+    def _new_control(self, state: State) -> Node:
+        """Return a ``control`` that knows nothing of the steps before ``state``."""
 
     @abstractmethod
-    def _step(self, stop: float, next_result: float) -> None:
+    def _step(self, state: State, stop: float, next_result: float) -> State:
         """Do what `step` says."""
 
-    def _check_initial_values(self) -> None:
-        plan, fields = self.plan, self.method.norm.fields
+    def _with_checked_initial_values(self, state: State) -> State:
+        plan, norm = self.plan, self.method.norm
         limits = Segment.at(plan.start, plan).limits
-        if (wrong := probes.contradicted_fields(self.method, plan.start, plan.span, limits)).any():
-            self._warn_once(
-                "initial",
-                "The initial values contradict an algebraic equation, so the one given for "
-                f"{fields.names(wrong)} is dropped. A field with no time derivative follows from "
-                "the others: give those the initial values that fit it, or leave it at zero.",
-            )
-            # Newton's method would never quite reach a solution that is zero from there.
-            norm, value = self.method.norm, self.method.value
-            vanishes = wrong & (norm.sizes(self.method.ends[0]) <= EPS * norm.sizes(value))
-            self.method.guess_anew(np.where(norm.spread(vanishes), 0, value))
-
-    def _arrive(self, t: float, elapsed: float, steps: int = 1) -> None:
-        """Note that the method has accepted some ``steps``."""
-        self.method.compress()
-        if self.method.past:
-            self.method.past.forget()
-        self.t, self.elapsed, self.steps = t, elapsed, self.steps + steps
-        self.method.stats.steps = self.steps
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self.warned:
-            self.warned |= {topic}
-            self.method.norm.comm.warn(message)
+        wrong, sizes = probes.contradicted_fields(self.method, state, plan.span, limits)
+        if not wrong.any():
+            return state
+        self.diagnosis.warn_once(
+            "initial",
+            "The initial values contradict an algebraic equation, so the one given for "
+            f"{norm.fields.names(wrong)} is dropped. A field with no time derivative follows from "
+            "the others: give those the initial values that fit it, or leave it at zero.",
+        )
+        # From that value, Newton's method would never quite reach a solution that is zero.
+        vanishes = wrong & (sizes <= EPS * norm.sizes(state.value))
+        return replace(state, value=np.where(norm.spread(vanishes), 0, state.value))

@@ -3,70 +3,75 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from dataclasses import dataclass, field, replace
 
 from epde_pde.errors import ConvergenceError, StepFailure
 from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.control.stability import StabilityCheck
 from epde_pde.stepping.grids import rounding
 from epde_pde.stepping.integrators.integrator import Integrator
-from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import Step
-from epde_pde.stepping.plan import Plan
+from epde_pde.stepping.problem import Step
+from epde_pde.stepping.state import State
+from epde_pde.stepping.tree import TRANSIENT, Node
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Control(Node):
+    roots: RootCheck
+    stability: StabilityCheck
+    place: int = field(default=0, metadata=TRANSIENT)  # of the last step in the grid
 
 
 class GridIntegrator(Integrator):
     """Visits every time of the plan's grid."""
 
-    def __init__(self, method: Method, plan: Plan) -> None:
-        super().__init__(method, plan)
-        self._roots, self._stability = RootCheck(method), StabilityCheck(method)
-        self._next = 0
+    def _new_control(self, state: State) -> _Control:
+        return _Control(roots=RootCheck(), stability=StabilityCheck())
 
-    def _step(self, stop: float, next_result: float) -> None:
-        t, h = self._next_step()
-        jacobians = self.method.stats.jacobians
+    def _step(self, state: State, stop: float, next_result: float) -> State:
+        method, diagnosis, stats = self.method, self.diagnosis, self.method.setup.stats
+        (place, t, h), jacobians = self._next_step(state), stats.jacobians
         try:
-            self.method.attempt(Step(t, h))
+            attempt = method.attempt(state, Step(t, h))
         except StepFailure as failure:
             raise ConvergenceError(
-                f"The step from t = {self.t:.12g} to {t:.12g} failed: {failure}. "
+                f"The step from t = {state.t:.12g} to {t:.12g} failed: {failure}. "
                 "It may be too long: try smaller steps, or leave out dt and times for adaptive "
                 "ones.",
-                self.t,
+                state.t,
             ) from None
-        if "unstable" not in self.warned and self._stability.is_unstable(h, self.steps):
-            self._warn_once(
-                "unstable",
-                f"These steps are unstable, as shows at t = {t:.6g}: the problem has a mode that "
-                f"oscillates, and BDF of order={self.method.order} amplifies it. Use order=2 or "
-                "method='Radau', or leave out dt and times for adaptive steps.",
-            )
-        checked = not self.method.problem.is_linear and "root" not in self.warned
-        if checked and self._roots.in_doubt(
-            h, struggled=self.method.stats.jacobians > jacobians + 1
-        ):
-            self._warn_once(
-                "root",
-                f"The step from t = {self.t:.6g} to {t:.6g} is too long: the solution can grow "
-                "faster than such a step can follow, so the step may have found a false root. "
-                "Shorten the steps, or leave out dt and times for adaptive ones.",
-            )
-        self.method.accept()
-        self._arrive(t, t - self.plan.start)
-        self._next += 1
+        roots, stability = state.control.roots, state.control.stability
+        if "unstable" not in diagnosis.warned:
+            stability, unstable = stability.after(method, attempt)
+            if unstable:
+                diagnosis.warn_once(
+                    "unstable",
+                    f"These steps are unstable, as shows at t = {t:.6g}: the problem has a mode "
+                    f"that oscillates, and BDF of order={attempt.order} amplifies it. Use order=2 "
+                    "or method='Radau', or leave out dt and times for adaptive steps.",
+                )
+        if not method.problem.is_linear and "root" not in diagnosis.warned:
+            roots, doubtful = roots.after(method, attempt, renewed=stats.jacobians > jacobians + 1)
+            if doubtful:
+                diagnosis.warn_once(
+                    "root",
+                    f"The step from t = {state.t:.6g} to {t:.6g} is too long: the solution can "
+                    "grow faster than such a step can follow, so the step may have found a false "
+                    "root. Shorten the steps, or leave out dt and times for adaptive ones.",
+                )
+        control = _Control(roots=roots, stability=stability, place=place)
+        elapsed, steps = t - self.plan.start, state.steps + 1
+        return replace(method.accept(attempt), t=t, elapsed=elapsed, steps=steps, control=control)
 
-    def parts(self) -> list[object]:
-        return [*super().parts(), self._roots, self._stability]
-
-    def _next_step(self) -> tuple[float, float]:
-        """Return the next time of the grid, which may be new since the last step, and its step."""
-        grid = self.plan.grid
+    def _next_step(self, state: State) -> tuple[int, float, float]:
+        """Return the place, time and size of the next step. The grid may be new since the last."""
+        grid, now, place = self.plan.grid, state.t, state.control.place + 1
         assert grid is not None
 
         def ahead(n: int) -> bool:
-            return grid.time(n) - self.t > 1e-6 * grid.step(n) + rounding(self.t, self.t)
+            return grid.time(n) - now > 1e-6 * grid.step(n) + rounding(now, now)
 
-        if not 0 < self._next <= grid.count or grid.time(self._next - 1) != self.t:
-            self._next = 1 + bisect_left(range(1, grid.count), True, key=ahead)
-        before, t, h = grid.time(self._next - 1), grid.time(self._next), grid.step(self._next)
-        return t, (t - self.t if abs(before - self.t) > 1e-6 * h + rounding(before, t) else h)
+        if place > grid.count or grid.time(place - 1) != now:
+            place = 1 + bisect_left(range(1, grid.count), True, key=ahead)
+        before, t, h = grid.time(place - 1), grid.time(place), grid.step(place)
+        return place, t, (t - now if abs(before - now) > 1e-6 * h + rounding(before, t) else h)

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 from epde_pde.stepping.grids import Grid
-from epde_pde.stepping.methods.bdf import Bdf
-from epde_pde.stepping.methods.records import Setup, Step
+from epde_pde.stepping.methods.bdf import Bdf, step_ratios
+from epde_pde.stepping.methods.records import Attempt, Setup
+from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import START_CORRECTIONS, fixed_leading_bdf, variable_bdf
-from epde_pde.stepping.problem import State
-
-
-def bdf_for(setup: Setup, order: int, grid: Grid | None) -> Bdf:
-    """Return BDF on ``grid``, or adaptive BDF if there is none."""
-    return GridBdf(setup, order, grid) if grid else AdaptiveBdf(setup, order)
+from epde_pde.stepping.problem import Step
+from epde_pde.stepping.state import State
 
 
 class GridBdf(Bdf):
@@ -24,79 +22,87 @@ class GridBdf(Bdf):
     """
 
     def __init__(self, setup: Setup, order: int, grid: Grid) -> None:
-        super().__init__(setup, order, cutoff=min(setup.norm.rtol, 1e-9))
-        self._initial = setup.initial
-        self._corrected = grid.starts_uniformly(order)
-        self._lowered = grid.lowered_orders(order)
+        super().__init__(setup, order)
+        self.cutoff, self._lowered = min(setup.norm.rtol, 1e-9), grid.lowered_orders(order)
+        self._corrections = START_CORRECTIONS[order] if grid.starts_uniformly(order) else ()
 
-    def attempt(self, step: Step) -> None:
-        corrections, taken = START_CORRECTIONS[self.highest_order], self.smooth_steps
-        if self._corrected and taken < len(corrections):
-            self._corrected_step(step, corrections[taken])
-        else:
-            self.order = min(self._lowered.get(step.t, self.highest_order), taken + 1)
-            self._take(step, variable_bdf(self._ratios(self.order - 1, step.h)))
+    def attempt(self, state: State, step: Step) -> Attempt:
+        if (taken := state.smooth_steps) < len(self._corrections):
+            return self._corrected_attempt(state, step, self._corrections[taken])
+        order = min(self._lowered.get(step.t, self.order), taken + 1)
+        formula = variable_bdf(step_ratios(state, order - 1, step.h))
+        return self.solve_formula(self.pose_formula(state, step, formula), order)
 
-    def _corrected_step(self, step: Step, weight: float) -> None:
+    def _corrected_attempt(self, state: State, step: Step, weight: float) -> Attempt:
         """Take a step from a constant past, with its whole forcing weighted by 1 + ``weight``.
 
         Sources, boundary values and u₀ alike are weighted by adding their response to the
         result. That sum overshoots in stiff components and misses the boundary values, so it only
         feeds the modes. The value reported is a true solve, with the response in its history.
         """
-        self.order = self.smooth_steps + 1
-        uniform = variable_bdf((1.0,) * (self.highest_order - 1))
-        outputs = self._prepare(step, uniform, 1 + weight)
-        histories = [output[:1] for output in outputs]
+        uniform, stats = variable_bdf((1.0,) * (self.order - 1)), self.setup.stats
+        posed, solves = self.pose_formula(state, step, uniform, 1 + weight), stats.solves
 
-        solve = partial(self._solve_for, degree=0)
-        solves, at_rest = self.stats.solves, not self.smooth_steps and len(self.controlled) == 1
-        _, response = solve([history.initial[None] for history in self.histories], from_rest=True)
-        excess = response if at_rest else solve(histories)[1]
-        self.stats.start_solves += self.stats.solves - solves
-        self.stats.solves = solves
-        shifted = [
-            past  # the response holds a jump, which must not be weighted in what is reported
-            if lift.is_integral or lift.jumps_within(step.h)
-            else past + weight * (r - lift.from_zero * self._initial[entries])
-            for past, r, (lift, entries, _) in zip(histories, response, self.terms, strict=True)
-        ]
-        value, _ = solve(shifted)
-        self._hold(value, [e + weight * r for e, r in zip(excess, response, strict=True)], outputs)
+        def solved(relations: Any) -> Attempt:
+            return self.solve_formula(
+                posed._replace(relations=relations), state.smooth_steps + 1, 0
+            )
+
+        response = solved(
+            [
+                each._replace(
+                    history=None if each.history is None else modes.origin[None], shifts=None
+                )
+                for each, modes in zip(posed.relations, posed.modes, strict=True)
+            ]
+        )
+        at_rest = not state.smooth_steps and len(self.controlled) == 1
+        plain = response if at_rest else solved(posed.relations)
+        stats.start_solves, stats.solves = stats.start_solves + stats.solves - solves, solves
+
+        shifted, terms = list(posed.relations), []
+        for number, (own, answer) in enumerate(zip(plain.terms, response.terms, strict=True)):
+            terms.append(own._replace(excess=own.excess + weight * answer.excess))
+            plain.modes[number].corrected_excess = terms[-1].excess[0]
+            # A jump in the response must not be weighted in what is reported.
+            history = shifted[number].history
+            if history is not None and not own.memory.jumps_within(step.h):
+                start = self.terms[number].operand.values(self.setup.initial)
+                moved = answer.excess + (posed.modes[number].origin - start)
+                shifted[number] = shifted[number]._replace(history=history + weight * moved)
+        reported = solved(shifted)
+        stages = [reported.stages[0], *self.velocities(posed.modes, terms)]
+        return reported._replace(stages=stages)
 
 
 class AdaptiveBdf(Bdf):
     """BDF that chooses its order, and changes order or step only after k + 1 equal steps."""
 
     def __init__(self, setup: Setup, order: int) -> None:
+        super().__init__(setup, order)
         # The error estimate is a high difference of the modes, summed over all steps.
-        super().__init__(setup, order, cutoff=1e-6 * setup.norm.rtol)
-        self._equal_steps = 0
+        self.cutoff = 1e-6 * setup.norm.rtol
 
-    def attempt(self, step: Step) -> None:
-        ratios = self._ratios(self.order, step.h)
-        self._take(step, fixed_leading_bdf(ratios) if self.order > 1 else variable_bdf(()))
+    @classmethod
+    def for_plan(cls, setup: Setup, order: int, plan: Plan) -> Bdf:
+        return GridBdf(setup, order, plan.grid) if plan.grid else cls(setup, order)
 
-    @property
-    def settled(self) -> bool:
+    def attempt(self, state: State, step: Step) -> Attempt:
+        order = state.method.order
+        ratios = step_ratios(state, order, step.h)
+        formula = fixed_leading_bdf(ratios) if order > 1 else variable_bdf(())
+        return self.solve_formula(self.pose_formula(state, step, formula), order)
+
+    def is_settled(self, attempt: Attempt) -> bool:
+        order, equal_steps = attempt.order, attempt.start.method.equal_steps
         if len(self.controlled) > 1:  # a velocity is itself made of the last k + 1 values
-            return self._equal_steps > 2 * self.order
-        return self.order == 1 or self._equal_steps >= self.order
+            return equal_steps > 2 * order
+        return order == 1 or equal_steps >= order
 
-    def other_orders(self) -> list[int]:
-        highest = min(self.highest_order, self.smooth_steps - 1)
-        return [other for other in (self.order - 1, self.order + 1) if 1 <= other <= highest]
+    def other_orders(self, attempt: Attempt) -> list[int]:
+        highest = min(self.order, attempt.start.smooth_steps - 1)
+        return [other for other in (attempt.order - 1, attempt.order + 1) if 1 <= other <= highest]
 
-    def change_order(self, order: int) -> None:
-        self.order, self._equal_steps = max(order, 1), 0
-
-    def state(self) -> State:
-        return {**super().state(), "equal_steps": self._equal_steps}
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self._equal_steps = state["equal_steps"]
-
-    def _commit(self) -> None:
-        super()._commit()
-        self._equal_steps += 1
+    def with_new_step(self, state: State, more_order: int) -> State:
+        order = max(state.method.order + more_order, 1)
+        return replace(state, method=replace(state.method, order=order, equal_steps=0))

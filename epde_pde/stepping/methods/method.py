@@ -1,287 +1,294 @@
-"""What BDF and Radau have in common."""
+"""The interface of a method, and the step that all methods share."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.stepping.methods.records import Controlled, DerivativeError, LocalError, Setup, Step
-from epde_pde.stepping.norm import ErrorNorm
+from epde_pde.lift.lift import Lift
+from epde_pde.memories.memory import Memory, ModeSample, ModeStep, Relation
+from epde_pde.stepping.methods.records import Attempt, Controlled, LocalError, Setup, TermStep
+from epde_pde.stepping.norm import Scale
+from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
-from epde_pde.stepping.problem import GUESS_ROUNDING, Reading, State, StepEquation, Term
+from epde_pde.stepping.problem import GUESS_ROUNDING, ONE_STAGE, StageBasis, Step, StepEquation
+from epde_pde.stepping.state import State, TermModes
+from epde_pde.stepping.terms import Operand
+from epde_pde.stepping.tree import Node
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
 _MARGIN_ON_GRIDS = 1e3
 
 
-class Eliminated(Protocol):
-    """A term whose modes are eliminated from a step. `StepEquation` says what it then has."""
+class Posed(NamedTuple):
+    """A step whose modes are eliminated. It has an entry for each term in each of its lists."""
 
-    gains: Array
-    differentiation: Array
+    state: State
+    step: Step
+    times: Array
+    modes: Sequence[ModeStep]
+    memories: Sequence[Memory]
+    operands: Sequence[Operand]
+    relations: Sequence[Relation]
 
 
 class Method(ABC):
-    """An implicit method on the lifted system. A step is attempted, judged and then accepted.
+    """An implicit method on the lifted system. It holds no state: a step is a function of one.
 
     Attributes
     ----------
-    order
-        The error estimate falls like h^(order + 1).
     one_step
         Whether a step needs none before it, so that the steps may grow at any rate.
     slope_gain
         How much more noise in u shows in its slope at the end of a step than in a chord.
-    value, ends
-        u after the last accepted step; and each `controlled` quantity at the end of the attempt.
-    excess
-        For each term, how far the attempt's stages lie above that term's history.
-    smooth_steps
-        The steps taken since `restart`.
+    controlled
+        The quantities that have a tolerance.
     """
 
-    order: int
-    one_step: bool
+    one_step = True
     slope_gain = 1.0
-    ends: list[Array]
-    excess: list[Array]
-    _step: Step
 
-    def __init__(self, setup: Setup) -> None:
-        self.problem, self.terms, self.value, self.norm, self.stats = setup[:5]
-        self.watched, self._forcing, self.past = setup.watched, setup.forcing, setup.past
-        self.controlled, self.smooth_steps = [Controlled(self.norm)], 0
-        self._integrals = [n for n, term in enumerate(self.terms) if term.lift.is_integral]
-        self._counts: dict[int, int] = {}  # how many orders were last read from a varying term
-        self.norm.start(self.value)
+    def __init__(self, setup: Setup, order: int) -> None:
+        self.setup, self.order = setup, order
+        self.problem, self.terms, self.norm = setup.problem, setup.terms, setup.norm
+        self.controlled = [Controlled(0)]
         for number, term in enumerate(self.terms):
-            for level, derivative in enumerate(term.derivatives, 1):
-                # Nobody sees a velocity, so it need not be followed as it dies down.
-                norm = ErrorNorm(self.norm.rtol, None, self.norm.comm, self.norm.fields, depth=1.0)
-                norm.start(self.embed(derivative, number))
-                self.controlled.append(Controlled(norm, level, number))
+            for level in range(1, term.memory.derivatives + 1):
+                self.controlled.append(Controlled(len(self.controlled), level, number))
+        self._highest_level = max(each.level for each in self.controlled)
+        # Where terms overlap, the highest order gives the base, as it needs the most digits.
+        ranks = [(term.memory.derivatives, term.memory.keeps_initial_value) for term in self.terms]
+        self._by_rank = sorted(range(len(ranks)), key=ranks.__getitem__)
+
+    # How it is chosen
+
+    @classmethod
+    @abstractmethod
+    def checked_order(cls, order: Any, plan: Plan, costly: bool) -> int:
+        """Return the user's ``order``, or a default. A ``costly`` system pays for each stage."""
+
+    @classmethod
+    def for_plan(cls, setup: Setup, order: int, plan: Plan) -> Method:
+        """Return the method for the steps of this ``plan``."""
+        return cls(setup, order)
+
+    @classmethod
+    def stage_basis(cls, order: int) -> StageBasis:
+        """Return the basis in which the stages decouple."""
+        return ONE_STAGE
+
+    @classmethod
+    def stored_vectors(cls, lift: Lift, order: int) -> int:
+        """Return how many vectors the modes of a term take: three copies, and a few stages."""
+        return 3 * lift.size + 6 * order
+
+    # What each method must do
 
     @abstractmethod
-    def attempt(self, step: Step) -> None:
-        """Solve a step, or raise `StepFailure`."""
+    def at_start(self, values: Sequence[Array]) -> tuple[Sequence[TermModes], Node]:
+        """Return the first ``modes`` and ``method`` of the `State`, given the controlled values."""
 
     @abstractmethod
-    def local_error(self, order: int) -> LocalError:
+    def attempt(self, state: State, step: Step) -> Attempt:
+        """Solve a step by `pose` and `solve`, or raise `StepFailure`."""
+
+    @abstractmethod
+    def local_error(self, attempt: Attempt, order: int) -> LocalError:
         """Return the error that the attempt would have with a formula of this order."""
 
     @abstractmethod
-    def amplitudes(self) -> Array:
+    def advanced(self, attempt: Attempt) -> tuple[Sequence[TermModes], Node]:
+        """Return the ``modes`` and ``method`` of the `State` after the attempt."""
+
+    @abstractmethod
+    def polynomial(self, state: State) -> tuple[Sequence[float], Array]:
+        """Return the nodes, counted from the end of the last step, and the values of u at them."""
+
+    @abstractmethod
+    def sample(self, state: State, term: int, before: float) -> ModeSample:
+        """Return the modes of a term, this long ``before`` the end of the last step."""
+
+    # What a method may do otherwise
+
+    def amplitudes(self, attempt: Attempt) -> Array:
         """Return the size of each field around the attempt, even where it passes through zero."""
+        return self.norm.sizes(attempt.stages[0])
 
-    @abstractmethod
-    def interpolant(self, elapsed: float) -> Interpolant:
-        """Return the solution over the last step, which ended at this elapsed time."""
-
-    @abstractmethod
-    def mode(self, term: int, row: int, before: float) -> Array:
-        """Return a term's mode y_row, ``before`` the end of the last step."""
-
-    @abstractmethod
-    def derivative(self, term: int, before: float) -> Array:
-        """Return a term's d = D u, ``before`` the end of the last step; at the start, zero."""
-
-    @abstractmethod
-    def derivatives(self, term: int, before: float, orders: Array) -> Array:
-        """Return the `derivative` of a term whose order varies, for each of these ``orders``."""
-
-    @abstractmethod
-    def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
-        """Return what the ``local`` error of the last attempt leaves in a term's d."""
-
-    @abstractmethod
-    def shift_start(self, term: int, jump: Array) -> None:
-        """Add ``jump`` to the initial value of a term, so that it does not see u jump by that."""
-
-    @abstractmethod
-    def parts(self) -> list[object]:
-        """Return the objects, beside this one and its norms, that a step changes."""
-
-    @abstractmethod
-    def _commit(self) -> None:
-        """Advance the modes and the recent values by the attempt."""
-
-    @abstractmethod
-    def _attempt_nodes(self) -> tuple[Array, Interpolant]:
-        """Return the offsets of the attempt's stages, and the known values, for `Past.pose`."""
-
-    @abstractmethod
-    def _noise_gain(self) -> float:
-        """Return how much the error estimate of the present step magnifies noise in u."""
-
-    def accept(self) -> None:
-        """Make the attempt the current state."""
-        # A field may be unbounded at a jump, which says nothing of its usual size.
-        h = self._step.h if self.smooth_steps else 0.0
-        for (norm, *_), values in zip(self.controlled, self.ends, strict=True):
-            norm.accept(values, h)
-        self._commit()
-        self.value, self.excess = self.ends[0], []
-        self.smooth_steps += 1
-        if self.past:
-            self.past.note(self.interpolant(self._step.t))
-
-    def guess_anew(self, value: Array) -> None:
-        """Before the first step, take other values for the fields that have no memory."""
-        self.value = self.norm.last_values = value
-
-    def restart(self) -> None:
+    def restarted(self, state: State) -> State:
         """Keep the memory, but do not take the solution to be smooth across the present time."""
-        self.smooth_steps = 0
+        return replace(state, smooth_steps=0)
 
-    def compress(self) -> None:  # noqa: B027  (only a method with a compressed history has work)
-        """End a group of steps. A `Snapshot` from before it holds until the next attempt."""
+    def compressed(self, state: State) -> State:
+        """End a group of steps. The states before it are void once the result is used."""
+        return state
 
-    def unstable_part(self) -> Array | None:
-        """Return the part of the attempt in which an instability would show; None if A-stable."""
-        return None
+    def is_settled(self, attempt: Attempt) -> bool:
+        """Say whether the step may change after this attempt, with no risk to stability."""
+        return True
 
-    def rate_of(self, zeta: Array) -> Array:
-        """Return h times the rate of the exponential that the steps turn into ζ^(−n)."""
-        return -np.log(zeta)
-
-    def other_orders(self) -> list[int]:
+    def other_orders(self, attempt: Attempt) -> list[int]:
         """Return the orders that the next step could change to."""
         return []
 
-    @property
-    def settled(self) -> bool:
-        """Whether the step may change after this attempt, with no risk to stability."""
-        return True
+    def with_new_step(self, state: State, more_order: int) -> State:
+        """Note that the next attempt has another size, and should have so much more order."""
+        return state
 
-    def change_order(self, order: int) -> None:  # noqa: B027  (a method may have only one)
-        """Note that the next attempt has another size, and has this order if it can."""
+    def unstable_part(self, attempt: Attempt) -> tuple[Array, Callable[[Array], Array]] | None:
+        """Return the part of the attempt in which an instability would show; None if A-stable.
 
-    def state(self) -> State:
-        norms = {f"norm{n}": each.norm.state() for n, each in enumerate(self.controlled)}
-        return {"smooth_steps": self.smooth_steps, **norms}
+        With it comes h times the rate of the exponential that the steps turn into ζ^(−n).
+        """
+        return None
 
-    def restore(self, state: State) -> None:
-        """Take up a saved `state`, once `value` is restored."""
-        self.smooth_steps = state["smooth_steps"]
-        for number, (norm, *_) in enumerate(self.controlled):
-            norm.restore(state[f"norm{number}"], self.value)
+    # What all methods share
 
-    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        """Return `Problem.response`. A varying order takes one shift for all, or a row for each."""
-        if self._counts:
-            shifts = [
-                row
-                for n, shift in enumerate(shifts)
-                for row in np.resize(shift, (self._counts.get(n, 1), shift.shape[-1]))
-            ]
-        return self.problem.response(shifts, rtol)
+    def start(self, t: float) -> State:
+        """Return the state at the start ``t``."""
+        norm, values = self.norm, [self.setup.initial]
+        for _, level, number in self.controlled[1:]:
+            values.append(
+                self.terms[number].operand.embed(self.terms[number].derivatives[level - 1])
+            )
+        # Nobody sees a velocity, so it need not be followed as it dies down.
+        scales = [Scale.starting(norm, velocity, None, depth=1.0) for velocity in values[1:]]
+        modes, own = self.at_start(values)
+        return State(
+            t=t, elapsed=0.0, steps=0, smooth_steps=0, value=values[0], modes=tuple(modes),
+            method=own, scales=(Scale.starting(norm, values[0], norm.atol), *scales), control=None,
+            problem=self.problem.carried_at_start(), memories=tuple(t.memory for t in self.terms),
+        )  # fmt: skip
 
-    def jumps_within(self, h: float) -> bool:
-        """Say whether u follows its data at once, for a step of size ``h``."""
-        return any(term.lift.jumps_within(h) for term in self.terms)
+    def pose(self, state: State, step: Step, offsets: Array, modes: Sequence[ModeStep]) -> Posed:
+        """Relate each term to its operand, for stages at these ``offsets`` from the step's end."""
+        times = step.readable(step.t + offsets)
+        memories = [term.memory.at(times) for term in self.terms]
+        operands = [term.operand.at(times) for term in self.terms]
+        relations = [memory.relation(own) for memory, own in zip(memories, modes, strict=True)]
+        return Posed(state, step, times, modes, memories, operands, relations)
 
-    def embed(self, values: Array, term: int) -> Array:
-        """Return whole vectors, with ``values`` in the entries of a term and zero elsewhere."""
-        if values.shape[-1] == len(self.value):
-            return values
-        whole = np.zeros((*values.shape[:-1], len(self.value)), self.value.dtype)
-        whole[..., self.terms[term].entries] = values
-        return whole
-
-    def _solve(
+    def solve(
         self,
-        times: Array,
-        histories: Sequence[Array],
-        eliminated: Sequence[Eliminated],
-        readings: Mapping[int, Reading],
+        posed: Posed,
+        order: int,
         guess: Callable[[], Array],
-    ) -> tuple[Array, list[Array]]:
-        """Return the stages, and how far they lie above each term's history."""
-        step = self._step
+        noise_gain: float,
+        nodes: Callable[[], tuple[Array, Interpolant]],
+    ) -> Attempt:
+        """Solve the posed step, from a ``guess`` of u. `StepEquation` explains ``nodes``.
+
+        The error estimate of this step will magnify noise in u by ``noise_gain``.
+        """
+        state, step, times, modes, memories, operands, relations = posed
         # What Newton's method leaves is noise to the error estimate, and adds up over the steps.
-        margin = 3 * self._noise_gain() + step.repeats if step.repeats else _MARGIN_ON_GRIDS
-        # A derivative takes that error over the step, and then has the run to add up in.
-        top = max(term.lift.derivatives for term in self.terms)
-        margin *= max(step.span / step.h, 1.0) ** top
-        if self.past:
-            self.past.pose(times, *self._attempt_nodes())
-        if self._forcing:
-            forcing = self._forcing(times)
-            histories = [
-                h + forcing[:, t.entries] for t, h in zip(self.terms, histories, strict=True)
-            ]
-        base, offsets = self._base(histories)
-        gains = [each.gains for each in eliminated]
-        matrices = [each.differentiation for each in eliminated]
-        for n in self._integrals:  # history + G u, posed like a derivative with the gain G⁻¹
-            offsets[n] = base[:, self.terms[n].entries] + matrices[n] @ histories[n]
-            gains[n], matrices[n] = 1 / gains[n], np.linalg.inv(matrices[n])
+        margin = 3 * noise_gain + step.repeats if step.repeats else _MARGIN_ON_GRIDS
+        # A velocity takes that error over the step, and then has the run to add up in.
+        margin *= max(step.span / step.h, 1.0) ** self._highest_level
+        base, offsets = self._base(posed)
 
         def guessed_change() -> Array:
             change = guess() - base
-            if top:  # a guess that is mere rounding would swamp a δ of size h^α
+            if self._highest_level:  # a guess that is mere rounding would swamp a δ of size h^α
                 change[np.abs(change) < GUESS_ROUNDING * np.abs(base)] = 0
             return change
 
+        gains, matrices, row_offsets, decoupled = [], [], [], True
+        for relation, offset in zip(relations, offsets, strict=True):
+            for row in range(len(relation.gains)):
+                gains.append(relation.gains[row])
+                matrices.append(relation.matrices[row])
+                row_offsets.append(
+                    offset if relation.shifts is None else _plus(relation.shifts[row], offset)
+                )
+            decoupled &= relation.decoupled
         equation = StepEquation(
-            times, base, gains, matrices, offsets, guessed_change, margin, step.persistent,
-            step.repeats * step.h, step.unseen,
+            step, times, base, gains, matrices, row_offsets, decoupled, guessed_change, margin,
+            state.value, state.scale, state.problem, memories, nodes,
         )  # fmt: skip
-        change = self.problem.solve(self._with(readings, equation) if readings else equation)
-        excess = [
-            change[:, term.entries] if offset is None else change[:, term.entries] + offset
-            for term, offset in zip(self.terms, offsets, strict=True)
+        change = self.problem.solve(equation)
+        terms = [
+            TermStep(memory, operand, relation, _plus(operand.variation(base, change), offset))
+            for memory, operand, relation, offset in zip(
+                memories, operands, relations, offsets, strict=True
+            )
         ]
-        stages = base + change
-        for n in self._integrals:
-            excess[n] = matrices[n] @ stages[:, self.terms[n].entries]
-        return stages, excess
-
-    def _with(self, readings: Mapping[int, Reading], equation: StepEquation) -> StepEquation:
-        """Put the ``readings`` in place of the ordinary derivatives that they are read from."""
-        self._counts = {n: len(reading.gains) for n, reading in readings.items()}
-        gains, matrices = list(equation.gains), list(equation.differentiation)
-        offsets = list(equation.offsets)
-        for n, reading in sorted(readings.items(), reverse=True):
-            shifts = reading.shifts if offsets[n] is None else reading.shifts + offsets[n]
-            gains[n : n + 1], matrices[n : n + 1] = reading.gains, reading.differentiation
-            offsets[n : n + 1] = shifts
-        decoupled = all(reading.decoupled for reading in readings.values())
-        return equation._replace(
-            gains=gains, differentiation=matrices, offsets=offsets, decoupled=decoupled
+        return Attempt(
+            state,
+            step,
+            order,
+            modes,
+            terms,
+            change,
+            [base + change, *self.velocities(modes, terms)],
         )
 
-    def _origin(self, term: Term) -> Array:
-        """Return the value to which a term's modes add."""
-        at_zero = term.lift.from_zero or term.lift.is_integral or self._forcing
-        return np.zeros_like(self.value[term.entries]) if at_zero else self.value[term.entries]
-
-    def _past_a_jump(self, polynomial: Interpolant, steps: int) -> Interpolant:
-        """If u has jumped from the oldest value, so many ``steps`` ago, take that from the rest."""
-        _, nodes, values = polynomial
-        oldest = int(np.argmin(nodes))
-        if 0 < self.smooth_steps <= steps and self.jumps_within(-nodes[oldest]):
-            values, weights = (
-                values.copy(),
-                lagrange_weights(np.delete(nodes, oldest).tolist(), nodes[oldest]),
+    def velocities(self, modes: Sequence[ModeStep], terms: Sequence[TermStep]) -> list[Array]:
+        """Return the stages of each controlled quantity after the first."""
+        return [
+            terms[n].operand.embed(
+                modes[n].outputs()[level] + modes[n].responses[level] @ terms[n].drive()
             )
+            for _, level, n in self.controlled[1:]
+        ]
+
+    def accept(self, attempt: Attempt) -> State:
+        """Return the state after the attempt. Its time is left for the integrator to set."""
+        start, step = attempt.start, attempt.step
+        # A field may be unbounded at a jump, which says nothing of its usual size.
+        h = step.h if start.smooth_steps else 0.0
+        scales = [
+            scale.after(own[-1], h) for scale, own in zip(start.scales, attempt.stages, strict=True)
+        ]
+        modes, own = self.advanced(attempt)
+        state = replace(
+            start, smooth_steps=start.smooth_steps + 1, value=attempt.value, modes=tuple(modes),
+            method=own, scales=tuple(scales), memories=attempt.memories,
+        )  # fmt: skip
+        carried = self.problem.carried_on(start.problem, lambda: self.interpolant(state, step.t))
+        return state if carried is start.problem else replace(state, problem=carried)
+
+    def interpolant(self, state: State, end: float) -> Interpolant:
+        """Return u over the last step, which ends at ``end``. It ignores a jump at its start."""
+        nodes, values = self.polynomial(state)
+        oldest, steps = int(np.argmin(nodes)), 1 if self.one_step else len(nodes) - 1
+        if 0 < state.smooth_steps <= steps and self.jumps_within(-nodes[oldest]):
+            weights = lagrange_weights(np.delete(nodes, oldest).tolist(), nodes[oldest])
+            values = values.copy()
             values[oldest] = weights @ np.delete(values, oldest, axis=0)
-        return polynomial._replace(values=values)
+        return Interpolant(end, nodes, values)
 
-    def _rank(self, term: int) -> tuple[bool, int, bool, int]:
-        """Where terms overlap, the highest order gives the base, as it needs the most digits."""
-        lift = self.terms[term].lift
-        return not lift.is_integral, lift.top, not lift.from_zero, term
+    def response(self, attempt: Attempt, shifts: Sequence[Array], rtol: float) -> Array:
+        """Return `Problem.response`, given for each term one shift, or one for each of its rows."""
+        rows = [
+            shift if shift.ndim == 1 else shift[row]
+            for term, shift in zip(attempt.terms, shifts, strict=True)
+            for row in range(len(term.relation.gains))
+        ]
+        return self.problem.response(rows, rtol)
 
-    def _base(self, histories: Sequence[Array]) -> tuple[Array, list[Array | None]]:
-        """Return the base and offsets of a `StepEquation`, given each term's history."""
-        if len(histories) == 1 and histories[0].shape[1] == len(self.value) and not self._integrals:
+    def jumps_within(self, h: float) -> bool:
+        """Say whether u follows its data at once, for a step of size ``h``."""
+        return any(term.memory.jumps_within(h) for term in self.terms)
+
+    def _base(self, posed: Posed) -> tuple[Array, list[Array | None]]:
+        """Return the base of the `StepEquation`, and each operand there less its history."""
+        operands, histories = posed.operands, [relation.history for relation in posed.relations]
+        if len(operands) == 1 and operands[0].is_unknown and histories[0] is not None:
             return histories[0], [None]
-        base = np.tile(self.value, (len(histories[0]), 1))
-        for n in sorted(range(len(self.terms)), key=self._rank)[len(self._integrals) :]:
-            base[:, self.terms[n].entries] = histories[n]
-        return base, [base[:, t.entries] - h for t, h in zip(self.terms, histories, strict=True)]
+        base = np.tile(posed.state.value, (len(posed.times), 1))
+        for number in self._by_rank:
+            if (history := histories[number]) is not None:
+                operands[number].place(history, base)
+        return base, [
+            operand.values(base) if history is None else operand.excess(base, history)
+            for operand, history in zip(operands, histories, strict=True)
+        ]
+
+
+def _plus(values: Array, offset: Array | None) -> Array:
+    return values if offset is None else values + offset

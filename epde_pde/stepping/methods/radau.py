@@ -3,179 +3,237 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.lift.variable import VariableLift
+from epde_pde.memories.memory import Memory, Relation
 from epde_pde.stepping.constants import RADAU_SHARE
-from epde_pde.stepping.methods.collocation import collocation
+from epde_pde.stepping.methods.collocation import RADAU_ORDERS, Overlap, collocation
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import DerivativeError, LocalError, Setup, Step
-from epde_pde.stepping.methods.stage_modes import StageModes
-from epde_pde.stepping.methods.variable_stage_modes import VariableStageModes
+from epde_pde.stepping.methods.records import Attempt, LocalError, Setup, TermError, TermStep
+from epde_pde.stepping.methods.stage_modes import (
+    RadauModeStep,
+    RadauSample,
+    StageElimination,
+    StageModes,
+)
+from epde_pde.stepping.norm import Scale
+from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
-from epde_pde.stepping.problem import State, Vectors
+from epde_pde.stepping.problem import StageBasis, Step
+from epde_pde.stepping.state import State
+from epde_pde.stepping.tree import VECTORS, Node
+
+# Orders 9 and 13 are the quickest from these tolerances on, in a small or in a costly system.
+_LOOSEST_RTOLS = {False: (1e-3, 1e-6), True: (1e-5, 1e-9)}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NodeValues(Node):
+    """A controlled quantity at the nodes of the last step."""
+
+    values: Array = field(metadata=VECTORS)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RadauState(Node):
+    """The size ``h`` of the last step, and each controlled quantity at its ``nodes``."""
+
+    h: float
+    nodes: tuple[NodeValues, ...]
 
 
 class Radau(Method):
-    """Collocation by polynomials. It estimates their error between the nodes, for u and d = D u."""
-
-    one_step = True
+    """Collocation by polynomials. It estimates their error between the nodes, for u and each q."""
 
     def __init__(self, setup: Setup, order: int) -> None:
-        super().__init__(setup)
+        super().__init__(setup, order)
         self._rule = rule = collocation(order)
-        self.order = rule.stages
         self.slope_gain = rule.stages**2  # as in Markov's inequality
-        self._modes = [
-            (VariableStageModes if isinstance(term.lift, VariableLift) else StageModes)(
-                term, self._origin(term), rule
-            )
-            for term in self.terms
-        ]
-        self._varying = {
-            n: each for n, each in enumerate(self._modes) if isinstance(each, VariableStageModes)
-        }
-        # At the nodes of the last step: each controlled quantity, and then each term's d.
-        starts = [norm.last_values for norm, *_ in self.controlled]
-        starts += [0 * modes.initial for modes in self._modes]
-        self._accepted = [np.tile(start, (rule.stages + 1, 1)) for start in starts]
-        self._last_h, self._before_end = math.inf, rule.nodes[1:] - 1
+        self._before_end = rule.nodes[1:] - 1
         self._slope_error = 0.0 if self.norm.fields.differential.all() else rule.slope_error
-
-    def attempt(self, step: Step) -> None:
-        self._step, h, rule = step, step.h, self._rule
-        self._overlap = rule.overlap(h / self._last_h)
-        # The polynomial errs by e = rtol / growth, and the steps add up to repeats · e^power.
-        adding = RADAU_SHARE * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
-        self._growth = 1 + adding ** (1 / rule.power)
-        outputs = [modes.prepare(h) for modes in self._modes]
-        times = step.readable(step.t + h * self._before_end)
-        for varying in self._varying.values():
-            varying.read_at(times)
-        readings = {n: varying.reading for n, varying in self._varying.items()}
-        values, self.excess = self._solve(
-            times, [output[0] for output in outputs], self._modes, readings, self._guess
+        kept = lru_cache(2 * len(self.terms))  # for the present step size and the last
+        self._elimination = kept(lambda lift, h: StageElimination(lift, rule, h))
+        self._spreading = kept(
+            partial(_spreading, rule.jump_error, float(rule.eigenvalues[0].real))
         )
-        stages = [values]
-        for _, level, term in self.controlled[1:]:
-            driven = self._modes[term].responses[level] @ self.excess[term]
-            stages.append(self.embed(outputs[term][level] + driven, term))
-        self.ends = [values[-1] for values in stages]
-        for (lift, *_), modes, output, excess in zip(
-            self.terms, self._modes, outputs, self.excess, strict=True
-        ):
-            stages.append(
-                output[0] + excess if lift.is_integral else modes.differentiation @ excess
-            )
-        self._pending = [
-            np.concatenate([old[-1:], new]) for old, new in zip(self._accepted, stages, strict=True)
-        ]
 
-    def local_error(self, order: int) -> LocalError:
-        _, backward, constant = self._overlap
+    @classmethod
+    def checked_order(cls, order: Any, plan: Plan, costly: bool) -> int:
+        if order is None:
+            suited = sum(plan.rtol <= loosest for loosest in _LOOSEST_RTOLS[costly])
+            order = RADAU_ORDERS[0 if plan.grid else suited]
+        if order not in RADAU_ORDERS:
+            raise ValueError(
+                f"Radau has order 5, 9 or 13, not order={order!r}. For 1 to 4 pass method='BDF'."
+            )
+        return int(order)
+
+    @classmethod
+    def stage_basis(cls, order: int) -> StageBasis:
+        return collocation(order).basis
+
+    def at_start(self, values: Sequence[Array]) -> tuple[list[StageModes], RadauState]:
+        modes, count = [], self._rule.stages + 1
+        for number, term in enumerate(self.terms):
+            lift, origin = term.memory.lift, term.origin(values[0])
+            y, drive = (np.zeros((rows, len(origin)), origin.dtype) for rows in (lift.size, count))
+            y[lift.seeds][: len(term.derivatives)] = term.derivatives
+            modes.append(StageModes(term=number, origin=origin, now=y, earlier=y, drive=drive))
+        nodes = tuple(NodeValues(values=np.tile(each, (count, 1))) for each in values)
+        return modes, RadauState(h=math.inf, nodes=nodes)
+
+    def attempt(self, state: State, step: Step) -> Attempt:
+        modes = [
+            RadauModeStep(own, self._elimination(term.memory.lift, step.h))
+            for own, term in zip(state.modes, self.terms, strict=True)
+        ]
+        posed = self.pose(state, step, offsets := step.h * self._before_end, modes)
+        noise_gain = (
+            self._noise_gain(step, posed.memories, posed.relations) if step.repeats else 0.0
+        )
+        known = Interpolant(step.t, [-step.h], state.value[None])
+        guess = partial(
+            self._guess, state.value, state.method, state.scale, state.smooth_steps, step.h
+        )
+        return self.solve(posed, self._rule.stages, guess, noise_gain, lambda: (offsets, known))
+
+    def local_error(self, attempt: Attempt, order: int) -> LocalError:
+        state, step, terms = attempt.start, attempt.step, attempt.terms
+        overlap, growth = self._rule.overlap(step.h / state.method.h), self._growth(step)
         errors = [
-            backward @ new - constant * old[-2]
-            for old, new in zip(self._accepted, self._pending, strict=True)
+            _polynomial_error(overlap, old.values, stages)
+            for old, stages in zip(state.method.nodes, attempt.stages, strict=True)
         ]
-        count, growth, self._errors = len(self.controlled), self._growth, errors
-        for term, varying in self._varying.items():
-            errors[count + term] = varying.errors(
-                self.excess[term], errors[count + term], self._overlap, self._last_h
-            )
-        drifts = [m.reach * error for m, error in zip(self._modes, errors[count:], strict=True)]
-        between = growth * errors[0]
-        for term in self._varying:
-            drifts[term] = drifts[term][None]
-        for term in self._integrals:
-            drifts[term] = -self._modes[term].lasting * errors[0][None, self.terms[term].entries]
-        for (_, level, term), error in zip(self.controlled[1:], errors[1:], strict=False):
-            drifts[term][level] += growth * error[self.terms[term].entries]
+        lasting = []  # the drifts of the modes alone
+        for modes, term in zip(attempt.modes, terms, strict=True):
+            drift = term.memory.drift(self._mode_error(modes, term, overlap, state.method.h), modes)
+            lasting.append(self._spreading(term.memory, step.h)[:, None] * drift)
+        drifts = (
+            [each.copy() for each in lasting] if len(errors) > 1 or self._slope_error else lasting
+        )
+        for number, level, n in self.controlled[1:]:
+            drifts[n][level] += growth * terms[n].operand.variation(attempt.value, errors[number])
         if self._slope_error:  # a field with no derivative of its own may be made of u's
-            for drift, (_, entries, _) in zip(drifts, self.terms, strict=True):
-                drift[0] += self._slope_error * errors[0][entries]
-        gains = growth * self._rule.noise_gain / 4, self._noise_gain()
-        return LocalError(between, drifts, *gains)
+            for drift, term in zip(drifts, terms, strict=True):
+                drift[0] += self._slope_error * term.operand.variation(attempt.value, errors[0])
+        noise_gain = self._noise_gain(step, attempt.memories, [term.relation for term in terms])
+        slope = self._rule.slope_error * errors[0]
+        of_term = partial(_term_error, terms, lasting, attempt.value, slope, noise_gain)
+        gains = growth * self._rule.noise_gain / 4, noise_gain
+        return LocalError(growth * errors[0], drifts, *gains, of_term)
 
-    def amplitudes(self) -> Array:
-        return self.norm.sizes(self._pending[0][1:])
+    def advanced(self, attempt: Attempt) -> tuple[list[StageModes], RadauState]:
+        modes = []
+        for own, term in zip(attempt.modes, attempt.terms, strict=True):
+            start, drive = own.start, term.drive()
+            now, nodes = own.elimination.advanced(start.now, drive), _joined(start.drive, drive)
+            modes.append(
+                StageModes(
+                    term=start.term, origin=start.origin, now=now, earlier=start.now, drive=nodes
+                )
+            )
+        pairs = zip(attempt.start.method.nodes, attempt.stages, strict=True)
+        values = tuple(NodeValues(values=_joined(old.values, stages)) for old, stages in pairs)
+        return modes, RadauState(h=attempt.step.h, nodes=values)
 
-    def interpolant(self, elapsed: float) -> Interpolant:
-        return self._past_a_jump(Interpolant(elapsed, self._nodes(), self._accepted[0]), 1)
+    def polynomial(self, state: State) -> tuple[list[float], Array]:
+        return ((self._rule.nodes - 1) * state.method.h).tolist(), state.method.nodes[0].values
 
-    def mode(self, term: int, row: int, before: float) -> Array:
-        weights = np.array(lagrange_weights(self._nodes(), -before)[1:]) if before else None
-        return self._modes[term].mode(row, self._last_h, weights)
+    def sample(self, state: State, term: int, before: float) -> RadauSample:
+        own, h = state.modes[term], state.method.h
+        if not before:
+            return RadauSample(lambda weights: weights @ own.now, lambda: own.drive[-1])
+        nodes, elimination = (
+            self.polynomial(state)[0],
+            self._elimination(self.terms[term].memory.lift, h),
+        )
+        shares = np.array(lagrange_weights(nodes, -before))
+        return RadauSample(
+            partial(elimination.combined, own.earlier, own.drive[1:], shares),
+            lambda: lagrange_weights(nodes[1:], -before) @ own.drive[1:],  # q may jump at node 0
+        )
 
-    def derivative(self, term: int, before: float) -> Array:
-        stages = self._accepted[len(self.controlled) + term][1:]  # d may jump where a step begins
-        return lagrange_weights(self._nodes()[1:], -before) @ stages if before else stages[-1]
+    def _mode_error(
+        self, modes: RadauModeStep, term: TermStep, overlap: Overlap, last_h: float
+    ) -> RadauSample:
+        """Return the errors of the polynomials through the modes and through their drive."""
+        start, drive = modes.start, term.drive()
 
-    def derivatives(self, term: int, before: float, orders: Array) -> Array:
-        slope, stages = self.derivative(term, before), None
-        if before:  # like u', the fast modes may jump where a step begins
-            stages = np.array(lagrange_weights(self._nodes()[1:], -before))
-        return self._varying[term].derivatives(orders, slope, self._last_h, stages)
+        def of_modes(weights: Array) -> Array:
+            last, inner = self._elimination(term.memory.lift, last_h), np.eye(len(start.drive))[-2]
+            new = modes.elimination.combined(start.now, drive, overlap.backward, weights)
+            return new - overlap.constant * last.combined(
+                start.earlier, start.drive[1:], inner, weights
+            )
 
-    def derivative_error(self, term: int, local: LocalError) -> DerivativeError:
-        number, modes, rule = len(self.controlled) + term, self._modes[term], self._rule
-        gain, slope = modes.gains[0].real, rule.slope_error * self._errors[0][self.terms[term][1]]
-        if term in self._integrals:
-            return DerivativeError(self._pending[number][-1], gain * local.drifts[term][0], gain)
-        value, error = self._pending[number][-1], self._errors[number]
-        if varying := self._varying.get(term):
-            gain, orders = varying.reading.gains[:, :1].real, varying.lift.orders
-            value, error = self.derivatives(term, 0.0, orders), error[: len(orders)]
-        error = modes.lasting * np.abs(error) + np.abs(slope) / gain
-        return DerivativeError(value, error, local.drift_gain / np.min(gain))
+        return RadauSample(of_modes, lambda: _polynomial_error(overlap, start.drive, drive))
 
-    def shift_start(self, term: int, jump: Array) -> None:
-        self._modes[term].initial = self._modes[term].initial + jump
+    def _growth(self, step: Step) -> float:
+        """The polynomial errs by e = rtol / growth, and the steps add up to repeats · e^power."""
+        rule = self._rule
+        adding = RADAU_SHARE * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
+        return 1 + adding ** (1 / rule.power)
 
-    def parts(self) -> list[object]:
-        return list(self._modes)
+    def _noise_gain(
+        self, step: Step, memories: Sequence[Memory], relations: Sequence[Relation]
+    ) -> float:
+        """Return how much the drifts magnify noise in u, which q shows more than the gain says."""
+        in_drifts = max(
+            self._spreading(memory, step.h).max()
+            * (np.abs(relation.matrices).sum(axis=2) * relation.gains[:, :1].real).max()
+            for memory, relation in zip(memories, relations, strict=True)
+        )
+        return float(self._rule.noise_gain * (in_drifts + self._slope_error + self._growth(step)))
 
-    def state(self) -> State:
-        state = super().state() | {"last_h": self._last_h}
-        entries = [slice(None)] * len(self.controlled) + [term.entries for term in self.terms]
-        for number, (rows, index) in enumerate(zip(self._accepted, entries, strict=True)):
-            state[f"nodes{number}"] = {"values": Vectors(rows, len(rows), index)}
-        return state | {f"modes{number}": modes.state() for number, modes in enumerate(self._modes)}
-
-    def restore(self, state: State) -> None:
-        self._accepted = [state[f"nodes{n}"]["values"] for n in range(len(self._accepted))]
-        self._last_h, self.value = state["last_h"], self._accepted[0][-1]
-        for number, modes in enumerate(self._modes):
-            modes.restore(state[f"modes{number}"])
-        super().restore(state)
-
-    def _commit(self) -> None:
-        for modes, excess in zip(self._modes, self.excess, strict=True):
-            modes.commit(excess, keep_step=not self._step.repeats)  # adaptive steps land
-        self._accepted, self._last_h = self._pending, self._step.h
-
-    def _attempt_nodes(self) -> tuple[Array, Interpolant]:
-        t, h, *_ = self._step
-        return h * self._before_end, Interpolant(t, [-h], self.value[None])
-
-    def _noise_gain(self) -> float:
-        lasting = max([modes.lasting * modes.roughness for modes in self._modes])
-        return self._rule.noise_gain * (lasting + self._slope_error + self._growth)
-
-    def _nodes(self) -> list[float]:
-        return ((self._rule.nodes - 1) * self._last_h).tolist()
-
-    def _guess(self) -> Array:
+    def _guess(
+        self, value: Array, own: RadauState, scale: Scale, smooth_steps: int, h: float
+    ) -> Array:
         """Carry the last polynomial on. Its series may diverge, so stop at the smallest term."""
-        if self.smooth_steps < 2:
-            return self.value
-        norm, reach = self.norm, self._overlap.reach
-        differences = self._rule.divided @ self._accepted[0]
-        terms = (norm.sizes_by_row(differences) / norm.tolerance(norm.last)).max(axis=1)
+        if smooth_steps < 2:
+            return value
+        reach = self._rule.overlap(h / own.h).reach
+        differences = self._rule.divided @ own.nodes[0].values
+        terms = (self.norm.sizes_by_row(differences) / scale.tolerance(scale.last)).max(axis=1)
         terms *= reach[-1]
         # One term may vanish by chance, as at a turning point, but not two in a row.
         count = 3 + int((terms[1:-1] + terms[2:]).argmin())
         if count < len(terms) and terms[count - 1] > terms[count - 2]:
             count -= 1
         return reach[:, :count] @ differences[:count]
+
+
+def _spreading(jump_error: float, eigenvalue: float, memory: Memory, h: float) -> Array:
+    """Return how much further an error in q moves x than the gain of the step says, by rows.
+
+    It reaches x at once through the fast modes, and for good through the slow ones.
+    """
+    return 1 + jump_error * h * memory.impulse_response(eigenvalue / h, h)
+
+
+def _joined(old: Array, stages: Array) -> Array:
+    return np.concatenate([old[-1:], stages])
+
+
+def _polynomial_error(overlap: Overlap, old: Array, stages: Array) -> Array:
+    """Return that of the polynomial through the ``stages``, given the last step's nodes."""
+    return overlap.backward @ _joined(old, stages) - overlap.constant * old[-2]
+
+
+def _term_error(
+    terms: Sequence[TermStep],
+    drifts: Sequence[Array],
+    u: Array,
+    slope: Array,
+    noise_gain: float,
+    number: int,
+) -> TermError:
+    term = terms[number]
+    gains = term.relation.gains[:, :1].real
+    error = np.abs(drifts[number][0, : len(gains)]) + np.abs(term.operand.variation(u, slope))
+    return TermError(term, error / gains, noise_gain / gains.min())

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from epde_pde.checks import Array
+from epde_pde.memories.memory import Memory, Relation
 from epde_pde.stepping.norm import ErrorNorm
-from epde_pde.stepping.problem import Past, Problem, Stats, Term
+from epde_pde.stepping.problem import Problem, Stats, Step
+from epde_pde.stepping.state import State
+from epde_pde.stepping.terms import Operand, Term
 
 
 class Setup(NamedTuple):
     """What a method works on. Short vectors need no ``compressed`` history.
 
-    The derivative of each term that is ``watched`` must meet the tolerance too. ``forcing(times)``
-    gives a row for each time, which takes the place of u₀ in an integral equation. An
-    equation with delays has a ``past``.
+    The value of each term that is ``watched`` must meet the tolerance too.
     """
 
     problem: Problem
@@ -28,38 +26,74 @@ class Setup(NamedTuple):
     stats: Stats
     compressed: bool
     watched: Collection[int] = ()
-    forcing: Callable[[Array], Array] | None = None
-    past: Past | None = None
-
-
-class Step(NamedTuple):
-    """A step of size ``h`` that ends at ``t``. It reads the data only at times within ``limits``.
-
-    Its error counts ``repeats`` times in a run of this ``span``, or is not judged if that is 0. It
-    is ``persistent`` if a shorter step is no way out when Newton's method fails. A warm-up hides
-    the solution for the time ``unseen`` after it.
-    """
-
-    t: float
-    h: float
-    limits: tuple[float, float] = (-math.inf, math.inf)
-    repeats: float = 0.0
-    persistent: bool = True
-    span: float = 0.0
-    unseen: float = 0.0
-
-    def readable(self, times: Array) -> Array:
-        """Return ``times``, moved into the limits."""
-        low, high = self.limits
-        return times if low <= times[0] <= times[-1] <= high else np.clip(times, low, high)
 
 
 class Controlled(NamedTuple):
     """A quantity with a tolerance: u, or the derivative of this ``level`` in a ``term``."""
 
-    norm: ErrorNorm
+    number: int
     level: int = 0
     term: int = 0
+
+
+class TermStep(NamedTuple):
+    """A term in a solved step, in which its operand came out ``excess`` above the history."""
+
+    memory: Memory
+    operand: Operand
+    relation: Relation
+    excess: Array
+
+    def drive(self) -> Array:
+        """Return q at the stages."""
+        return self.relation.drive @ self.excess
+
+    def value(self) -> Array:
+        """Return the rows of the term's value at the end of the step."""
+        matrices, shifts = self.relation.matrices, self.relation.shifts
+        return (matrices[:, -1:] @ (self.excess if shifts is None else self.excess + shifts))[:, 0]
+
+
+class Attempt(NamedTuple):
+    """A ``step`` from the state ``start`` that is solved, but not yet judged.
+
+    Attributes
+    ----------
+    order
+        That of its formula.
+    modes, terms
+        The `ModeStep` of each term, and what the solution has made of that term.
+    change
+        The δ of its `StepEquation`.
+    stages
+        Each `Controlled` quantity at the stages, of which the last is the end of the step.
+    """
+
+    start: State
+    step: Step
+    order: int
+    modes: Sequence[Any]
+    terms: Sequence[TermStep]
+    change: Array
+    stages: Sequence[Array]
+
+    @property
+    def value(self) -> Array:
+        """The unknown at the end of the step."""
+        return self.stages[0][-1]
+
+    @property
+    def memories(self) -> tuple[Memory, ...]:
+        """That of each term, in this step."""
+        return tuple(term.memory for term in self.terms)
+
+
+class TermError(NamedTuple):
+    """The ``error`` of a ``term``'s value at the end of an attempt, and how it magnifies noise."""
+
+    term: TermStep
+    error: Array
+    noise_gain: float
 
 
 class LocalError(NamedTuple):
@@ -70,10 +104,11 @@ class LocalError(NamedTuple):
     interpolation
         That of u between the steps.
     drifts
-        For each term, how far u, u', ... would drift with no equation to hold them, if the modes
-        erred like this again and again. A varying order has a row for each of its values.
+        For each term, the drift (see `Memory`) if its modes erred like this again and again.
     interpolation_gain, drift_gain
         How much these two magnify noise in u.
+    of_term
+        Returns the `TermError` of a term. It outlives the step, so it must not hold the attempt.
     repeated
         The share of the drifts that counts in what is made of a derivative of u. Such a quantity
         jumps when the formula changes, and that jump does not repeat.
@@ -83,12 +118,5 @@ class LocalError(NamedTuple):
     drifts: list[Array]
     interpolation_gain: float
     drift_gain: float
+    of_term: Callable[[int], TermError]
     repeated: float = 1.0
-
-
-class DerivativeError(NamedTuple):
-    """The ``value`` of d at the end of an attempt, its ``error``, and how that magnifies noise."""
-
-    value: Array
-    error: Array
-    noise_gain: float

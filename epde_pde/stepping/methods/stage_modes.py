@@ -2,113 +2,102 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from epde_pde.checks import Array
-from epde_pde.lift.lift import StageRelation
+from epde_pde.lift.lift import Lift
 from epde_pde.stepping.methods.collocation import Collocation
-from epde_pde.stepping.problem import State, Term, Vectors
+from epde_pde.stepping.state import TermModes
+from epde_pde.stepping.tree import VECTORS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StageModes(TermModes):
+    """The modes ``now`` and before the last step, and their ``drive`` at the nodes of that step."""
+
+    now: Array = field(metadata=VECTORS)
+    earlier: Array = field(metadata=VECTORS)
+    drive: Array = field(metadata=VECTORS)
 
 
 class _Increment(NamedTuple):
-    """The modes change by (loss + coupling) y + drive @ excess."""
+    """The modes change by (loss + coupling) y + drive @ q."""
 
     loss: Array
     coupling: Array | None
     drive: Array
 
-    def of(self, y: Array, excess: Array) -> Array:
-        increment = self.drive @ excess
-        increment += self.loss * y
-        if self.coupling is not None:
-            increment += self.coupling @ y
-        return increment
 
+class StageElimination:
+    """The modes of a ``lift``, solved for at the stages of any step of size ``h``."""
 
-class StageModes:
-    """Eliminates the modes from the stages of a step.
+    def __init__(self, lift: Lift, rule: Collocation, h: float) -> None:
+        resolvents, self.filters = rule.resolvents(h * lift.rates)
+        self._lift, self._resolvents, self.free = lift, h * resolvents, self.filters.sum(axis=2).T
+        self.relation = lift.relate_stages(h * rule.integration, self._resolvents, self.free)
+        self.differentiation, self.z = np.linalg.inv(self.relation.gains[0]), rule.eigenvalues / h
+        self.gains = lift.eliminate(self.z).gains
+        self._to_the_end = self._increment(self._resolvents[:, -1])
 
-    Attributes
-    ----------
-    gains, differentiation
-        The eigenvalues of G, and G⁻¹, where the stages of u are history + G d.
-    responses
-        For an order above 1, how the stages of u, u', ... answer those of u − history.
-    roughness
-        How much more noise in u shows in d than the first gain says.
-    lasting, reach
-        How much more an error in d moves u than the first gain says; and how far, for u, u', ...
-    """
+    def advanced(self, y: Array, drive: Array) -> Array:
+        """Return the modes after a step from ``y``, given the stages of their ``drive``."""
+        loss, coupling, driven = self._to_the_end
+        result = loss * y
+        for matrix, rows in ((driven, drive), (coupling, y)) if y.size else ():
+            if matrix is not None:  # BLAS adds the product in place, with no fourth copy of y
+                gemm = get_blas_funcs("gemm", dtype=y.dtype)
+                result = gemm(1.0, rows.T, matrix.T, 1.0, result.T, overwrite_c=True).T
+        result += y
+        return result
 
-    def __init__(self, term: Term, initial: Array, rule: Collocation) -> None:
-        self.lift, self._entries, self.initial, self._rule = *term[:2], initial, rule
-        self._y: Array = np.zeros((term.lift.size, len(initial)), initial.dtype)
-        self._y[term.lift.seeds] = term.derivatives
-        self._earlier: Array = np.zeros((0, len(initial)))
-        self._excess: Array = self._earlier
-        self._h = 0.0
+    def combined(self, y: Array, drive: Array, nodes: Array, weights: Array) -> Array:
+        """Return ``weights`` @ the modes of a step from ``y``, summed with a weight per node."""
+        loss, coupling, driven = self._increment(nodes[1:] @ self._resolvents)
+        of_y = weights * (nodes.sum() + loss.T)
+        return (
+            of_y if coupling is None else of_y + weights @ coupling
+        ) @ y + weights @ driven @ drive
 
-    def prepare(self, h: float) -> Array:
-        """Return u, u', ... at the stages if the term's derivative were zero there."""
-        if h != self._h:
-            self._eliminate(h)
-        outputs = self._outputs @ self._y
-        outputs[0] += self.initial
-        return outputs
-
-    def commit(self, excess: Array, keep_step: bool) -> None:
-        """Finish the step, whose stages came out ``excess`` above the prepared ones."""
-        if keep_step:
-            self._earlier, self._excess = self._y, excess
-        increment = self._increment.of(self._y, excess)
-        increment += self._y
-        self._y = increment
-
-    def mode(self, row: int, h: float, weights: Array | None) -> Array:
-        """Return a mode now, or else its stages in the kept step of size ``h``, weighted."""
-        if weights is None:
-            return self._y[row]
-        resolvents, relation = self._relation(h)
-        inverse = np.linalg.inv(relation.gains[0])
-        loss, coupling, drive = self._increment_to(weights @ resolvents, relation, inverse)
-        value = (1 + loss[row]) * self._earlier[row] + drive[row] @ self._excess
-        return value if coupling is None else value + coupling[row] @ self._earlier
-
-    def state(self) -> State:
-        rows: State = {"initial": [self.initial], "now": self._y}
-        rows |= {"earlier": self._earlier, "excess": self._excess}
-        return {name: Vectors(each, len(each), self._entries) for name, each in rows.items()}
-
-    def restore(self, state: State) -> None:
-        self.initial, self._y = state["initial"][0], state["now"]
-        self._earlier, self._excess = state["earlier"], state["excess"]
-
-    def _relation(self, h: float) -> tuple[Array, StageRelation]:
-        """Return each row's (Z + s_j)⁻¹, and what they make of the stages of a step of size h."""
-        resolvents, filters = self._rule.resolvents(h * self.lift.rates)
-        resolvents, free = h * resolvents, filters.sum(axis=2).T
-        return resolvents, self.lift.relate_stages(h * self._rule.integration, resolvents, free)
-
-    def _eliminate(self, h: float) -> None:
-        lift, rule = self.lift, self._rule
-        resolvents, relation = self._relation(h)
-        self._outputs, self.differentiation = relation.outputs, np.linalg.inv(relation.gains[0])
-        self._increment = self._increment_to(resolvents[:, -1], relation, self.differentiation)
-        self.responses = relation.gains @ self.differentiation
-        gains = lift.eliminate(z := rule.eigenvalues / h).gains
-        self.gains = gains[:, 0]
-        self.roughness = float(np.abs(self.differentiation).sum(axis=1).max() * gains[0, 0].real)
-        # An error in d reaches u at once through the fast modes, and for good through the slow.
-        top_gain = float(lift.levels[-1](float(z[0].real)) if lift.top else gains[0, 0].real)
-        self.lasting = 1 + rule.jump_error * h * lift.kernel(lift.top, h) / top_gain
-        self.reach, self._h = self.lasting * gains[0].real[:, None], h
-
-    def _increment_to(self, rows: Array, relation: StageRelation, inverse: Array) -> _Increment:
+    def _increment(self, rows: Array) -> _Increment:
         """Return the change up to some time, given that time's ``rows`` of the resolvents."""
-        lift, rows = self.lift, rows[:, None]
-        loss = -lift.rates[:, None] * rows.sum(axis=2)
-        drive = (rows @ relation.drive[lift.ports])[:, 0] @ inverse
+        lift, relation, rows = self._lift, self.relation, rows[:, None]
         coupling = (rows @ relation.feedback[lift.ports])[:, 0] if lift.top else None
-        return _Increment(loss, coupling, drive)
+        drive = (rows @ relation.drive[lift.ports])[:, 0]
+        return _Increment(-lift.rates[:, None] * rows.sum(axis=2), coupling, drive)
+
+
+class RadauModeStep:
+    """A `ModeStep` from the modes ``start``."""
+
+    def __init__(self, start: StageModes, elimination: StageElimination) -> None:
+        self.start, self.elimination, self.origin = start, elimination, start.origin
+        self.z, self.gains = elimination.z, elimination.gains
+        self.responses, self.differentiation = (
+            elimination.relation.gains,
+            elimination.differentiation,
+        )
+        self._outputs: Array | None = None
+
+    def outputs(self) -> Array:
+        if self._outputs is None:
+            self._outputs = self.elimination.relation.outputs @ self.start.now
+            self._outputs[0] += self.origin
+        return self._outputs
+
+    def free(self, weights: Array) -> Array:
+        return (weights * self.elimination.free) @ self.start.now
+
+    def filters(self) -> Array:
+        return self.elimination.filters
+
+
+class RadauSample(NamedTuple):
+    """A `ModeSample` made of two functions."""
+
+    modes: Callable[[Array], Array]
+    drive: Callable[[], Array]

@@ -22,7 +22,7 @@ CELLS = 2100
 
 
 def in_subspace(stepper):
-    return isinstance(stepper._run._state, ReducedTrajectory)
+    return isinstance(stepper._run.trajectory(), ReducedTrajectory)
 
 
 def assert_right(rod, t, rtol=1e-6, **data):
@@ -96,7 +96,7 @@ def test_an_interrupt_undoes_the_steps_that_nobody_was_to_see(steps, monkeypatch
 
     rod = Rod(0.5, cells=CELLS)
     stepper = rod.stepper()
-    monkeypatch.setattr("epde_pde.stepping.progress.Progress.show", interrupt)
+    monkeypatch.setattr("epde_pde.stepping.integrators.progress.Progress.show", interrupt)
     with pytest.raises(KeyboardInterrupt):
         stepper.solve()
     assert stepper.t == stepper.stats.steps == 0

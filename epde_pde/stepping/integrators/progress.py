@@ -6,6 +6,8 @@ import math
 from bisect import bisect_left
 from typing import Any
 
+from epde_pde.errors import ConvergenceError
+from epde_pde.stepping.integrators.driver import Observer
 from epde_pde.stepping.plan import Plan
 
 # Adaptive steps spend about as long on each decade of time. So many e-folds count as much as the
@@ -13,12 +15,18 @@ from epde_pde.stepping.plan import Plan
 _FOLDS_IN_A_SPAN = 40.0
 
 
-class Progress:
-    """Shows on stderr about how much of a run's work is done, if ``shown``."""
+class Progress(Observer):
+    """Shows on stderr about how much of the work of a ``plan`` is done, if ``shown``."""
 
-    def __init__(self, shown: bool) -> None:
-        self._shown, self._first = shown, 0.0
+    def __init__(self, plan: Plan, shown: bool) -> None:
+        self.plan, self._shown, self._first = plan, shown, 0.0
         self._bar: Any = None
+
+    def tick(self, t: float) -> None:
+        self.show(t, self.plan)
+
+    def fail(self, error: ConvergenceError) -> None:
+        self.close()
 
     def show(self, t: float, plan: Plan) -> None:
         """Move the bar to the time ``t``."""

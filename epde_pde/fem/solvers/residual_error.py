@@ -10,7 +10,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import Unsuited
-from epde_pde.lift.lift import Lift
+from epde_pde.memories.memory import Memory
 from epde_pde.stepping.norm import TINY
 
 # P is kept while its weights are within this ratio of the ideal ones, for a horizon or for a step.
@@ -21,16 +21,25 @@ _MOST_UNDERSTATEMENT = 1e3  # beyond it, rounding would hide what P⁻¹ r shoul
 _SOLVER_MARGIN = 100.0
 
 
-class Gauge:
-    """Keeps in the solver of ``full`` the matrix of some step, in a run of this ``span``."""
+class ResidualError:
+    """Keeps in the solver of ``full`` the matrix of some step, in a run of this ``span``.
 
-    def __init__(self, full: LinearStep, lifts: Sequence[Lift], span: float) -> None:
-        self._full, self._lifts, self._span = full, lifts, span
-        self._noise, self._revision = 0 * full.setup.norm.noise, -1
+    Attributes
+    ----------
+    memories
+        That of each term, as it is in the present step.
+    """
+
+    memories: Sequence[Memory]
+
+    def __init__(self, full: LinearStep, span: float) -> None:
+        self._full, self._span = full, span
+        self._noise, self._revision = np.zeros(full.setup.norm.count), -1
 
     def weights_of(self, h: float) -> list[float]:
         """Return the weights of the blocks in an implicit Euler step of size ``h``."""
-        return [1.0, *(float(each) for lift in self._lifts for each in lift.symbols(1 / h))]
+        gains = (memory.gains(np.array([1 / h]))[:, 0] for memory in self.memories)
+        return [1.0, *(1 / float(gain) for rows in gains for gain in rows)]
 
     def correction(self, residual: Array, sizes: Array, rtol: float) -> tuple[Array, Array]:
         """Return P⁻¹ ``residual`` and its size in each field, for fields of these ``sizes``."""

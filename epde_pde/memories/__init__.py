@@ -1,0 +1,1 @@
+"""How each kind of operator keeps its past: one small class for each, behind `Memory`."""
