@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
@@ -74,7 +75,8 @@ class Display(Observer):
     def reset(self, initial: Array) -> None:
         """Put ``initial`` into each component of ``u`` that the user has not set since."""
         system = self._system
-        values, own = system.data.ties.expanded(initial), system.values(system.u).copy()
+        system.fill(start := fem.Function(system.u.function_space), initial)
+        values, own = system.values(start), system.values(system.u).copy()
         for part in parts_of(system.u.function_space):
             for component in part.components:
                 dofs = part.dofs(system.owned, frozenset([component]))

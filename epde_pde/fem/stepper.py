@@ -15,8 +15,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array, real_number
+from epde_pde.fem import cahn_hilliard
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.spaces import dof_count
+from epde_pde.fem.forms.assembly import compiler_options
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.derivative import Order, actions_of
 from epde_pde.fem.forms.initial import InitialData
@@ -27,7 +29,7 @@ from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.run import Run
-from epde_pde.fem.solvers.assembly import compiler_options
+from epde_pde.fem.solvers.structure import Structure
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.fem.trajectory import FINEST_FRACTION
@@ -153,10 +155,12 @@ class TimeStepper:
             self._options = Options(petsc_options, petsc_options_prefix)
             compiler = compiler_options(jit_options, form_compiler_options)
             ties = ties_for(periodic, residual.form, u.function_space, comm)
-            data = MovingData(residual, t, update, bcs, bounds, ties, comm)
+            structure = cahn_hilliard.recognized(residual, self._options) or Structure()
+            data = MovingData(residual, t, update, bcs, structure.bounds(bounds), ties, comm)
+        structure.admit(data)
         self._initial_data = InitialData(u, du0, data, comm)
         plan, scheme = self._planned(residual, data)
-        self._system = System(residual, data, atol, compiler, comm)
+        self._system = System(residual, data, structure, atol, compiler, comm)
         self._begin(plan, scheme)
         release_forms()
 

@@ -12,17 +12,18 @@ from dolfinx import fem
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import Part, cell_dofs, dof_count, owned_count, parts_of, set_owned
+from epde_pde.fem.backend.spaces import Part, dof_count, owned_count, parts_of
+from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.interpolated import Interpolated
 from epde_pde.fem.forms.residual import Residual, linear_part
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
-from epde_pde.fem.solvers.assembly import Assembler
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.newton_step import NewtonStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
+from epde_pde.fem.solvers.structure import Structure
 from epde_pde.memories.kinds import MEMORIES
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.methods.bdf import stable_bdf_order
@@ -32,10 +33,6 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 from epde_pde.stepping.terms import Index
 
-_NEWTON_LINEAR_RTOL = 1e-6
-# A kept Jacobian is no better than the loosest of these. But at a tight rtol, what a solve leaves
-# in a small potential would pass for divergence.
-_PAIR_LINEAR_RTOLS = 3e-5, 3e-2
 _FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
@@ -62,6 +59,7 @@ class System:
         self,
         residual: Residual,
         data: MovingData,
+        structure: Structure,
         atol: Any,
         compiler_options: dict[str, Any],
         comm: MpiCommunicator,
@@ -98,9 +96,7 @@ class System:
             Fields(entries, differential, names.__getitem__, self.owned),
         )
         self.evolving = np.arange(self.owned)[index_of(evolving)]
-        if data.bounds and residual.pair and residual.pair.evolution == residual.pair.field:
-            self._move_bounds_to_the_potential()
-        self._compiler_options = compiler_options
+        self._structure, self._compiler_options = structure, compiler_options
         self._assembler: Assembler | None = None
         self._solvers = comm.branch()
 
@@ -165,9 +161,6 @@ class System:
         self.comm.disown(self._solvers)
         self._solvers = self.comm.branch()
         linear, order = self.is_linear, scheme.order
-        newton_rtol = _NEWTON_LINEAR_RTOL
-        if self.residual.pair:
-            newton_rtol = float(np.clip(30 * plan.rtol**1.5, *_PAIR_LINEAR_RTOLS))
         if scheme.basis.stages > 1:
             order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
@@ -181,7 +174,10 @@ class System:
             stats=self.stats,
             options=copy.deepcopy(self._options),
             assembler=self._assembler,
-            linear_rtol=max(plan.rtol / margin, 1e-14) if linear else newton_rtol,
+            structure=self._structure,
+            linear_rtol=max(plan.rtol / margin, 1e-14)
+            if linear
+            else self._structure.newton_rtol(plan.rtol),
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
         self.single = single = LinearStep(setup) if linear else NonlinearStep(setup)
@@ -213,20 +209,8 @@ class System:
         return function.x.array[: self.owned]
 
     def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
-        """Write some owned entries, and pass them on to ghosts and to periodic images."""
-        self.values(function)[index] = values
-        set_owned(function, self.data.ties.expanded(self.values(function)))
-
-    def _move_bounds_to_the_potential(self) -> None:
-        """A bound takes the place of its dof's equation, which must not be the balance of mass."""
-        V, given = self.u.function_space, self.data.boundary.given
-        one, other = (np.isin(cell_dofs(V.sub(number)), given) for number in range(2))
-        if self.comm.any((one != other).any()):
-            raise ValueError(
-                "bounds act in the equation of the potential, but bcs hold only one of the two "
-                "fields. Test that equation with the test function of the bounded field."
-            )
-        self.residual.swap_equations()
+        """Set a ``function`` in the space of ``u`` from the ``values`` of some unknowns."""
+        self.single.setup.assembler.fill(function, values, index)
 
     def _work(self, plan: Plan) -> Work:
         grid, linear = plan.grid, self.is_linear

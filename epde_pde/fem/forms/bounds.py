@@ -12,7 +12,6 @@ from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, place_of, standalone
-from epde_pde.fem.forms.dependence import split_pair
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
@@ -30,18 +29,14 @@ class Bounds:
         self._limits = np.outer([-math.inf, math.inf], np.ones(len(self._u.x.array)))
         self.low, self.high = self._limits[:, : owned_count(V)]
         self._writers: list[Callable[[float], None]] = []
-        self._given = False
-        if residual.pair and not _has_pairs(bounds):  # a potential has no bounds of its own
-            bounds = [bounds if n == residual.pair.field else None for n in range(2)]
+        self.spaces: list[fem.FunctionSpace] = []  # that have a bound
         for name, pair, space in _pairs("bounds", bounds, V):
             for side, value, row in zip(("lower", "upper"), pair, self._limits, strict=True):
                 if value is not None:
                     self._take(f"The {side} bound in {name}", value, space, row)
-                    if not residual.pair:
-                        _check_mass(residual, space)
 
     def __bool__(self) -> bool:
-        return self._given
+        return bool(self.spaces)
 
     def evaluate(self, t: float) -> None:
         """Bring the bounds to the time ``t``. This needs no other rank."""
@@ -56,7 +51,7 @@ class Bounds:
 
     def join_images(self) -> None:
         """Give periodic images, which share one value, the tightest of their bounds."""
-        if not (self._given and self._ties):
+        if not (self.spaces and self._ties):
             return
         low, high = self._ties.greatest(self.low), -self._ties.greatest(-self.high)
         size = np.abs(low[np.isfinite(low)]).max(initial=0.0)
@@ -71,7 +66,7 @@ class Bounds:
 
     def clipped(self, values: Array) -> Array:
         """Return the nearest owned ``values`` that keep the bounds, but for released dofs."""
-        return np.clip(values, self.low, self.high) if self._given else values
+        return np.clip(values, self.low, self.high) if self.spaces else values
 
     def release(self, dofs: Array) -> None:
         """Take the bounds from ``dofs`` whose values are set otherwise."""
@@ -92,7 +87,7 @@ class Bounds:
 
     def warn_of_impacts(self, inertial: Sequence[Index]) -> None:
         """Warn if any of the ``inertial`` dofs, which have a velocity, has a bound."""
-        if not self._given:
+        if not self.spaces:
             return
         bounded = np.isfinite(self.low) | np.isfinite(self.high)
         if self._comm.any(any(bounded[dofs].any() for dofs in inertial)):
@@ -104,7 +99,8 @@ class Bounds:
 
     def _take(self, name: str, value: Any, V: fem.FunctionSpace, row: Array) -> None:
         check_free_of(self._u, name, value)
-        self._given, whole = True, self._u.function_space
+        whole = self._u.function_space
+        self.spaces.append(V)
         if isinstance(value, fem.Function) and value.function_space == whole and V is whole:
             self._writers.append(lambda t: np.copyto(row, value.x.array))
             return
@@ -112,21 +108,6 @@ class Bounds:
             if not is_nodal(part):
                 raise ValueError(f"{name} needs dofs that are values at points, as Lagrange's are.")
             self._writers.append(_writer(name, value, part.space, row))
-
-
-def _check_mass(residual: Residual, bounded: fem.FunctionSpace) -> None:
-    """Refuse a bound that would replace the balance of mass of a phase field among other fields."""
-    if len(residual.u.ufl_shape) != 1:
-        return
-    path, jacobians = tuple(bounded.component()), residual.jacobians()
-    parts = [p for p in parts_of(residual.u.function_space) if p.path[: len(path)] == path]
-    for field in (component for part in parts for component in part.components):
-        if (pair := split_pair(jacobians, field)) and pair.evolution == field:
-            raise ValueError(
-                f"bounds on component {field} of u would take the place of its balance of mass. "
-                "Exchange the test functions of its two equations, so that its own goes with that "
-                "of the potential, and give one pair of bounds or None for each part."
-            )
 
 
 def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable[[float], None]:
@@ -142,7 +123,8 @@ def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable
     return write
 
 
-def _has_pairs(bounds: Any) -> bool:
+def has_pairs(bounds: Any) -> bool:
+    """Say whether ``bounds`` lists an entry for each part, and is not one (low, high) for all."""
     return isinstance(bounds, list | tuple) and any(isinstance(b, list | tuple) for b in bounds)
 
 
@@ -151,7 +133,7 @@ def _pairs(name: str, bounds: Any, V: fem.FunctionSpace) -> Iterator[tuple[str, 
     if bounds is None:
         return
     subspaces = [V.sub(number) for number in range(V.num_sub_spaces)]
-    if _has_pairs(bounds):
+    if has_pairs(bounds):
         for spaces in (subspaces, [part.space for part in parts_of(V)]):
             if len(spaces) == len(bounds):
                 for number, space in enumerate(spaces):

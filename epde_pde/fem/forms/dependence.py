@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 import ufl
@@ -92,7 +91,7 @@ def components_used(expression: Any, u: Any) -> frozenset[int]:
 def _components(expression: Any, u: Any) -> Iterator[int]:
     places = np.arange(np.prod(u.ufl_shape)).reshape(u.ufl_shape)
     # Indices are not carried through a ufl.variable, which means nothing once diff is expanded.
-    expression = map_expr_dag(_WithoutVariables(), expand_derivatives(expression))
+    expression = without_variables(expand_derivatives(expression))
     for index in np.ndindex(expression.ufl_shape):
         entry = expand_indices(expand_derivatives(expression[index] if index else expression))
         for node in unique_post_traversal(entry):
@@ -105,56 +104,9 @@ def _components(expression: Any, u: Any) -> Iterator[int]:
                     yield from range(places.size)
 
 
-class SplitPair(NamedTuple):
-    """A fourth-order equation as two of second order, for a field c and its potential μ:
-
-        D c = ∇·(m ∇μ) + ...,   μ = −∇·(κ ∇c) + f(c) + ...
-
-    c is the component ``field`` of u, and the test function's component ``evolution`` goes with
-    the first equation.
-    """
-
-    field: int
-    evolution: int
-
-
-def split_pair(jacobians: Sequence[ufl.Form], field: int) -> SplitPair | None:
-    """Recognize one from ∂F/∂u and each ∂F/∂d, with this ``field`` as its c."""
-    stiffness, *masses = map(_couplings, jacobians)
-    mass = set().union(*masses)
-    fluxes = sorted((row, column) for row, a, column, b in stiffness if a == b == 1)
-    for (evolution, potential), (other, column) in product(fluxes, fluxes):
-        distinct = column == field != potential and other != evolution
-        plain = (other, 0, potential, 0) in stiffness and (other, potential) not in fluxes
-        if distinct and plain and (evolution, 0, field, 0) in mass:
-            return SplitPair(field, evolution)
-    return None
-
-
-def _couplings(form: ufl.Form) -> set[tuple[int, ...]]:
-    """Return the terms in the cells, as the component and the gradients of test and trial."""
-    found: set[tuple[int, ...]] = set()
-    for integral in form.integrals_by_type("cell"):
-        integrand = expand_indices(map_expr_dag(_WithoutVariables(), integral.integrand()))
-        terms: dict[Any, set[tuple[tuple[int, int, int], ...]]] = {}
-        for node in unique_post_traversal(integrand):
-            below = [terms[operand] for operand in node.ufl_operands if terms[operand]]
-            if isinstance(node, classes.Product) and len(below) == 2:
-                terms[node] = {tuple(sorted(one + other)) for one, other in product(*below)}
-            else:
-                terms[node] = set().union(*below) or _argument_in(node)
-        found |= {term[0][1:] + term[1][1:] for term in terms[integrand] if len(term) == 2}
-    return found
-
-
-def _argument_in(node: Any) -> set[tuple[tuple[int, int, int], ...]]:
-    if not isinstance(node, classes.Indexed):
-        return set()
-    (operand, indices), gradients = node.ufl_operands, 0
-    while isinstance(operand, classes.Grad):
-        operand, gradients = operand.ufl_operands[0], gradients + 1
-    is_argument = isinstance(operand, ufl.Argument)
-    return {((operand.number(), int(indices[0]), gradients),)} if is_argument else set()
+def without_variables(expression: Any) -> Any:
+    """Return ``expression`` with each `ufl.variable` replaced by what it stands for."""
+    return map_expr_dag(_WithoutVariables(), expression)
 
 
 class _WithoutVariables(MultiFunction):

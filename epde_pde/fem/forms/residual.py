@@ -17,11 +17,9 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.dependence import (
     NONLINEAR,
-    SplitPair,
     components_used,
     degree,
     has_free_term,
-    split_pair,
 )
 from epde_pde.fem.forms.derivative import Action, TimeOperator
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
@@ -47,8 +45,6 @@ class Residual:
         The fields d_i, and the term of each. An order that varies in space has one for each node.
     evolving
         The components that a derivative acts on, and not only an integral.
-    pair
-        Which field is which, if F is like the equation of Cahn and Hilliard.
     frozen
         The coefficients and constants inside a `Dt` or an `It`, which must not change.
     """
@@ -80,7 +76,7 @@ class Residual:
             self.evolving |= frozenset() if node.is_integral else components
             self.frozen += [c for c in extract_coefficients(node.operand) if c is not u]
             self.frozen += extract_constants(node.operand)
-        self._swapped = False
+        self._equations: Sequence[int] = ()
         self.lay_out()
         for order in (each for each in self.orders.values() if each.in_space):
             forms = self.form, *self.jacobians()
@@ -89,11 +85,6 @@ class Residual:
             degree(integral.integrand(), self.unknowns) < NONLINEAR
             for integral in self.form.integrals()
         )
-        self.pair: SplitPair | None = None
-        if len(frozenset[int]().union(*self.components)) == len(self.evolving) == 1 and _has_twins(
-            u
-        ):
-            self.pair = split_pair(self.jacobians(), min(self.evolving))
 
     def lay_out(self) -> None:
         """Make `form`, with as many fields as the layouts of the `orders` ask for."""
@@ -114,9 +105,9 @@ class Residual:
             return reduce(add, (share * linear_part(operand, self.u, d) for share, d in pairs))
 
         form = self._replaced(self._F, self._nodes, value)
-        if self._swapped:
+        if self._equations:
             (test,) = form.arguments()
-            form = ufl.replace(form, {test: ufl.as_vector([test[1], test[0]])})
+            form = ufl.replace(form, {test: ufl.as_vector([test[n] for n in self._equations])})
         self._outline = with_macro_rules(expand_derivatives(form))
         self.form = filled_in(self._outline, self._shares)
 
@@ -180,12 +171,10 @@ class Residual:
                     )
         return self._replaced(x, nodes, value) if nodes else x
 
-    def swap_equations(self) -> None:
-        """Let the two equations of a `pair` exchange their test functions."""
-        assert self.pair is not None
-        self._swapped = True
+    def permute_equations(self, places: Sequence[int]) -> None:
+        """Test equation i with the component ``places[i]`` of the test function."""
+        self._equations = places
         self.lay_out()
-        self.pair = self.pair._replace(evolution=1 - self.pair.evolution)
 
     def jacobians(self) -> list[ufl.Form]:
         """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty."""
@@ -216,13 +205,6 @@ def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
             for integral in form.integrals()
         ]
     )
-
-
-def _has_twins(u: fem.Function) -> bool:
-    """Say whether ``u`` consists of two continuous Lagrange fields of one degree."""
-    elements = u.ufl_element().sub_elements
-    alike = u.ufl_shape == (2,) and len(elements) == 2 and elements[0] == elements[1]
-    return alike and elements[0].family_name == "P" and not elements[0].discontinuous
 
 
 def linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from dolfinx import fem
 from petsc4py import PETSc
 
 from epde_pde.fem.backend.spaces import dof_count
-from epde_pde.fem.la import cahn_hilliard
+from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner
 
-DIRECT = ("lu", "cholesky")
 _MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
 _FIRST_PATIENCE = 120  # iterations, after which a default solver must show progress
-_FEWEST_SPLIT_DOFS = {2: 8000, 3: 3000}  # from which the block preconditioner is quicker than LU
 _LEAST_SAVING = 3e5  # microseconds; for less, exact factors are preferred
 
 
@@ -29,18 +26,22 @@ class Work(NamedTuple):
 class Defaults:
     """Chooses the options that go under the ``given`` ones, for a matrix on ``V``.
 
-    If ``split``, the matrix is like that of Cahn and Hilliard, and has a Python preconditioner.
+    A preconditioner for its ``blocks`` takes the place of multigrid.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, given: dict[str, Any], work: Work, split: bool = False
+        self,
+        V: fem.FunctionSpace,
+        given: dict[str, Any],
+        work: Work,
+        blocks: BlockPreconditioner | None = None,
     ) -> None:
         self._given, self.work, self._element = given, work, V.ufl_element()
-        self._size, self._split = dof_count(V), split
+        self._size, self._blocks = dof_count(V), blocks
         self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
         self.patience, self._rung, self._set_ups, self._waiting_time = _FIRST_PATIENCE, 0, 0, 1
         # What to try, in turn, where multigrid is chosen. The last is never given up.
-        self._ladder = ["python"] if split else ["gamg", "bjacobi"]
+        self._ladder = ["python"] if blocks else ["gamg", "bjacobi"]
         self._ladder.append("direct" if self._factors_fit else self._ladder[0])
         if given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
             del self._ladder[1:]
@@ -71,8 +72,8 @@ class Defaults:
         named = given.get("pc_factor_mat_solver_type")
         multigrid = costs.pop("gamg") + _LEAST_SAVING
         iterative = self._dim > 1 and (not self._factors_fit or multigrid < min(costs.values()))
-        if self._split:
-            iterative = self._size >= _FEWEST_SPLIT_DOFS.get(self._dim, math.inf)
+        if self._blocks:
+            iterative = self._blocks.beats_factors()
         else:
             iterative &= not self._element.is_mixed and self._element.family_name == "P"
         preconditioner = self._ladder[self._rung]
@@ -99,8 +100,8 @@ class Defaults:
         }
         if self._element.block_size == self._dim > 1 and preconditioner == "gamg":
             defaults["pc_gamg_threshold"] = 0.02  # a third fewer iterations on a beam
-        if self._split and preconditioner == "python":
-            defaults |= cahn_hilliard.DEFAULTS | {"ksp_gmres_restart": 60}
+        if self._blocks and preconditioner == "python":
+            defaults |= self._blocks.options
         if preconditioner in DIRECT:
             native = costs.get("petsc", float("inf")) <= costs["mumps"]
             package = "petsc" if native else _pivoting_package()

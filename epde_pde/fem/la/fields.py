@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations, count
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -13,10 +13,31 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, standalone
-from epde_pde.fem.forms.dependence import SplitPair
-from epde_pde.fem.la import cahn_hilliard, matrices
-from epde_pde.fem.la.defaults import DIRECT
+from epde_pde.fem.la import matrices
 from epde_pde.stepping.terms import Index
+
+DIRECT = ("lu", "cholesky")
+
+
+class BlockPreconditioner(Protocol):
+    """PETSc's Python context for a preconditioner that knows the structure of the equations.
+
+    Attributes
+    ----------
+    options
+        The defaults that go with it.
+    held
+        The dofs whose rows and columns the matrix has lost.
+    """
+
+    options: dict[str, Any]
+    held: Array
+
+    def beats_factors(self) -> bool:
+        """Say whether it is quicker than LU, on its space."""
+
+    def rough_rtol(self, rtol: float) -> float:
+        """Return the KSP's tolerance for a solution that may err by ``rtol``."""
 
 
 class FieldAdvice:
@@ -25,7 +46,7 @@ class FieldAdvice:
     Attributes
     ----------
     blocks
-        The Python preconditioner, if the fields are a ``pair`` like Cahn and Hilliard's.
+        The Python preconditioner, if there is one and the user has not given another.
     splits
         The parts of a mixed space, if the preconditioner is ``fieldsplit``.
     """
@@ -35,20 +56,11 @@ class FieldAdvice:
         V: fem.FunctionSpace,
         given: dict[str, Any],
         comm: MpiCommunicator,
-        pair: SplitPair | None,
+        blocks: BlockPreconditioner | None,
     ) -> None:
-        if (kind := given.get("pc_type")) == cahn_hilliard.NAME:
-            if not pair:
-                raise ValueError(
-                    f"petsc_options asks for pc_type {kind}, but F does not have that structure: "
-                    "two Lagrange fields of one degree, with Dt on one of them."
-                )
-            given["pc_type"] = "python"
-        self._space, self._comm, self._wants_motions = V, comm, not pair
-        self.blocks, self.splits = None, None
-        if pair and "pc_python_type" not in given:
-            self.blocks = cahn_hilliard.CahnHilliard(V, pair, comm)
-        if kind == "fieldsplit" and V.ufl_element().is_mixed:
+        self._space, self._comm, self._wants_motions = V, comm, not blocks
+        self.blocks, self.splits = None if "pc_python_type" in given else blocks, None
+        if given.get("pc_type") == "fieldsplit" and V.ufl_element().is_mixed:
             self.splits = Splits(V, given, comm)
 
     def advise(self, pc: PETSc.PC) -> None:

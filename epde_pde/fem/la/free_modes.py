@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from dolfinx import fem
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count, parts_of
+from epde_pde.fem.forms.assembly import Assembler
 
 
 class FreeMode(NamedTuple):
@@ -26,13 +27,10 @@ class FreeModes:
 
     The solution is then moved along them until it has the same part in them as ``initial``, in the
     sense of L². So a free constant keeps the mean that its field had at the start.
-    ``mass_times`` multiplies by the matrix of that product.
     """
 
-    def __init__(
-        self, V: fem.FunctionSpace, comm: MpiCommunicator, mass_times: Callable[[Array], Array]
-    ) -> None:
-        self._mass_times = mass_times
+    def __init__(self, V: fem.FunctionSpace, comm: MpiCommunicator, assembler: Assembler) -> None:
+        self._assembler = assembler
         self._space, self._comm, self._owned = V, comm, owned_count(V)
         self.modes: list[FreeMode] = []
         self.initial: Array = np.zeros(self._owned)
@@ -43,14 +41,14 @@ class FreeModes:
             for component in part.components[: part.element.block_size]:
                 vector = np.zeros(self._owned)
                 vector[part.dofs(self._owned, frozenset([component]))] = 1
-                yield vector
+                yield self._assembler.unknowns_of(vector)
 
     def add(self, vector: Array, prominence: Array) -> FreeMode:
         """Note a null vector, and pin the dof in which it has the most ``prominence``."""
         tops = self._comm.mpi.allgather(prominence.max(initial=0.0))
         pinned = np.array([prominence.argmax()] if np.argmax(tops) == self._comm.rank else [], int)
         vector = vector / self._comm.sum(np.array([vector[pinned].sum()]))[0]
-        self.modes = [*self.modes, FreeMode(vector, pinned, self._mass_times(vector))]
+        self.modes = [*self.modes, FreeMode(vector, pinned, self._assembler.mass_times(vector))]
         return self.modes[-1]
 
     def removed_from(self, change: Array) -> Array:

@@ -11,10 +11,9 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.forms.dependence import SplitPair
 from epde_pde.fem.la import matrices
-from epde_pde.fem.la.defaults import DIRECT, Defaults, Work
-from epde_pde.fem.la.fields import FieldAdvice
+from epde_pde.fem.la.defaults import Defaults, Work
+from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner, FieldAdvice
 from epde_pde.fem.la.options import Options, reason_name
 from epde_pde.stepping.problem import Stats
 
@@ -58,12 +57,12 @@ class Ksp:
         rtol: float,
         work: Work,
         shell: Any = None,
-        pair: SplitPair | None = None,
+        blocks: BlockPreconditioner | None = None,
     ) -> None:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
         self._rtol, self._space, self._shell = rtol, V, shell
-        self.fields = FieldAdvice(V, options.given, comm, pair)
-        self._chooser = Defaults(V, options.given, work, split=self.fields.blocks is not None)
+        self.fields = FieldAdvice(V, options.given, comm, blocks)
+        self._chooser = Defaults(V, options.given, work, self.fields.blocks)
         self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
@@ -105,8 +104,13 @@ class Ksp:
 
     @property
     def has_blocks(self) -> bool:
-        """Whether the preconditioner is that for Cahn and Hilliard's equation."""
+        """Whether the preconditioner in use is the `BlockPreconditioner`."""
         return self.fields.blocks is not None and self.petsc.getPC().getType() == "python"
+
+    def rough_rtol(self, rtol: float) -> float:
+        """Return the tolerance for a solution that may err by ``rtol``."""
+        blocks = self.fields.blocks
+        return blocks.rough_rtol(rtol) if blocks and self.has_blocks else rtol
 
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""

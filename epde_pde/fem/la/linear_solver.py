@@ -39,8 +39,6 @@ class LinearSolver:
     ----------
     active
         The dofs that lie on a bound, and that the next `changed` is to hold.
-    tied
-        The dofs that periodic conditions have merged into others.
     held
         All dofs whose rows and columns the matrix has lost.
     """
@@ -66,7 +64,6 @@ class LinearSolver:
         self._searched = self._measured = False
         self.held: Array = np.zeros(0, int)
         self.active: Array = self.held
-        self.tied: Array = self.held
         self.revision = 0  # how often the matrix has changed
 
     def changed(self, fixed: Array, rescale: bool = True) -> None:
@@ -162,7 +159,6 @@ class LinearSolver:
                 self.free.modes = [*self.free.modes, mode]
                 self._hold(mode.pinned)
         for constant in () if self._searched else self.free.constants():
-            constant[self.tied] = 0
             if self._is_null(constant):
                 self._hold(self.free.add(constant, constant).pinned)
         for _ in range(_MOST_FREE_MODES + 1):

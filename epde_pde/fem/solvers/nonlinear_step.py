@@ -146,12 +146,9 @@ class NonlinearStep(PetscStep):
 
     def _set_unknowns(self, change: Array) -> None:
         u, *derivatives = self._unknowns
-        ties, bounds = self._data.ties, self._data.bounds
-        set_owned(u, ties.expanded(bounds.clipped(self._equation.base[0] + change)))
+        self._assembler.fill(u, self._data.bounds.clipped(self._equation.base[0] + change))
         for function, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
-            set_owned(function, values, index)
-            if ties:
-                set_owned(function, ties.expanded(function.x.array[: self._owned]))
+            self._assembler.fill(function, values, index)
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la import matrices
@@ -24,7 +25,7 @@ from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
 from epde_pde.fem.la.options import Options
-from epde_pde.fem.solvers.assembly import Assembler
+from epde_pde.fem.solvers.structure import Structure
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import ErrorNorm
@@ -45,6 +46,7 @@ class StepSetup:
     stats: Stats
     options: Options
     assembler: Assembler
+    structure: Structure
     linear_rtol: float
     work: Work
 
@@ -67,14 +69,14 @@ class PetscStep(ABC):
         self._assembler = setup.assembler
         ksp = Ksp(
             self._new_matrix(), V, setup.options, setup.comm, setup.stats,
-            rtol=setup.linear_rtol, work=setup.work, pair=setup.residual.pair,
+            rtol=setup.linear_rtol, work=setup.work,
+            blocks=setup.structure.preconditioner(setup.comm),
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
-        free = FreeModes(V, self._comm, self._assembler.mass_times)
+        free = FreeModes(V, self._comm, self._assembler)
         self.solver = LinearSolver(
             ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
         )
-        self.solver.tied = self._data.ties.dofs
         self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
         self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
         self.matrix_revision = 0  # how often a linear problem's blocks have changed
@@ -130,9 +132,7 @@ class PetscStep(ABC):
         wholes = [np.zeros(self._owned) for _ in shifts]
         for whole, index, shift in zip(wholes, self._indices, shifts, strict=True):
             whole[index] = shift
-        if self.solver.ksp.has_blocks:  # whose residual is the error, and needs no margin
-            rtol = min(max(10 * rtol, 1e-4), 0.1)
-        return self._solved(self.inertia(wholes), rtol)
+        return self._solved(self.inertia(wholes), self.solver.ksp.rough_rtol(rtol))
 
     def rounding(self, magnitudes: Array, change: Array) -> Array:
         """Random signs stand in for absolute values, so that plain products will do."""

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from problems import square, unknown
 from ufl import dx, grad, inner
 
-from epde_pde.fem.solvers.kernels import with_own_rules, with_products
+from epde_pde.fem.forms.kernels import with_own_rules, with_products
 
 
 @pytest.mark.quick_cases(1)

@@ -14,16 +14,18 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count, set_owned
+from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.forms.kernels import with_own_rules, with_products
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual, weighted_sum
-from epde_pde.fem.solvers.kernels import with_own_rules, with_products
+from epde_pde.stepping.terms import Index
 
 
 class Assembler:
-    """Assembles one vector form, and any weighted sum of the residual's Jacobians, with ``ties``.
+    """The equations as the solvers see them, after ``ties`` have transformed them.
 
-    ``options`` are those of `fem.form`.
+    Ties make the dofs P x of the solvers' unknowns x. So this assembles Pᵀ F for one vector form F,
+    and Pᵀ J P for any weighted sum J of the residual's Jacobians. ``options`` are for `fem.form`.
     """
 
     def __init__(
@@ -49,6 +51,18 @@ class Assembler:
         self._vector_form = None if vector_form.empty() else compiled(vector_form)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
+    def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
+        """Set ``function`` from the ``values`` of some unknowns."""
+        owned = function.x.array[: self._owned]
+        owned[index] = values
+        if self._ties:
+            owned[:] = self._ties.expanded(owned)
+        function.x.scatter_forward()
+
+    def unknowns_of(self, values: Array) -> Array:
+        """Return the unknowns that stand for a function with these owned ``values``."""
+        return self._ties.merged(values)
+
     def new_matrix(self) -> PETSc.Mat:
         """Return a matrix with the sparsity that all Jacobians share."""
         matrix = self._ties.new_matrix(self._matrix_form)
@@ -73,7 +87,7 @@ class Assembler:
     def mass_times(self, values: Array) -> Array:
         """Return the L² products of a function that has these ``values`` with all others."""
         function, form = self._product
-        set_owned(function, self._ties.expanded(values))
+        self.fill(function, values)
         return self._assembled(form, fem.Function(self._space).x).copy()
 
     def _assembled(self, form: fem.Form | None, vector: la.Vector) -> Array:
