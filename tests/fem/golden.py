@@ -13,7 +13,7 @@ from problems import Rod, interval, mixed, unknown
 from ufl import dx
 
 import epde_pde as ep
-from epde_pde.fem import Dt, Probes, TimeStepper
+from epde_pde.fem import Dt, It, Probes, TimeStepper
 
 
 def uniform():
@@ -68,7 +68,19 @@ def layers():
     return TimeStepper(F, u, (0, 1), rtol=1e-7), Probes(u, [0.3, 0.7]), exact
 
 
-RUNS = {uniform: 1, adaptive: 1, wave: 1, fields: 1, swing: 1, layers: 5}  # and their first format
+def integral():
+    """An integral and a Riemann–Liouville term, by Radau."""
+    domain = interval(2)
+    u, v = unknown(domain, mixed(domain, 1, 1))
+    u.x.array[:] = 1
+    a, b = ufl.split(u)
+    F = ((a + It(a, 0.5) - 1) * v[0] + Dt(b, ep.Caputo(1) + ep.RiemannLiouville(0.5)) * v[1]) * dx
+    stepper = TimeStepper(F, u, (0, 1), method="Radau", rtol=1e-7)
+    return stepper, Probes(u, [0.3]), lambda t: np.array([relaxation([t, t], 0.5)])
+
+
+# Each run, and its first format.
+RUNS = {uniform: 1, adaptive: 1, wave: 1, fields: 1, swing: 1, layers: 5, integral: 5}
 
 
 def path_of(run, version):

@@ -1,6 +1,7 @@
 """save and load."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -239,6 +240,49 @@ def test_every_format_still_opens(run, version, folder):
     for time in (0.3001, 1.0):
         stepper.advance(time)
         assert values() == pytest.approx(exact(time), abs=1e-6)
+
+
+OPTIONAL = ["run/stats", *(f"run/state/{name}" for name in ("scales", "control", "problem"))]
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("run", golden.RUNS)
+def test_a_checkpoint_needs_only_its_mathematics(run, tmp_path):
+    shutil.copy(golden.path_of(run, VERSION), path := tmp_path / "bare.h5")
+    with h5py.File(path, "r+") as file:
+        for group in OPTIONAL:
+            file.pop(group, None)
+    stepper, values, exact = run()
+    stepper.load(path)
+    for time in (0.3, 0.31, 1.0):
+        stepper.advance(time)
+        assert values() == pytest.approx(exact(time), abs=1e-6)
+
+
+def test_another_step_control_needs_no_other_format(tmp_path):
+    shutil.copy(golden.path_of(golden.adaptive, VERSION), path := tmp_path / "tuned.h5")
+    with h5py.File(path, "r+") as file:
+        control = file["run/state/control"].attrs
+        control["wanted_step"] = control.pop("h")
+    stepper, values, exact = golden.adaptive()
+    stepper.load(path)
+    stepper.solve()
+    assert values() == pytest.approx(exact(1.0), abs=1e-6)
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("run", golden.RUNS)
+def test_what_a_checkpoint_must_hold_changes_only_with_its_format(run, tmp_path):
+    def required(path):
+        with h5py.File(path) as file:
+            file.visit((names := []).append)
+            names += [f"{name}/{key}" for name in names for key in file[name].attrs]
+        return {name for name in names if not name.startswith(tuple(OPTIONAL))}
+
+    stepper, *_ = run()
+    stepper.advance(0.01)
+    stepper.save(tmp_path / "new.h5")
+    assert required(tmp_path / "new.h5") == required(golden.path_of(run, VERSION))
 
 
 def time_saved(path):
