@@ -53,10 +53,8 @@ def recognized(residual: Residual, options: Options) -> Structure | None:
     u, pair, elements = residual.u, None, residual.u.ufl_element().sub_elements
     alike = u.ufl_shape == (2,) and len(elements) == 2 and elements[0] == elements[1]
     lagrange = alike and elements[0].family_name == "P" and not elements[0].discontinuous
-    if (
-        lagrange
-        and len(frozenset[int]().union(*residual.components)) == len(residual.evolving) == 1
-    ):
+    acted_on = frozenset[int]().union(*residual.components)
+    if lagrange and len(acted_on) == len(residual.evolving) == 1:
         pair = _pair_in(residual.jacobians(), min(residual.evolving))
     if options.given.get("pc_type") == NAME:
         if not pair:
@@ -130,11 +128,8 @@ class _Alone(Structure):
 
     def bounds(self, given: Any) -> Any:
         """One (low, high) is meant for the field, as a potential has no bounds of its own."""
-        return (
-            given
-            if has_pairs(given)
-            else [given if n == self._pair.field else None for n in (0, 1)]
-        )
+        own = [given if number == self._pair.field else None for number in (0, 1)]
+        return given if has_pairs(given) else own
 
     def admit(self, data: MovingData) -> None:
         """A bound takes the place of its dof's equation, which must not be the balance of mass."""
@@ -167,9 +162,8 @@ class _AmongOtherFields(Structure):
         paths = {tuple(space.component()) for space in data.bounds.spaces}
         for part in parts_of(self._residual.u.function_space):
             for field in part.components if any(part.path[: len(p)] == p for p in paths) else ():
-                if (
-                    pair := _pair_in(self._residual.jacobians(), field)
-                ) and pair.evolution == field:
+                pair = _pair_in(self._residual.jacobians(), field)
+                if pair and pair.evolution == field:
                     raise ValueError(
                         f"bounds on component {field} of u would take the place of its balance of "
                         "mass. Exchange the test functions of its two equations, so that its own "

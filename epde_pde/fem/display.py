@@ -68,9 +68,8 @@ class Display(Observer):
     def was_changed(self, dofs: Index = slice(None)) -> bool:
         """Say whether the user has set any of these ``dofs`` of ``u`` since, on any rank."""
         system, view = self._system, self.view
-        return view is not None and system.comm.any(
-            not np.array_equal(system.values(system.u)[dofs], view.values[dofs])
-        )
+        own = system.values(system.u)[dofs]
+        return view is not None and system.comm.any(not np.array_equal(own, view.values[dofs]))
 
     def reset(self, initial: Array) -> None:
         """Put ``initial`` into each component of ``u`` that the user has not set since."""
@@ -101,9 +100,8 @@ class Display(Observer):
             shares = [nodes.shares(each.orders()) for each in sums]
             for each in sums:
                 each.function.x.array[:] = 0
-            for number, row in enumerate(
-                order.memory.with_orders(nodes.orders[:, None]).value(sample)
-            ):
+            rows = order.memory.with_orders(nodes.orders[:, None]).value(sample)
+            for number, row in enumerate(rows):
                 system.fill(field, trajectory.on_dofs(row, term), index)
                 for each, own in zip(sums, shares, strict=True):
                     each.add(own[number])

@@ -48,10 +48,8 @@ class Run:
         self.scheme_is_free = False  # whether a checkpoint may bring its own
         self._initial_data, self._resolution = initial, FINEST_FRACTION * plan.span
         self.memories = self._new_memories()
-        self._display, self._progress = (
-            Display(system),
-            Progress(plan, progress and system.comm.rank == 0),
-        )
+        self._display = Display(system)
+        self._progress = Progress(plan, progress and system.comm.rank == 0)
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
         self._driver: Driver | None = None
@@ -148,10 +146,8 @@ class Run:
             self._check_room(memories, scheme)
 
         with self._user_call():
-            system, subject = (
-                self.system,
-                self._subject(None if self.scheme_is_free else self._scheme),
-            )
+            system = self.system
+            subject = self._subject(None if self.scheme_is_free else self._scheme)
             scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, check)
             if system.data.bounds:
                 self._check_bounds(path, run["t"], run["u"][0])

@@ -91,10 +91,8 @@ class System:
         entries = [index_of(components) for _, components in fields]
         if atol is not None:
             atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
-        self._atol, self._fields = (
-            atol,
-            Fields(entries, differential, names.__getitem__, self.owned),
-        )
+        self._atol = atol
+        self._fields = Fields(entries, differential, names.__getitem__, self.owned)
         self.evolving = np.arange(self.owned)[index_of(evolving)]
         self._structure, self._compiler_options = structure, compiler_options
         self._assembler: Assembler | None = None
@@ -165,6 +163,7 @@ class System:
             order = stable_bdf_order(plan)  # which a checkpoint may yet ask for
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
         margin = 10 if plan.grid else 30 * plan.rtol ** (-1 / order)
+        linear_rtol = max(plan.rtol / margin, 1e-14)
         setup = StepSetup(
             residual=self.residual,
             indices=[self.indices[term] for term in residual.terms],
@@ -175,9 +174,7 @@ class System:
             options=copy.deepcopy(self._options),
             assembler=self._assembler,
             structure=self._structure,
-            linear_rtol=max(plan.rtol / margin, 1e-14)
-            if linear
-            else self._structure.newton_rtol(plan.rtol),
+            linear_rtol=linear_rtol if linear else self._structure.newton_rtol(plan.rtol),
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
         self.single = single = LinearStep(setup) if linear else NonlinearStep(setup)
@@ -190,9 +187,7 @@ class System:
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
         large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
-        fading = all(
-            each.order <= 1 and MEMORIES[each.kind].differentiates for each in plan.operators
-        )
+        fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
         suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
         return large and fading and suited
 

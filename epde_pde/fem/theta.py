@@ -35,9 +35,7 @@ class ThetaFields(list[fem.Function]):
         """Return φ_j = start + y_j / (1 − θ_j) at the time ``t``, for a ``term``'s top modes."""
         u, own = system.u, trajectory.origin.terms[term]
         lift, sample = own.memory.lift, trajectory.sample(term, t)
-        start = (
-            own.derivatives[-1] if own.memory.derivatives else own.origin(trajectory.origin.initial)
-        )
+        start = [own.origin(trajectory.origin.initial), *own.derivatives][-1]
         modes, rows = lift.levels[-1], np.eye(lift.size)[lift.rows[-1], None]
         values = (trajectory.on_dofs(sample.modes(row)[0], term) for row in rows)
 

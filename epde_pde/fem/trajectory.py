@@ -38,7 +38,7 @@ FINEST_FRACTION = 1e-9  # of the span: the earliest adaptive result, unless one 
 _MOST_TRIES = 6
 # With moving data each step passes over all vectors, so they are narrowed while there is room.
 _LEAST_FILL, _FILL_GROWTH = 0.35, 2.5
-_LONGEST_STRIDE = 500  # times max_step; an interrupt undoes a whole stride
+_MOST_SKIPPED = 500  # times max_step; an interrupt undoes all of them
 # A full subspace drops what is below this share of the tolerance, and must keep at most this share.
 _NEGLIGIBLE, _MOST_KEPT = 1e-4, 0.7
 
@@ -71,15 +71,8 @@ class FullTrajectory(Trajectory):
     def of(system: System, plan: Plan, origin: Origin, data: Data | None) -> FullTrajectory:
         """Return one at the ``origin``, or in the state that has these ``data``."""
         system.expect_full_steps(plan)
-        setup = Setup(
-            system.problem,
-            origin.terms,
-            origin.initial,
-            system.norm,
-            system.stats,
-            True,
-            system.shown,
-        )
+        parts = system.problem, origin.terms, origin.initial, system.norm, system.stats
+        setup = Setup(*parts, compressed=True, watched=system.shown)
         integrator = origin.integrator(setup, plan, system.warned, costly=True)
         state = integrator.resumed(data) if data else integrator.start()
         return FullTrajectory(integrator, state, system, origin)
@@ -122,9 +115,8 @@ class FullTrajectory(Trajectory):
         if isinstance(failure, TooFewNodes):
             system.widen_orders(plan, self.origin.scheme)
             system.single.start(self.origin.initial)
-        return FullTrajectory.of(
-            system, plan, self.origin, self.data() if self.state.steps else None
-        )
+        data = self.data() if self.state.steps else None
+        return FullTrajectory.of(system, plan, self.origin, data)
 
 
 @dataclass(frozen=True)
@@ -151,22 +143,13 @@ class ReducedTrajectory(FullTrajectory):
         for number, term in enumerate(origin.terms):
             own = subspace.places(system.norm.count + number)
             places[number] = slice(None) if term.operand.is_unknown else own
-            terms.append(
-                Term(term.memory, Entries(places[number], subspace.length), np.zeros((0, len(own))))
-            )
+            terms.append(term._replace(operand=Entries(places[number], subspace.length)))
         initial = subspace.project(origin.initial)
         problem = ReducedStep(projection, terms, initial, plan.span)
         setup = Setup(problem, terms, initial, projection.norm, system.stats, False, system.shown)
         integrator = origin.integrator(setup, plan, system.warned, costly=False)
-        return cls(
-            integrator,
-            integrator.start(),
-            system,
-            origin,
-            problem,
-            places,
-            _FILL_GROWTH * subspace.fill,
-        )
+        most_fill = _FILL_GROWTH * subspace.fill
+        return cls(integrator, integrator.start(), system, origin, problem, places, most_fill)
 
     def resumed(self, data: Data, transform: Transform | None = None) -> ReducedTrajectory:
         """Return the trajectory that has these ``data`` on the dofs, or raise `Full`."""
@@ -206,12 +189,12 @@ class ReducedTrajectory(FullTrajectory):
 
     def _stepped(self, request: Request) -> ReducedTrajectory:
         """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
-        integrator, (stop, next_result, may_stride, tick) = self.integrator, request
+        integrator, (stop, next_result, may_skip_steps, tick) = self.integrator, request
         may_move, until = self.system.data.may_move, -math.inf
         if may_move and self.has_moved and self._subspace.fill > max(self.most_fill, _LEAST_FILL):
             raise Full
-        if may_stride and not may_move:
-            until = min(stop, self.state.t + _LONGEST_STRIDE * integrator.plan.max_step)
+        if may_skip_steps and not may_move:
+            until = min(stop, self.state.t + _MOST_SKIPPED * integrator.plan.max_step)
         self.problem.next_result = until
         for _ in range(_MOST_TRIES):
             with suppress(RepeatSteps):
@@ -237,11 +220,8 @@ class ReducedTrajectory(FullTrajectory):
         method, scale, length = self.integrator.method, self.state.scale, self._subspace.length
         rows = [*super().interpolant().values, self._subspace.project(self.origin.initial)]
         for number, (memory, operand, _) in enumerate(method.terms):  # what each mode adds to u
-            rows += [
-                *operand.embed(
-                    method.sample(self.state, number, 0.0).modes(np.diag(memory.importance))
-                )
-            ]
+            modes = method.sample(self.state, number, 0.0).modes(np.diag(memory.importance))
+            rows.extend(operand.embed(modes))
         negligible = method.norm.spread(_NEGLIGIBLE * scale.tolerance(scale.last))
         projection, transfer = self.problem.projection.narrowed(np.array(rows), negligible)
         if projection.subspace.fill > _MOST_KEPT:
@@ -264,9 +244,8 @@ def trajectory_for(
     system.single.start(origin.initial)
     if system.reducible(origin.scheme, plan):
         try:
-            reduced = ReducedTrajectory.on(
-                _projection(system, origin.initial), system, plan, origin
-            )
+            projection = _projection(system, origin.initial)
+            reduced = ReducedTrajectory.on(projection, system, plan, origin)
             reduced = reduced.resumed(data) if data else reduced
         except (Full, MemoryError, Unsuited) as reason:
             log.info("The steps are not taken in a subspace: %s", reason)

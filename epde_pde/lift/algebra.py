@@ -142,6 +142,10 @@ class Operator:
         total = (z[..., None] * (z[..., None] + rates) ** (orders - 1)) @ weights
         return total + sum(z * transform(z) for transform in self.transforms)
 
+    def fingerprint(self, t: float) -> Array:
+        """Return numbers that tell it, at the time ``t``, from others with the same terms."""
+        return np.ravel([(*each.orders(t), each.weight) for each in self.varying])
+
     def parts(self) -> list[Operator]:
         """Split it into terms that count from u₀, those that count from zero, and varying ones."""
         late = [power for power in self.powers if power.from_zero and power.order < 1]
@@ -220,7 +224,8 @@ class Operator:
 
     @property
     def _identity(self) -> tuple[Any, ...]:
-        return self.powers, self.transforms, self.varying, self.kind
+        """Equal operators share one memory, so all parameters count, a subclass's too."""
+        return self.kind, *(value for name, value in vars(self).items() if name != "_label")
 
     @property
     def _own_powers(self) -> tuple[Power, ...]:

@@ -35,12 +35,12 @@ class StageRelation(NamedTuple):
 
     With y their state before it, and d the operator applied to u, the stages are
 
-        (u − u₀, u', ...) = outputs @ y + gains @ d
+        (u − u₀, u', ...) = outputs @ y + responses @ d
         q = (feedback @ y + drive @ d)[ports]
     """
 
     outputs: Array
-    gains: Array
+    responses: Array
     drive: Array
     feedback: Array
 

@@ -22,7 +22,7 @@ class DerivativeMemory(Memory):
     def value(self, sample: ModeSample) -> Array:
         return sample.drive()[None]
 
-    def gains(self, z: Array) -> Array:
+    def transfer(self, z: Array) -> Array:
         return self.lift.levels[0](z)[None]
 
     def persistence(self, duration: float) -> Array:
@@ -62,7 +62,7 @@ class HigherOrderMemory(DerivativeMemory):
         super().__init__(operator, lift)
         self.derivatives = lift.top
 
-    def gains(self, z: Array) -> Array:
+    def transfer(self, z: Array) -> Array:
         return self.lift.eliminate(z).gains.T[:1]
 
     def value_error(self, drift: Array, duration: float) -> Array:

@@ -35,11 +35,11 @@ class IntegralMemory(Memory):
     def value(self, sample: ModeSample) -> Array:
         return sample.modes(self.lift.total[None])
 
-    def gains(self, z: Array) -> Array:
+    def transfer(self, z: Array) -> Array:
         return 1 / self.lift.eliminate(z).gains.T[:1]
 
     def persistence(self, duration: float) -> Array:
-        return -self.lift.persistence(duration)[:1, None] * self.gains(np.array([1 / duration]))
+        return -self.lift.persistence(duration)[:1, None] * self.transfer(np.array([1 / duration]))
 
     def drift(self, error: ModeSample, modes: ModeStep) -> Array:
         return -error.drive()[None, None]

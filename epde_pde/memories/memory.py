@@ -31,7 +31,8 @@ class ModeStep(Protocol):
     z
         The eigenvalues of Z. The first is real.
     responses, gains
-        G for each level, and its eigenvalues as an array (stages, levels).
+        G as (levels, stages, stages), and its eigenvalues as (stages, levels). These gains of a
+        step are made of the gains c_j of the modes: each is Σ c_j / (z + s_j).
     differentiation
         G⁻¹ for the lowest level.
     origin
@@ -51,7 +52,7 @@ class ModeStep(Protocol):
         """Return Σ_j weights[row, stage, j] y_j for q = 0, as (rows, stages, entries)."""
 
     def filters(self) -> Array:
-        """Return (Z + s_j)⁻¹ Z for each mode."""
+        """Return (Z + s_j)⁻¹ Z, as (modes, stages, stages)."""
 
 
 class ModeSample(Protocol):
@@ -121,7 +122,10 @@ class Memory(ABC):
     # What a step asks
 
     def at(self, times: Array) -> Self:
-        """Return the memory as it is in a step whose stages have these ``times``."""
+        """Return the memory as it is in a step whose stages have these ``times``.
+
+        All dependence on time goes through here. The other methods must also work before that.
+        """
         return self
 
     @abstractmethod
@@ -133,11 +137,13 @@ class Memory(ABC):
         """Return the rows of the value at the time of the ``sample``."""
 
     @abstractmethod
-    def gains(self, z: Array) -> Array:
-        """Return x over the value if both go like exp(z t), for each row and each z."""
+    def transfer(self, z: Array) -> Array:
+        """Return x over the value if both go like exp(z t), as (rows, number of z)."""
 
     # What error control asks. A *drift* is how far an error moves x if no equation holds x. It has
-    # the shape (levels, rows, entries), with a level for x and for each of its `derivatives`.
+    # the shape (levels, rows, entries), with a level for x and for each of its `derivatives`. A
+    # method that knows the defect in each mode's equation uses `persistence`, as BDF does. One that
+    # knows the error of the drive uses `drift`, as Radau does.
 
     @abstractmethod
     def persistence(self, duration: float) -> Array:
@@ -149,12 +155,12 @@ class Memory(ABC):
 
     def value_error(self, drift: Array, duration: float) -> Array:
         """Return the error of the value that would make this ``drift`` in this time."""
-        gains = self.gains(np.array([1 / duration]))
+        gains = self.transfer(np.array([1 / duration]))
         return drift[0, : len(gains)] / gains
 
     def accumulation(self, relation: Relation, duration: float, h: float) -> float:
         """Return how much further an error of the value moves x in this time than in one step."""
-        return max(float((self.gains(np.array([1 / duration])) / relation.gains).max()), 1.0)
+        return max(float((self.transfer(np.array([1 / duration])) / relation.gains).max()), 1.0)
 
     def impulse_response(self, z: float, age: float) -> Array:
         """Return what is left of an impulse in q at this ``age``, over the gain at z, by rows."""
@@ -171,5 +177,5 @@ class Memory(ABC):
 
     @property
     def importance(self) -> Array:
-        """About how much each mode of the lowest level adds to x."""
+        """About how much each mode adds to x. A subspace keeps the modes that add most."""
         return self.lift.levels[0].gains

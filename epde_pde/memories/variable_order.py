@@ -61,14 +61,14 @@ class VariableOrderMemory(Memory):
         free = modes.free(np.concatenate([first_mode, weights]))  # one pass over the long vectors
         history, shifts = free[0] + modes.origin, np.linalg.inv(matrices) @ free[1:]
         decoupled = bool((self._orders == self._orders[:, -1:]).all())
-        gains = self.gains(modes.z)
+        gains = self.transfer(modes.z)
         return Relation(gains, matrices, modes.differentiation, history, shifts, decoupled)
 
     def value(self, sample: ModeSample) -> Array:
         return self._read(sample, len(self._orders))
 
-    def gains(self, z: Array) -> Array:
-        return self._all_gains(z)[: len(self._orders)]
+    def transfer(self, z: Array) -> Array:
+        return self._all_transfers(z)[: len(self._orders)]
 
     def persistence(self, duration: float) -> Array:
         """A defect moves the first mode as under x'. The others undo that, if they share it."""
@@ -79,10 +79,10 @@ class VariableOrderMemory(Memory):
         return (rows * (duration / (direct + shares.sum(axis=1)))[:, None])[None]
 
     def drift(self, error: ModeSample, modes: ModeStep) -> Array:
-        return (self._all_gains(modes.z[:1].real) * self._read(error, len(self._weights)))[None]
+        return (self._all_transfers(modes.z[:1].real) * self._read(error, len(self._weights)))[None]
 
     def impulse_response(self, z: float, age: float) -> Array:
-        orders, (at_z, at_age) = self._orders[:, -1], self.gains(np.array([z, 1 / age])).T
+        orders, (at_z, at_age) = self._orders[:, -1], self.transfer(np.array([z, 1 / age])).T
         left = orders / np.array([math.gamma(1 + order) for order in orders]) * at_age / at_z / age
         return np.append(left, [left.max()] * self._varying.moves)
 
@@ -104,6 +104,6 @@ class VariableOrderMemory(Memory):
     def _read(self, sample: ModeSample, rows: int) -> Array:
         return sample.modes(self._weights[:rows, -1]) + self._direct[:rows, -1:] * sample.drive()
 
-    def _all_gains(self, z: Array) -> Array:
+    def _all_transfers(self, z: Array) -> Array:
         kernels = self._weights[:, -1] @ (1 / (z + self.lift.rates[:, None]))
         return 1 / (z * (self._direct[:, -1:] + kernels))

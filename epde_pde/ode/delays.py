@@ -63,9 +63,7 @@ class Delays:
         history = initial if history is None else history
         self._history = history if callable(history) else lambda t: history
         self._initial, self._plan = initial, plan
-        rows = [
-            self._before_start(plan.start - lag, complex) if lag else initial for lag in self.lags
-        ]
+        rows = [self._before_start(plan.start - lag) if lag else initial for lag in self.lags]
         self.at_start = np.reshape(rows, (len(rows), len(initial)))
 
     def value(self, past: _Past, t: float, lag: float, dtype: Any) -> Array:
@@ -76,7 +74,7 @@ class Delays:
             return self._before_start(min(t - lag, plan.start), dtype)
         return past.steps[past.place(t - lag)](t - lag) if past.count else self._initial
 
-    def _before_start(self, t: float, dtype: Any) -> Array:
+    def _before_start(self, t: float, dtype: Any = complex) -> Array:
         given = self._history(t)
         values = finite_array(f"history({t:g})", given, allow_complex=True)
         if values.size != len(self._initial) or values.ndim > 1:
@@ -147,12 +145,10 @@ class DelayedStep(OdeStep):
             changed[number] = values
             return self._equation.evaluate(t, stages[-1], changed).copy()
 
-        self._by_past = {
-            number: Differences(None)(
-                partial(with_past, number), past[number], self._typical, self._inertia
-            )
-            for number in (self._by_stages if self._equation.size <= _MOST_DELAYED_UNKNOWNS else ())
-        }
+        self._by_past, differences = {}, Differences(None)
+        for number in self._by_stages if self._equation.size <= _MOST_DELAYED_UNKNOWNS else ():
+            fun = partial(with_past, number)
+            self._by_past[number] = differences(fun, past[number], self._typical, self._inertia)
         if self._by_past:
             self._absolute = self._absolute + sum(map(np.abs, self._by_past.values()))
             self._diagonal, self._coupled = self._absolute.diagonal(), True
@@ -171,6 +167,5 @@ class DelayedStep(OdeStep):
 
     def _couplings(self) -> list[tuple[Array, Array]]:
         """Return how each delayed value depends on the stages, and fun on it."""
-        return [
-            (self._by_stages[n], each) for n, each in self._by_past.items() if n in self._by_stages
-        ]
+        weights = self._by_stages
+        return [(weights[n], each) for n, each in self._by_past.items() if n in weights]

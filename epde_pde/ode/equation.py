@@ -45,9 +45,7 @@ class Equation:
         _check_arguments(fun, len(args), past is not None)
         if vectorized:
             count = len(start)
-            self._fun = lambda t, *rest: fun(
-                t, *(x[..., None] for x in rest[:count]), *rest[count:]
-            )
+            self._fun = lambda t, *rest: fun(t, *(x[..., None] for x in rest[:count]), *args)
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
         self.mass_diagonal = np.ones(self.size) if self.mass is None else abs(self.mass.diagonal())

@@ -40,9 +40,8 @@ class Events(Observer):
         A step of high order is long, so each gap between its stages is searched by itself.
         """
         end, nodes, values = polynomial = trajectory.interpolant()
-        for node, y in (
-            zip(nodes, values, strict=True) if trajectory.integrator.method.one_step else ()
-        ):
+        has_stages = trajectory.integrator.method.one_step
+        for node, y in zip(nodes, values, strict=True) if has_stages else ():
             if self._elapsed < end + node < end and node > nodes[0]:
                 time = min(self._start + end + node, t)
                 if (terminal := self._search(polynomial, end + node, time, y)) is not None:

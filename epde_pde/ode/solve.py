@@ -177,14 +177,10 @@ def solve_fde(
     fields = Fields(None, equation.differential, "y[{}]".format, len(initial))
     norm = ErrorNorm(plan.rtol, atol, Communicator(), fields)
 
-    terms = [
-        Term(
-            memory,
-            ForcedEntries(index, forcing) if forcing else Entries(index, len(initial)),
-            derivatives[: memory.derivatives, index],
-        )
-        for memory, index in lifted
-    ]
+    terms = []
+    for memory, index in lifted:
+        operand = ForcedEntries(index, forcing) if forcing else Entries(index, len(initial))
+        terms.append(Term(memory, operand, derivatives[: memory.derivatives, index]))
     check_initial_data(terms, initial, norm.comm, lambda: equation.singular_at_start)
     parts = equation, [index for _, index in lifted], scheme.basis, stats
     problem = DelayedStep(delays, *parts) if delays else OdeStep(*parts)

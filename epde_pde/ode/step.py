@@ -69,9 +69,8 @@ class OdeStep(Equations):
             derivative = posed.matrices[0] @ change
         else:
             derivative = np.zeros_like(change)
-            for index, matrix, offset in zip(
-                self._indices, posed.matrices, posed.offsets, strict=True
-            ):
+            terms = zip(self._indices, posed.matrices, posed.offsets, strict=True)
+            for index, matrix, offset in terms:
                 derivative[:, index] += matrix @ (change[:, index] + offset)
         self._last_residual = self._fun(posed.base + change) - self._equation.times_mass(derivative)
         return self._last_residual
@@ -118,9 +117,8 @@ class OdeStep(Equations):
     def rounding(self, magnitudes: Array, change: Array) -> Array:
         terms = self._absolute @ magnitudes + self._inertia * np.abs(change)
         if self._equation.mass is not None:
-            terms = terms + abs(self._equation.mass) @ (
-                self._inverse_gains[0].real * np.abs(change)
-            )
+            inertial = self._inverse_gains[0].real * np.abs(change)
+            terms = terms + abs(self._equation.mass) @ inertial
         return self._solver(0)(EPS * self._signs * terms.astype(self._equation.dtype))
 
     def difference(self, samples: Sequence[Sample]) -> Array:
@@ -169,14 +167,10 @@ class OdeStep(Equations):
         if self._real and (self._nonnegative(stages) != stages).any():
             self._fun(stages)  # which finds out whether it has a value there
         arguments = self._arguments(self._nonnegative(stages) if self._clipped else stages)
+        rows = list(zip(self._posed.times.tolist(), *arguments, strict=True))
         jacobians = [
-            self._equation.jacobian(
-                float(self._posed.times[row]),
-                [each[row] for each in arguments],
-                self._typical,
-                self._inertia,
-            )
-            for row in (range(len(stages)) if each_stage else [-1])
+            self._equation.jacobian(t, own, self._typical, self._inertia)
+            for t, *own in (rows if each_stage else rows[-1:])
         ]
         if self._real and np.iscomplexobj(jacobians[-1]):
             raise ValueError("jac is complex but fun is real; give a complex y0 if both may be.")

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from known import relaxation
 from scipy.special import gamma
+from toys.euler import Euler
+from toys.weighted import Weighted, WeightedMemory
 
 import epde_pde as ep
-from epde_pde.memories.kinds import memory_of
+from epde_pde.memories.kinds import MEMORIES, memory_of
 from epde_pde.ode.equation import Equation
 from epde_pde.ode.step import OdeStep
 from epde_pde.stepping.communicator import Communicator
@@ -122,3 +124,22 @@ def test_an_operand_may_be_any_vector(method, order):
     times = ep.graded((0, 1), 200, 3)
     integrator = integrator_of(lambda basis: SumOfPowers(), Powers(), method, times, order)
     assert advanced(integrator, integrator.start(), 1.0).value == pytest.approx(2, rel=1e-6)
+
+
+@every_method
+def test_a_new_kind_of_memory_needs_only_its_entry(method, monkeypatch):
+    monkeypatch.setitem(MEMORIES, Weighted.kind, WeightedMemory)
+    operators = [Weighted(0.5, lambda t: 2 + np.sin(5 * t)), Weighted(0.5, lambda t: 9.0)]
+    sol = ep.solve_fde(
+        lambda t, y: -y * [2 + np.sin(5 * t), 9], (0, 1), [1, 1], operators, method=method
+    )
+    assert sol.y[:, -1] == pytest.approx(relaxation([1.0, 1.0], 0.5), rel=3e-6)
+    with pytest.raises(TypeError, match="stands alone"):
+        2 * operators[0]
+
+
+@pytest.mark.parametrize("steps", [{"dt": 0.005}, {"rtol": 1e-3}])
+def test_a_new_method_needs_only_its_entry(steps, monkeypatch):
+    monkeypatch.setitem(METHODS, "Euler", Euler)
+    sol = ep.solve_fde(lambda t, y: -y, (0, 1), 1, 0.5, method="euler", t_eval=[1], **steps)
+    assert sol.y[0] == pytest.approx(relaxation([1.0], 0.5), rel=1e-3)

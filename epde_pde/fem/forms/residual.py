@@ -131,7 +131,7 @@ class Residual:
         """Return numbers by which to know a ``term``'s varying order at this time, or none."""
         if term in self.orders:
             return self.orders[term].fingerprint(now)
-        return np.ravel([(*each.orders(now), each.weight) for each in self.operators[term].varying])
+        return self.operators[term].fingerprint(now)
 
     def term_of(self, action: Action) -> int:
         """Return the number of the operator that ``action`` is now."""
@@ -275,9 +275,8 @@ def _check_dependence(node: TimeOperator, u: fem.Function, t: fem.Constant | Non
                 f"The order in {node} depends on u, but may only depend on x and t. Give a "
                 "function or an expression that is known beforehand."
             )
-    sees_constants = node.is_integral or not all(
-        MEMORIES[each.kind].keeps_initial_value for each in operators
-    )
+    kinds = [MEMORIES[each.kind] for each in operators]
+    sees_constants = node.is_integral or not all(kind.keeps_initial_value for kind in kinds)
     if sees_constants and has_free_term(node.operand, u):
         raise ValueError(
             f"{node} has a term without u, which this operator does not take to zero. Write what "

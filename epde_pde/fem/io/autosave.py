@@ -47,7 +47,7 @@ class Autosave(Observer):
 
     def observe(self, moment: Moment) -> None:
         """Save if that is due, and exit if SIGTERM has reached any rank."""
-        if not moment.is_pause:
+        if not moment.ends_step:
             return
         self._notice.listen()  # again, if a finished run was extended
         self._unsaved += 1

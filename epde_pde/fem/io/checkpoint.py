@@ -78,9 +78,8 @@ def load(
     plan, indices = subject.plan, subject.indices
     with closing(archive.Reader(path, subject.comm, partial(_explained, path))) as file:
         _check_format(path, header := file.attributes())
-        problem: Data = {"method": "BDF"} | file.attributes(
-            "problem"
-        )  # the only one up to format 2
+        problem = file.attributes("problem")
+        problem.setdefault("method", "BDF")  # the only one up to format 2
         saved_terms = {name: current_term(term) for name, term in file.state("terms").items()}
         scheme = Scheme(problem["method"], problem["order"])
         _check_operators(path, saved_terms, plan, problem["horizon"])
@@ -171,8 +170,8 @@ def _check_orders(path: Path, terms: Data, subject: Subject, t: float) -> None:
         theirs, ours = terms[str(number)]["order"], _order(subject, number, t)
         if len(theirs) == len(ours) and not np.allclose(theirs, ours, rtol=1e-8, atol=0):
             raise ValueError(
-                f"{path} was saved with another operator: its variable order had other values at "
-                f"t = {t:g}. Set the order as it was before you load."
+                f"{path} was saved with another operator: a parameter or its variable order had "
+                f"other values at t = {t:g}. Set it as it was before you load."
             )
 
 

@@ -44,28 +44,21 @@ def _from_format_6(run: Data, terms: Sequence[Term]) -> Data:
     norms = [old[f"norm{n}"] for n in range(sum(key.startswith("norm") for key in old))]
     state = {key: control[key] for key in ("t", "elapsed", "steps")}
     state |= {"smooth_steps": old["smooth_steps"], "problem": run.get("newton", {})}
-    state |= (
-        _bdf_of_format_6(old, len(terms))
-        if "bdf" in run
-        else _radau_of_format_6(old, len(norms), terms)
-    )
+    state |= (_bdf_of_format_6 if "bdf" in run else _radau_of_format_6)(old, terms)
     later = {"formula_noise": 0 * norms[0]["noise"], "coming": 0 * norms[0]["noise"]}
     later["noise_step"] = control.get("noise_step", 0.0)
     state["scales"] = _numbered([later | norm for norm in norms])
     if stalls := control.get("stalls"):  # adaptive steps
         names = "attempts", "rejections", "slow_windows", "began", "best_progress"
         pace = dict(zip(names, stalls["counts"].tolist() + stalls["pace"].tolist(), strict=True))
-        renamed = {
-            "at_unnamed_jump": control["at_surprise"],
-            "regular_sizes": stalls["regular_sizes"],
-        }
-        state["control"] = {"looked_until": control["t"], "pace": pace} | renamed | control
+        renamed = {"at_unnamed_jump": control["at_surprise"], "pace": pace} | stalls
+        state["control"] = {"looked_until": control["t"]} | renamed | control
     return run | {"state": state}
 
 
-def _bdf_of_format_6(old: Data, terms: int) -> Data:
+def _bdf_of_format_6(old: Data, terms: Sequence[Term]) -> Data:
     """``recent`` holds the present value, and then the earlier ones."""
-    histories = (old[f"history{number}"] for number in range(terms))
+    histories = (old[f"history{number}"] for number in range(len(terms)))
     return {
         "value": old["recent"][:1],
         "modes": _numbered([history | {"origin": history["initial"]} for history in histories]),
@@ -73,20 +66,19 @@ def _bdf_of_format_6(old: Data, terms: int) -> Data:
     }
 
 
-def _radau_of_format_6(old: Data, controlled: int, terms: Sequence[Term]) -> Data:
+def _radau_of_format_6(old: Data, terms: Sequence[Term]) -> Data:
     """``nodesN`` holds the controlled quantities, and then the value of each term.
 
     That is the drive, except in an integral. Adaptive steps keep ``earlier`` modes only if the
     order varies, as nothing else reads them before the next step.
     """
+    controlled = 1 + sum(term.memory.derivatives for term in terms)
     nodes, modes = [old[f"nodes{n}"] for n in range(controlled + len(terms))], []
     for number, (memory, operand, _) in enumerate(terms):
         own, drive = old[f"modes{number}"], nodes[controlled + number]["values"]
         drive = drive if memory.differentiates else operand.values(nodes[0]["values"])
         earlier = own["earlier"] if len(own["earlier"]) else own["now"]
-        modes.append(
-            {"origin": own["initial"], "now": own["now"], "earlier": earlier, "drive": drive}
-        )
+        modes.append(own | {"origin": own["initial"], "earlier": earlier, "drive": drive})
     method = {"h": old["last_h"], "nodes": _numbered(nodes[:controlled])}
     return {"value": nodes[0]["values"][-1:], "modes": _numbered(modes), "method": method}
 
@@ -107,9 +99,8 @@ def _from_format_1(run: Data, terms: Sequence[Term], differential: Array) -> Dat
     bdf["smooth_steps"] = taken
     bdf["recent"] = ring[[(taken - back) % len(ring) for back in range(len(ring))]]
     for number, term in enumerate(terms):
-        bdf[f"history{number}"] = old[f"history{number}"] | {
-            "initial": term.operand.values(run["u0"])
-        }
+        initial = term.operand.values(run["u0"])
+        bdf[f"history{number}"] = old[f"history{number}"] | {"initial": initial}
     for key in (key for key in old if key.startswith("track")):
         # It knew a velocity as one field. Its peaks stand in for usual sizes, within a limit.
         last, peak = (np.resize(old[key][size], len(differential)) for size in ("last", "peak"))

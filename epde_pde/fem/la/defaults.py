@@ -59,11 +59,8 @@ class Defaults:
         """Note a new matrix. Say whether to try multigrid again, which is done ever more rarely."""
         self._set_ups += 1
         if retried := self._rung > 0 and self._set_ups >= self._waiting_time:
-            self._rung, self._waiting_time, self.patience = (
-                0,
-                4 * self._waiting_time,
-                _FIRST_PATIENCE,
-            )
+            self._rung, self.patience = 0, _FIRST_PATIENCE
+            self._waiting_time *= 4
         return retried
 
     def options(self, definite: bool) -> dict[str, Any]:

@@ -114,9 +114,8 @@ class Ksp:
 
     def set_up(self) -> None:
         """Factorize the matrix, or raise `StepFailure`. MUMPS gets more room while that helps."""
-        failed = (
-            self._chooser.retries_multigrid() or self._broken or self.petsc.getConvergedReason() < 0
-        )
+        failed = self._broken or self.petsc.getConvergedReason() < 0
+        failed |= self._chooser.retries_multigrid()
         if (definite := self._looks_definite()) != self._definite or failed or self._outdated():
             self._configure(definite)  # MUMPS cannot refactorize after a failure
         self._factorize()

@@ -11,7 +11,7 @@ from scipy.linalg import blas
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.stepping.norm import TINY, ErrorNorm, Fields
+from epde_pde.stepping.norm import TINY, ErrorNorm
 from epde_pde.stepping.terms import Index
 
 MOST_VECTORS = 128
@@ -200,12 +200,10 @@ class SampledNorm(ErrorNorm):
     """The ``norm`` for coordinates in a subspace, whose first sets are that norm's fields."""
 
     def __init__(self, norm: ErrorNorm, subspace: Subspace) -> None:
-        _, differential, name, _ = norm.fields
-        places = [subspace.places(field) for field in range(len(differential))]
+        places = [subspace.places(field) for field in range(norm.count)]
         self._groups = [subspace.groups_in(each) for each in places]
-        super().__init__(
-            norm.rtol, norm.atol, norm.comm, Fields(places, differential, name, subspace.length)
-        )
+        fields = norm.fields._replace(entries=places, length=subspace.length)
+        super().__init__(norm.rtol, norm.atol, norm.comm, fields)
 
     def sizes(self, values: Array) -> Array:
         local = [max([group.largest(values) for group in groups]) for groups in self._groups]

@@ -43,9 +43,8 @@ class BoundedSnes(Snes):
         if "snes_max_it" not in self._options.given:
             snes.setTolerances(max_it=_MOST_ITERATIONS[equation.step.can_shorten])
         self._running, self._visits = snes, Counter[int]()
-        return np.clip(
-            super()._run(equation, guess, fresh, damped), bounds.low - base, bounds.high - base
-        )
+        change = super()._run(equation, guess, fresh, damped)
+        return np.clip(change, bounds.low - base, bounds.high - base)
 
     def reset(self) -> None:
         self._options.defaults |= {"snes_type": KIND, "snes_vi_zero_tolerance": 0.0}

@@ -50,9 +50,7 @@ class NewtonStep(Equations):
     def solve(self, equation: StepEquation) -> Array:
         self._equation, single, solver = equation, self._single, self._single.solver
         with single.borrowing_u():
-            guess = self._with_boundary_values(
-                np.broadcast_to(equation.guess(), equation.base.shape)
-            )
+            guess = self._with_boundary_values(equation.guess())
             change = self._newton.solve(self, equation, guess)
             if not self._has_stages:  # SNES has rounded them in its scaling
                 change = single.with_boundary_values(change[0])[None]
@@ -121,11 +119,8 @@ class NewtonStep(Equations):
             for number in range(len(change)):
                 offsets = [None if each is None else each[[number]] for each in equation.offsets]
                 gains = [np.abs(reach[[number]]) for reach in reaches]
-                rows.append(
-                    alone.solve(self._stage(change, number)._replace(gains=gains, offsets=offsets))[
-                        0
-                    ]
-                )
+                stage = self._stage(change, number)._replace(gains=gains, offsets=offsets)
+                rows.append(alone.solve(stage)[0])
             change = np.array(rows)
         return self._with_boundary_values(change)
 

@@ -158,9 +158,8 @@ class ReducedStep(Problem):
             # Steps that read moving data cost more to take again than a few vectors do.
             extra_margin = _GROWTH_MARGIN ** (3 if self._full.setup.data.may_move else 1)
             moved = not np.array_equal(self._last_checked, self._initial)
-            for start, share in product(
-                [self._initial, self._last_checked][: 1 + moved], _TRIAL_SHARES
-            ):
+            starts = [self._initial, self._last_checked][: 1 + moved]
+            for start, share in product(starts, _TRIAL_SHARES):
                 weights = self._error.weights_of(share * lead / 3)
                 offsets = [(t.operand.values(start) - t.origin(start))[None] for t in self._terms]
                 posed = _Posed(weights, start, offsets)
@@ -172,11 +171,8 @@ class ReducedStep(Problem):
         self._sketch_age += was_unchecked
         change, miss = self._accurate(posed, duration, lead)
         # The steps before one that falls short were no better.
-        if (
-            was_unchecked
-            and miss > _MARGIN
-            and not (self._is_repeating and self._forgets_early_steps)
-        ):
+        suffices = self._is_repeating and self._forgets_early_steps
+        if was_unchecked and miss > _MARGIN and not suffices:
             self._accurate(posed, duration, lead, extra_margin=_GROWTH_MARGIN**4)
             self._repetitions += not self._forgets_early_steps
             self._is_repeating = True
@@ -198,30 +194,26 @@ class ReducedStep(Problem):
         self, posed: _Posed, duration: float, lead: float, extra_margin: float = 1.0
     ) -> tuple[Array, float]:
         """Return δ once enough vectors are added, and how far it fell short without them."""
-        residual_error, projection, miss = self._error, self.projection, 0.0
+        judge, projection, scale, miss = self._error, self.projection, self._equation.scale, 0.0
         horizon, share = max(lead, duration / 3), duration / (duration + lead)
         for count in range(_MOST_GROWTH):
             change, fields = self._galerkin(posed)
             sizes = self._norm.sizes(fields[0])
-            tolerance = self._equation.scale.tolerance(sizes) / _MARGIN
+            tolerance = scale.tolerance(sizes) / _MARGIN
             allowed = tolerance / share / max(extra_margin, _GROWTH_MARGIN * (count > 0))
             expected = self._expected_error(sketch := projection.sketch(fields))
-            if self._sketch_age < 1 and residual_error.excess(expected, allowed, horizon) <= 1:
+            if self._sketch_age < 1 and judge.excess(expected, allowed, horizon) <= 1:
                 return change, miss
             if self._sketch_age < 1 and not count and extra_margin == 1:
                 allowed /= _GROWTH_MARGIN  # or the next step would check again
             residual = projection.true_residual(fields)
-            rtol = float(
-                (tolerance / (np.minimum(expected, sizes + self._equation.scale.last) + TINY)).min()
-            )
-            if not residual_error.serves(horizon):
+            rtol = float((tolerance / (np.minimum(expected, sizes + scale.last) + TINY)).min())
+            if not judge.serves(horizon):
                 self._adapt_matrix(horizon, trial=extra_margin > 1)
             for _ in range(2):
-                correction, error = residual_error.correction(
-                    residual, np.maximum(sizes, self._equation.scale.peak), rtol
-                )
+                correction, error = judge.correction(residual, np.maximum(sizes, scale.peak), rtol)
                 self._checked, self._sketch_age = (error, sketch), 0.0
-                if (excess := residual_error.excess(error, allowed, horizon)) <= 1:
+                if (excess := judge.excess(error, allowed, horizon)) <= 1:
                     return change, miss
                 if not self._adapt_matrix(horizon, trial=extra_margin > 1):
                     break

@@ -38,7 +38,7 @@ class ResidualError:
 
     def weights_of(self, h: float) -> list[float]:
         """Return the weights of the blocks in an implicit Euler step of size ``h``."""
-        gains = (memory.gains(np.array([1 / h]))[:, 0] for memory in self.memories)
+        gains = (memory.transfer(np.array([1 / h]))[:, 0] for memory in self.memories)
         return [1.0, *(1 / float(gain) for rows in gains for gain in rows)]
 
     def correction(self, residual: Array, sizes: Array, rtol: float) -> tuple[Array, Array]:

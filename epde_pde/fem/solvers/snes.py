@@ -90,9 +90,8 @@ class Snes(Newton):
             if damped and self.is_newton and reason == _REASONS[Verdict.DONE]:
                 return self._uncut  # a cut that is nothing to u may be all of its velocity
             return solver.columns * self._unknown.array_r
-        if not self._cause and (
-            solver.ksp.petsc.getConvergedReason() < 0 or self._has_false_convergence(snes)
-        ):
+        ksp_failed = solver.ksp.petsc.getConvergedReason() < 0
+        if not self._cause and (ksp_failed or self._has_false_convergence(snes)):
             self._cause = solver.ksp.failure()
             if solver.ksp.tries_again():
                 return self._run(equation, guess, fresh=False, damped=damped)
@@ -200,6 +199,5 @@ class Snes(Newton):
         return _Reason.ITERATING
 
     def _verdict(self, snes: PETSc.SNES, latest: Array, update: Array) -> Verdict:
-        return self.test.judge(
-            latest[None], update[None], self._fresh, self._problem, self._single.jacobian_holds
-        )
+        probe = self._single.jacobian_holds
+        return self.test.judge(latest[None], update[None], self._fresh, self._problem, probe)

@@ -25,8 +25,8 @@ class Diagnosis:
         "add an ordinary or a Caputo derivative"
     )
 
-    def __init__(self, method: Method, warned: set[str]) -> None:
-        self._method, self._norm, self.warned = method, method.norm, warned
+    def __init__(self, method: Method, plan: Plan, warned: set[str]) -> None:
+        self._method, self._norm, self._slack, self.warned = method, method.norm, plan.slack, warned
 
     def warn_once(self, topic: str, message: str) -> None:
         """Give an `AccuracyWarning`, unless the run has had one on this ``topic``."""
@@ -70,9 +70,8 @@ class Diagnosis:
         """
         scale = state.scale
         noise = scale.noise + last * scale.coming_noise
-        lost = noise > max(10, early * ROUGH_ACCURACY / self._norm.rtol) * scale.tolerance(
-            scale.usual
-        )
+        factor = max(10, early * ROUGH_ACCURACY / self._norm.rtol)
+        lost = noise > factor * scale.tolerance(scale.usual)
         if lost.any() and (lost := lost & (scale.peak > 0)).any():
             self.warn_once(
                 "rounding",
@@ -98,9 +97,9 @@ class Diagnosis:
                 f"{start.warm_up.duration:.1g} later on. Name such times in breakpoints.",
             )
 
-    def check_result(self, time: float, origin: float, least_age: float, plan: Plan) -> None:
+    def check_result(self, time: float, origin: float, least_age: float) -> None:
         """Warn of a result at ``time`` that lies less than ``least_age`` behind a start."""
-        if origin < time < origin + least_age * (1 - 1e-9) - plan.slack(origin):
+        if origin < time < origin + least_age * (1 - 1e-9) - self._slack(origin):
             self.warn_once(
                 "early",
                 f"The result at t = {time:.12g} may miss the tolerance: it lies too close behind "

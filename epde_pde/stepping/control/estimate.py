@@ -39,11 +39,7 @@ class ErrorEstimator:
     """
 
     def __init__(self, method: Method, attempt: Attempt, age: float, warm_up: WarmUp) -> None:
-        norm, scale, (h, span) = (
-            method.norm,
-            attempt.start.scale,
-            (attempt.step.h, attempt.step.span),
-        )
+        norm, scale, h, span = method.norm, attempt.start.scale, attempt.step.h, attempt.step.span
         sizes = method.amplitudes(attempt)
         if not scale.noise_step / SAME_NOISE <= h <= scale.noise_step * SAME_NOISE:
             noise = method.problem.noise(scale, sizes, attempt.change)
@@ -71,7 +67,7 @@ class ErrorEstimator:
         for (_, level, term), tolerance in zip(method.controlled, self._tolerances, strict=True):
             if level:
                 drift = _sizes(self._norm, method.terms[term].operand, local.drifts[term][level])
-                drift = local.repeated * drift
+                drift = local.lasting_share * drift
             else:
                 drift = self._drift(local)
             # The modes see only the noise in a step's change, and not the rounding of u itself.
@@ -88,17 +84,12 @@ class ErrorEstimator:
 
         ``before`` holds the stages of the step before. They count as moved by ``hidden`` at least.
         """
-        method, attempt, norm = self._method, self.attempt, self._norm
+        method, norm, h = self._method, self._norm, self.attempt.step.h
+        start, stages = self.attempt.start, self.attempt.stages
         ratios = [(hidden - HEADROOM * self._resolution) / self._tolerances[0]]
         for number, level, _ in method.controlled:
-            scale, change = (
-                attempt.start.scales[number],
-                attempt.stages[number][-1] - before[number][-1],
-            )
-            noise = (
-                scale.resolution(scale.last)
-                + bool(level) * attempt.start.scale.noise / attempt.step.h**level
-            )
+            scale, change = start.scales[number], stages[number][-1] - before[number][-1]
+            noise = scale.resolution(scale.last) + bool(level) * start.scale.noise / h**level
             rounding = HEADROOM * method.slope_gain**level * noise
             ratios.append((norm.sizes(change) - rounding) / self._tolerances[number])
         return _largest(np.max(ratios, axis=0) * norm.fields.differential)[0]
@@ -114,7 +105,9 @@ class ErrorEstimator:
         free = np.max([_sizes(norm, term.operand, shift) for term, shift in pairs], axis=0)
         if norm.fields.differential.all():
             return free
-        answer = local.repeated * norm.sizes(method.response(self.attempt, shifts, ROUGH_ACCURACY))
+        answer = local.lasting_share * norm.sizes(
+            method.response(self.attempt, shifts, ROUGH_ACCURACY)
+        )
         return np.where(norm.fields.differential, free, answer)
 
 
@@ -129,10 +122,10 @@ def _term_ratios(
 ) -> Array:
     """A term's value may err by rtol, and by what would move u by its tolerance in the run."""
     term, error, noise_gain = local.of_term(number)
-    gain = term.memory.gains(np.array([1 / span])).max()
+    gain = term.memory.transfer(np.array([1 / span])).max()
     allowed = leniency * (norm.rtol * _sizes(norm, term.operand, term.value()) + tolerance / gain)
     allowed += HEADROOM * noise_gain * resolution
-    return local.repeated * _sizes(norm, term.operand, error) / allowed
+    return local.lasting_share * _sizes(norm, term.operand, error) / allowed
 
 
 def _sizes(norm: ErrorNorm, operand: Operand, rows: Array) -> Array:

@@ -45,11 +45,8 @@ class RootCheck(Node):
         weights = norm.spread(norm.fields.differential / sizes)
         direction = weights * (attempt.value - start.value)
         moved = float(norm.sizes(direction).max())
-        if (
-            h < (1 + _CHANGE) * self.h
-            and self.moved + moved < _CHANGE
-            and unchecked < _MOST_UNCHECKED
-        ):
+        is_similar = h < (1 + _CHANGE) * self.h and self.moved + moved < _CHANGE
+        if is_similar and unchecked < _MOST_UNCHECKED:
             return replace(self, moved=self.moved + moved), False
 
         def grows_too_fast() -> bool:

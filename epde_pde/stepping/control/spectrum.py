@@ -29,9 +29,7 @@ def response_spectrum(
     basis = [direction / start]
     hessenberg = np.zeros((KRYLOV_VECTORS + 1, KRYLOV_VECTORS), direction.dtype)
     for column in range(KRYLOV_VECTORS):
-        shifts = [
-            term.operand.variation(attempt.value, sizes * basis[-1]) for term in attempt.terms
-        ]
+        shifts = [t.operand.variation(attempt.value, sizes * basis[-1]) for t in attempt.terms]
         image = weights * method.response(attempt, shifts, rtol=1e-8)
         for _ in range(2):
             shares = total(np.array([np.vdot(vector, image) for vector in basis]))

@@ -71,8 +71,8 @@ def _amplifies(
     """
     contour = rates(_CIRCLE * 2 ** (-1 / (2 * steps))) / h
     growing = np.maximum(contour.real, math.log(2) / (4 * steps * h)) + 1j * contour.imag
-    gain, counts = memory.gains(rates(np.zeros(1)) / h)[-1], []
+    gain, counts = memory.transfer(rates(np.zeros(1)) / h)[-1], []
     for z in (contour, growing):
-        symbols = (gain / memory.gains(z)[-1])[:, None] - (1 - 1 / responses)
+        symbols = (gain / memory.transfer(z)[-1])[:, None] - (1 - 1 / responses)
         counts.append(np.angle(symbols[1:] / symbols[:-1]).sum(axis=0) / (2 * np.pi))
     return bool((np.abs(counts[0]) > np.abs(counts[1]) + 0.5).any())

@@ -34,9 +34,8 @@ class Pace(Node):
 
     def counted(self, attempts: int, rejections: int) -> Pace:
         """Return the pace after some more attempts."""
-        return replace(
-            self, attempts=self.attempts + attempts, rejections=self.rejections + rejections
-        )
+        attempts, rejections = self.attempts + attempts, self.rejections + rejections
+        return replace(self, attempts=attempts, rejections=rejections)
 
     @property
     def window_is_full(self) -> bool:
@@ -50,12 +49,8 @@ class Pace(Node):
         too_slow = span - elapsed > progress * MOST_STEPS / (10 if rough else 1)
         # A run that doubles its pace again and again will get there, however slow it is now.
         if too_slow and progress <= 2 * self.best_progress:
-            return Pace(
-                began=elapsed,
-                rough=rough,
-                slow_windows=self.slow_windows + 1,
-                best_progress=self.best_progress,
-            )
+            slow, best = self.slow_windows + 1, self.best_progress
+            return Pace(began=elapsed, rough=rough, slow_windows=slow, best_progress=best)
         return Pace(began=elapsed, rough=rough, best_progress=progress)
 
     @property

@@ -19,7 +19,7 @@ from epde_pde.stepping.control.roots import RootCheck
 from epde_pde.stepping.control.warm_up import WarmUp, left_over
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.method import Method
-from epde_pde.stepping.methods.records import Attempt
+from epde_pde.stepping.methods.records import Attempt, Controlled
 from epde_pde.stepping.problem import Step
 from epde_pde.stepping.state import State
 
@@ -66,9 +66,8 @@ class Starter:
         # A jump is seen a step late at most, which later results feel like a shift of time.
         h = min(share * self._norm.rtol * duration, longest)
         jump = self._jump(state, h)
-        if method.jumps_within(duration) and not (
-            method.problem.is_linear or self._finds_stable_root(state, h)
-        ):
+        may_go_astray = method.jumps_within(duration) and not method.problem.is_linear
+        if may_go_astray and not self._finds_stable_root(state, h):
             # Steps shorter than the fastest mode follow the jump, and so end at its stable root.
             h = constants.WITHIN_A_JUMP / max(term.memory.lift.rates.max() for term in method.terms)
         sizes, forecast = np.zeros((len(method.controlled), self._norm.count)), None
@@ -123,9 +122,7 @@ class Starter:
             state = method.accept(attempt) if number < FIRST_STEPS else state
         # What these steps bring about will leave its trace, whatever the long step has missed.
         sizes = self._sizes(attempt)
-        left = [
-            [left_over(attempt.memories, each, age, warm_up.duration)] for each in method.controlled
-        ]
+        left = [[left_over(attempt.memories, q, age, warm_up.duration)] for q in method.controlled]
         traces = sizes * self._norm.fields.differential * left
         warm_up = replace(warm_up, sizes=np.maximum(warm_up.sizes, traces))
         estimator = ErrorEstimator(method, attempt, age, warm_up)
@@ -180,17 +177,10 @@ class Starter:
 
     def _data_are_bounded(self, state: State, blur: float, warm_up: WarmUp) -> bool:
         """Say whether it matters little when the data are first read, unlike with (t − t₀)^(−β)."""
-        norm, scale = self._norm, state.scale
+        norm, scale, rounding = self._norm, state.scale, state.scale.resolution(state.scale.last)
         with suppress(StepFailure):
-            early, late = (
-                self._attempt(state, blur, blur).value,
-                self._attempt(state, 4 * blur, blur),
-            )
-            allowed = warm_up.loosened(
-                scale.tolerance(scale.last), late, self._method.controlled[0], blur
-            )
-            change = norm.sizes(late.value - early) * norm.fields.differential
-            return bool(
-                (warm_up.share * change <= allowed + 10 * scale.resolution(scale.last)).all()
-            )
+            early, late = (self._attempt(state, age, blur) for age in (blur, 4 * blur))
+            allowed = warm_up.loosened(scale.tolerance(scale.last), late, Controlled(0), blur)
+            change = norm.sizes(late.value - early.value) * norm.fields.differential
+            return bool((warm_up.share * change <= allowed + 10 * rounding).all())
         return True

@@ -57,9 +57,8 @@ class History(TermModes):
 
     def map(self, transform: Transform = unchanged) -> Data:
         rows, count, data = self.basis.listed(self.coefficients)
-        return (
-            super().map(transform) | data | {"vectors": transform(Vectors(rows, count, self.term))}
-        )
+        data["vectors"] = transform(Vectors(rows, count, self.term))
+        return super().map(transform) | data
 
     def filled(self, data: Data, transform: Transform = unchanged) -> History:
         rows, count, _ = transform(self._vectors(data["vectors"]))
@@ -119,18 +118,15 @@ class BdfModeStep:
         ``predictor`` holds the weights of the last values of y.
         """
         predicted = _combined(np.cumsum(predictor)[:-1] - 1, self._coefficients)
-        driven = factor * (weights @ self._elimination.drive[0])
-        return (
-            self._basis.expand(weights @ (self._increment - predicted)) + driven[..., None] * excess
-        )
+        driven = factor * (weights @ self._elimination.drive[0, :, None])
+        return self._basis.expand(weights @ (self._increment - predicted)) + driven * excess
 
     def advanced(self, excess: Array, factor: float) -> History:
         """Return the modes after the step, if the drive is ``factor`` times ``excess``."""
         driving = excess if self.corrected_excess is None else self.corrected_excess
         basis, drive = self._basis.add(driving, factor)
-        coefficients = _pushed(
-            self._coefficients, self._increment + self._elimination.drive.T * drive
-        )
+        increment = self._increment + self._elimination.drive.T * drive
+        coefficients = _pushed(self._coefficients, increment)
         coming = None
         if self._is_repeated and self._outputs is not None and len(self._outputs) == 1:
             coming = partial(_coming_outputs, self._free_increment, self._elimination.outputs[0])
@@ -147,7 +143,7 @@ class BdfSample(NamedTuple):
     history: History
     lift: Lift
     weights: Array
-    slopes: Callable[[], Array]
+    slopes: Callable[[], list[float]]
 
     def modes(self, weights: Array) -> Array:
         rows = weights @ self.history.coefficients[: len(self.weights)]

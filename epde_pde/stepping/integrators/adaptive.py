@@ -21,6 +21,7 @@ from epde_pde.stepping.control.start import FIRST_STEPS, Starter
 from epde_pde.stepping.control.warm_up import NO_WARM_UP, WarmUp, left_over
 from epde_pde.stepping.integrators.integrator import EVERY_STEP, Integrator
 from epde_pde.stepping.methods.method import Method
+from epde_pde.stepping.methods.records import Controlled
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Step
@@ -127,14 +128,11 @@ class AdaptiveIntegrator(Integrator):
         if control.pace.window_is_full:
             state = self._reviewed(state)
         if self.is_warming_up(state):
-            self.diagnosis.check_result(
-                next_result, control.origin, control.warm_up.duration, self.plan
-            )
+            self.diagnosis.check_result(next_result, control.origin, control.warm_up.duration)
         state = self._controlled_step(state, stop, next_result)
         early = state.elapsed < constants.EARLY * control.span
-        if state.t >= next_result and not (
-            self.is_warming_up(state) or (early and next_result == EVERY_STEP)
-        ):
+        is_ignored = self.is_warming_up(state) or (early and next_result == EVERY_STEP)
+        if state.t >= next_result and not is_ignored:
             self.diagnosis.check_rounding(state, early, last=state.t >= self.plan.end)
         if at_breakpoint and state.t >= stop:
             return self._in_new_segment(state, control.segment.end, unnamed=False)
@@ -156,9 +154,8 @@ class AdaptiveIntegrator(Integrator):
             step = self._step_to(state, age, h, can_shorten=True)
             step = step._replace(t=stop) if lands or step.t > stop else step
             try:
-                estimator = ErrorEstimator(
-                    method, method.attempt(state, step), age, control.warm_up
-                )
+                attempt = method.attempt(state, step)
+                estimator = ErrorEstimator(method, attempt, age, control.warm_up)
                 state, order = estimator.attempt.start, estimator.attempt.order
                 estimate = estimator.estimate(order)
             except StepFailure:
@@ -167,19 +164,15 @@ class AdaptiveIntegrator(Integrator):
             # Rounding of t makes smooth data look discontinuous this early, so do not restart.
             if estimate.error <= 1 or (at_floor and shortest < slack and estimate.error < math.inf):
                 break
-            method.setup.stats.rejected, rejections = (
-                method.setup.stats.rejected + 1,
-                rejections + 1,
-            )
+            method.setup.stats.rejected += 1
+            rejections += 1
             state = state.with_scale(noise_step=0.0)  # the fields may have outgrown that sample
             if at_floor:
                 pace = control.pace.counted(rejections, rejections)
-                return self._across_jump(
-                    state.with_control(pace=pace, worst_field=estimate.field), step.t
-                )
-            wanted = h * self._in_log_time(
-                controller.after_rejection(estimate.error, order), h, control, control.age
-            )
+                state = state.with_control(pace=pace, worst_field=estimate.field)
+                return self._across_jump(state, step.t)
+            factor = controller.after_rejection(estimate.error, order)
+            wanted = h * self._in_log_time(factor, h, control.age, control.age)
             # If even steps below the last good one fail again, the solution is not smooth.
             state = method.with_new_step(state, -int(rejections > 2 and h < last_h))
             if rejections == 2:
@@ -192,24 +185,21 @@ class AdaptiveIntegrator(Integrator):
             state = method.with_new_step(state, change[1] - order)
         pace = control.pace.counted(rejections + 1, rejections + (estimate.error > 1))
         changes = {"pace": pace, "worst_field": estimate.field, "term_ratios": estimate.of_term}
-        return self._arrived(state, age, 1, stop, lands, h=wanted, last_h=h, **changes)
+        return self._arrived(state, h, age, 1, stop, lands, h=wanted, **changes)
 
     def _longest_step(self, state: State, slack: float) -> float:
         control, method = state.control, self.method
+        grown = constants.MOST_GROWTH * control.last_h
         return min(
             self.plan.max_step,
             constants.LONGEST_STEP * max(control.span, state.elapsed),
             max(method.problem.longest_step(state.problem, state.t), 100 * slack),
-            constants.MOST_AGEING * control.age
-            if method.one_step
-            else constants.MOST_GROWTH * control.last_h,
+            constants.MOST_AGEING * control.age if method.one_step else grown,
         )
 
-    def _in_log_time(self, factor: float, h: float, control: Control, age: float) -> float:
-        """Return the change from the attempt, of size ``h``, to a step that begins at ``age``."""
-        return (
-            controller.in_log_time(factor, h, control.age, age) if self.method.one_step else factor
-        )
+    def _in_log_time(self, factor: float, h: float, before: float, age: float) -> float:
+        """Return the change from a step ``h`` at the age ``before`` to a step at ``age``."""
+        return controller.in_log_time(factor, h, before, age) if self.method.one_step else factor
 
     def _next_change(
         self, estimator: ErrorEstimator, error: float, most: float
@@ -221,16 +211,13 @@ class AdaptiveIntegrator(Integrator):
         method, attempt, least_growth = self.method, estimator.attempt, self._settings.least_growth
         if not method.is_settled(attempt):
             return None
-        order, h, control = attempt.order, attempt.step.h, attempt.start.control
+        order, h, age = attempt.order, attempt.step.h, attempt.start.control.age
         factors = {order: controller.ideal_factor(error, order)}
         if method.one_step:
-            factors[order] = self._in_log_time(
-                min(factors[order], most), h, control, control.age + h
-            )
+            factors[order] = self._in_log_time(min(factors[order], most), h, age, age + h)
         change = controller.after_acceptance(factors, order, least_growth)
-        if (change or attempt.start.steps % (order + 1) == 0) and (
-            others := method.other_orders(attempt)
-        ):
+        is_due = change or attempt.start.steps % (order + 1) == 0
+        if is_due and (others := method.other_orders(attempt)):
             for other in others:
                 factors[other] = controller.ideal_factor(estimator.estimate(other).error, other)
             change = controller.after_acceptance(factors, order, least_growth)
@@ -245,18 +232,23 @@ class AdaptiveIntegrator(Integrator):
         return Step(control.origin + age, h, limits, repeats, can_shorten, control.span, lead_time)
 
     def _arrived(
-        self, state: State, age: float, steps: int, stop: float, lands: bool, **changes: Any
+        self,
+        state: State,
+        last_h: float,
+        age: float,
+        steps: int,
+        stop: float,
+        lands: bool,
+        **changes: Any,
     ) -> State:
         """Return ``state`` at this ``age``, after these ``steps``, with changes to its control."""
         origin, start = state.control.origin, self.plan.start
         t, elapsed = (stop, stop - start) if lands else (origin + age, origin - start + age)
-        if changes["last_h"] > constants.REGULAR_STEP * age:
+        if last_h > constants.REGULAR_STEP * age:
             changes["regular_sizes"] = state.scale.last
-        return replace(
-            state, t=max(min(t, stop), state.t), elapsed=max(elapsed, state.elapsed),
-            steps=state.steps + steps,
-            control=replace(state.control, age=age, at_unnamed_jump=False, **changes),
-        )  # fmt: skip
+        control = replace(state.control, age=age, last_h=last_h, at_unnamed_jump=False, **changes)
+        t, elapsed = max(min(t, stop), state.t), max(elapsed, state.elapsed)
+        return replace(state, t=t, elapsed=elapsed, steps=state.steps + steps, control=control)
 
     def _in_new_segment(self, state: State, origin: float, unnamed: bool) -> State:
         segment = Segment.at(origin, self.plan)
@@ -274,10 +266,9 @@ class AdaptiveIntegrator(Integrator):
         duration = min(duration, stop - origin, plan.max_step, plan.longest_warm_up)
         if state.steps:
             first = max(min(origin + duration, stop), next_result)
-            self.diagnosis.check_result(first, origin, control.resolution / 10, plan)
-        state = state.with_control(
-            starts=control.starts + 1, warm_up=replace(NO_WARM_UP, duration=duration)
-        )
+            self.diagnosis.check_result(first, origin, control.resolution / 10)
+        warm_up = replace(NO_WARM_UP, duration=duration)
+        state = state.with_control(starts=control.starts + 1, warm_up=warm_up)
         share = constants.WARM_UP_SHARE / self._starts_still_felt(state, duration)
         starter = Starter(self.method, partial(self._step_to, state))
         try:
@@ -288,18 +279,12 @@ class AdaptiveIntegrator(Integrator):
             reason = self.diagnosis.of_failure(state, str(failure), origin + duration)
             raise _failure(state, reason) from None
         self.diagnosis.check_start(start, origin, control.at_unnamed_jump)
-        changes = {"warm_up": start.warm_up, "h": 2 * start.h, "last_h": start.h}
-        return self._arrived(
-            start.state, FIRST_STEPS * start.h, FIRST_STEPS, stop, False, **changes
-        )
+        state = start.state.with_control(warm_up=start.warm_up, h=2 * start.h)
+        return self._arrived(state, start.h, FIRST_STEPS * start.h, FIRST_STEPS, stop, lands=False)
 
     def _starts_still_felt(self, state: State, duration: float) -> float:
         """Count the starts so far; one at a breakpoint only by what is left of its errors."""
-        origin, starts, unknown = (
-            state.control.origin,
-            state.control.starts,
-            self.method.controlled[0],
-        )
+        origin, starts, unknown = state.control.origin, state.control.starts, Controlled(0)
         doublings = math.ceil(math.log2(max(state.elapsed / duration, 1)))
         ages = duration * 2.0 ** np.arange(doublings + 1)
         older = np.minimum(np.searchsorted(self.plan.breakpoints, origin - ages), starts - 1)
@@ -312,24 +297,18 @@ class AdaptiveIntegrator(Integrator):
     def _across_jump(self, state: State, t: float) -> State:
         """Start anew at ``t``: no step to it was short enough, so the data must jump there."""
         if has_blown_up(state.scale, state.control.regular_sizes):
-            raise _failure(
-                state,
-                self.diagnosis.NO_JUMP if self._is_jumping(state) else "the solution blows up",
-            )
-        return self._in_new_segment(
-            replace(state, t=t, elapsed=t - self.plan.start), t, unnamed=True
-        )
+            is_jumping = self._is_jumping(state)
+            raise _failure(state, self.diagnosis.NO_JUMP if is_jumping else "the solution blows up")
+        state = replace(state, t=t, elapsed=t - self.plan.start)
+        return self._in_new_segment(state, t, unnamed=True)
 
     def _reviewed(self, state: State) -> State:
         """Judge the pace of the last attempts, and give up if there is no hope."""
         control, diagnosis = state.control, self.diagnosis
-        state = state.with_control(
-            pace=(pace := control.pace.reviewed(state.elapsed, self.plan.span))
-        )
+        pace, h = control.pace.reviewed(state.elapsed, self.plan.span), control.last_h
+        state = state.with_control(pace=pace)
         if pace.rough or pace.slow_windows:
-            step = self._step_to(
-                state, control.age + control.last_h, control.last_h, can_shorten=True
-            )
+            step = self._step_to(state, control.age + h, h, can_shorten=True)
             if probes.data_are_random(self.method, state, step):
                 raise _failure(state, diagnosis.RANDOM)
             # An earlier look may have passed over a pulse.
@@ -349,15 +328,10 @@ class AdaptiveIntegrator(Integrator):
         stalling. Otherwise this returns ``state`` itself.
         """
         control, scale, from_rest = state.control, state.scale, bool(state.scale.from_rest.any())
-        until = min(
-            control.segment.end, self.plan.end if next_result == EVERY_STEP else next_result
-        )
+        result = self.plan.end if next_result == EVERY_STEP else next_result
+        until, needed = min(control.segment.end, result), from_rest or control.pace.slow_windows
         longest = until - control.origin - control.age
-        if (
-            longest <= 0
-            or until <= control.looked_until
-            or not (from_rest or control.pace.slow_windows)
-        ):
+        if longest <= 0 or until <= control.looked_until or not needed:
             return state
         lengths = [longest / 1.5**number for number in range(constants.TRIAL_STEPS)]
         steps = (self._step_to(state, control.age + h, h, not from_rest) for h in lengths)
@@ -367,10 +341,8 @@ class AdaptiveIntegrator(Integrator):
 
     def _is_jumping(self, state: State) -> bool:
         """Say whether the steps are still in the instant that a bounded kernel takes to jump."""
-        duration = state.control.warm_up.duration
-        return state.control.age < constants.INSTANT * duration and self.method.jumps_within(
-            duration
-        )
+        age, duration = state.control.age, state.control.warm_up.duration
+        return age < constants.INSTANT * duration and self.method.jumps_within(duration)
 
 
 def _failure(state: State, reason: str) -> ConvergenceError:

@@ -17,12 +17,12 @@ from epde_pde.stepping.state import State
 class Request(NamedTuple):
     """A step toward ``stop``, after which nobody looks at the solution until ``next_result``.
 
-    If it ``may_stride``, several steps may be taken as one, with a ``tick`` at the time of each.
+    If it ``may_skip_steps``, it may take several and show only the last, with a ``tick`` for each.
     """
 
     stop: float
     next_result: float
-    may_stride: bool
+    may_skip_steps: bool
     tick: Callable[[float], None]
 
 
@@ -57,14 +57,14 @@ class Trajectory:
 class Moment(NamedTuple):
     """A time ``t`` that the run has reached, at the end of the last step or within it.
 
-    It ``is_result`` if the solution there is new and accurate. It also ``is_pause`` unless the
-    driver will go on within the same step, and ``is_terminal`` if an event has stopped the run.
+    It ``is_result`` if the solution there is new and accurate. It also ``ends_step`` unless the
+    driver will go on within the same step. And it ``is_terminal`` if an event has stopped the run.
     """
 
     trajectory: Trajectory
     t: float
     is_result: bool
-    is_pause: bool
+    ends_step: bool
     is_terminal: bool
 
 
@@ -108,7 +108,7 @@ class Driver:
         self, observers: Sequence[Observer], stop: float = math.inf, one_step: bool = False
     ) -> bool:
         """Go to ``stop`` or the end, or take ``one_step``. Say whether an event came first."""
-        may_stride = not any(each.needs_each_step for each in observers)
+        may_skip_steps = not any(each.needs_each_step for each in observers)
 
         def tick(t: float) -> None:
             for observer in observers:
@@ -117,13 +117,15 @@ class Driver:
         try:
             while self.t < min(stop, self.trajectory.integrator.plan.end):
                 due = min([stop, *(each.next_stop(self.t) for each in observers)])
-                self._step_toward(due, EVERY_STEP if one_step else due, observers, may_stride, tick)
+                self._step_toward(
+                    due, EVERY_STEP if one_step else due, observers, may_skip_steps, tick
+                )
                 moment = self._next_moment(due, stop, observers)
                 self.t = moment.t
                 for observer in observers:
                     observer.observe(moment)
                 tick(self.trajectory.state.t)
-                if moment.is_terminal or (one_step and moment.is_pause):
+                if moment.is_terminal or (one_step and moment.ends_step):
                     return moment.is_terminal
                 del moment  # or the vectors of its trajectory would stay in memory
         except ConvergenceError as error:
@@ -137,17 +139,15 @@ class Driver:
         due: float,
         result: float,
         observers: Sequence[Observer],
-        may_stride: bool,
+        may_skip_steps: bool,
         tick: Callable[[float], None],
     ) -> None:
         """Take a step, unless the last one reaches further than the observers have come."""
         if not self._has_reached(self.t, due) and not self.trajectory.before_end(self.t):
             stop = min(due, self.trajectory.integrator.plan.next_stop(self.trajectory.state.t))
             result = min([result, *(each.next_result(self.t) for each in observers)])
-            request, integrator = (
-                Request(stop, result, may_stride and result != EVERY_STEP, tick),
-                None,
-            )
+            request = Request(stop, result, may_skip_steps and result != EVERY_STEP, tick)
+            integrator = None
             while integrator is not self.trajectory.integrator:
                 integrator = self.trajectory.integrator
                 self.trajectory = self.trajectory.stepped(request)
@@ -161,8 +161,8 @@ class Driver:
                 t, terminal = time, True
         is_new = t > self.t and not trajectory.integrator.is_warming_up(state)
         is_result = terminal or t >= due or is_new
-        is_pause = is_result and (terminal or t >= stop or not trajectory.before_end(t))
-        return Moment(trajectory, t, is_result, is_pause, terminal)
+        ends_step = is_result and (terminal or t >= stop or not trajectory.before_end(t))
+        return Moment(trajectory, t, is_result, ends_step, terminal)
 
     def _has_reached(self, t: float, due: float) -> bool:
         return due < math.inf and t >= due - self.trajectory.integrator.plan.slack(due)

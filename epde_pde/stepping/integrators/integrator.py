@@ -25,7 +25,7 @@ class Integrator(ABC):
     """Chooses the steps of a ``method``. It warns only of topics that are not yet in ``warned``."""
 
     def __init__(self, method: Method, plan: Plan, warned: set[str]) -> None:
-        self.method, self.plan, self.diagnosis = method, plan, Diagnosis(method, warned)
+        self.method, self.plan, self.diagnosis = method, plan, Diagnosis(method, plan, warned)
 
     def start(self) -> State:
         """Return the state at the start."""

@@ -97,9 +97,8 @@ class Bdf(Method):
                 columns = self.stored_vectors(lift, self.order)
                 cutoff = self.cutoff / 10**lift.top  # what u' loses goes on adding up in u
                 basis = CompressedBasis.empty(basis, columns, cutoff, self.norm.comm)
-            histories.append(
-                History.at_rest(number, lift, origin, term.derivatives, self.order, basis)
-            )
+            seeds = term.derivatives
+            histories.append(History.at_rest(number, lift, origin, seeds, self.order, basis))
         return histories, BdfState(steps=(), earlier=(), last_order=1)
 
     def local_error(self, attempt: Attempt, order: int) -> LocalError:
@@ -107,14 +106,12 @@ class Bdf(Method):
         state, h, duration = attempt.start, attempt.step.h, attempt.step.repeats * attempt.step.h
         ratios = step_ratios(state, order, h)
         predictor, constant = extrapolation(ratios), BDF_SHARE * error_constant(ratios) / h
-        drifts = [
-            modes.misprediction(
-                *_drive(term), predictor, constant * term.memory.persistence(duration)
-            )
-            for modes, term in zip(attempt.modes, attempt.terms, strict=True)
-        ]
+        drifts = []
+        for modes, term in zip(attempt.modes, attempt.terms, strict=True):
+            weights = constant * term.memory.persistence(duration)
+            drifts.append(modes.misprediction(*_drive(term), predictor, weights))
         interpolation = (attempt.value - _predicted(state, order, h)) / (2 * (order + 1))
-        accumulation = max(t.memory.accumulation(t.relation, duration, h) for t in attempt.terms)
+        accumulation = _accumulation(attempt.terms, attempt.step)
         return LocalError(
             interpolation, drifts, _DIFFERENCE_GAIN / 4, _DIFFERENCE_GAIN * accumulation,
             partial(_term_error, attempt.terms, drifts, duration),
@@ -138,9 +135,7 @@ class Bdf(Method):
     def sample(self, state: State, term: int, before: float) -> BdfSample:
         nodes, lift = _nodes(state), self.terms[term].memory.lift
         weights = np.array(lagrange_weights(nodes, -before))
-        return BdfSample(
-            state.modes[term], lift, weights, lambda: np.array(lagrange_slopes(nodes, -before))
-        )
+        return BdfSample(state.modes[term], lift, weights, partial(lagrange_slopes, nodes, -before))
 
     def amplitudes(self, attempt: Attempt) -> Array:
         """A step turns an oscillation by about rtol^(1/(k+1)), so its slope shows its size."""
@@ -168,9 +163,8 @@ class Bdf(Method):
         if (order := attempt.order) <= 2:
             return None
         difference = attempt.value - _predicted(attempt.start, order, attempt.step.h)
-        return difference, lambda zeta: np.sum(
-            [(1 - zeta) ** j / j for j in range(1, order + 1)], 0
-        )
+        powers = np.arange(1, order + 1)
+        return difference, lambda zeta: (1 - zeta[:, None]) ** powers @ (1 / powers)
 
     def pose_formula(
         self, state: State, step: Step, formula: Formula, seed_weight: float = 1.0
@@ -189,12 +183,9 @@ class Bdf(Method):
         if degree is None:  # the solution may have jumped away from the value before a restart
             degree = min(order, max(state.smooth_steps - 1, 0))
         if step.repeats:
-            pairs = zip(posed.memories, posed.relations, strict=True)
-            accumulation = max(m.accumulation(r, step.repeats * step.h, step.h) for m, r in pairs)
-        guess, nodes = (
-            partial(_predicted, state, degree, step.h),
-            partial(_known, state, step, order),
-        )
+            accumulation = _accumulation(posed.terms, step)
+        guess = partial(_predicted, state, degree, step.h)
+        nodes = partial(_known, state, step, order)
         return self.solve(posed, order, guess, _DIFFERENCE_GAIN * accumulation, nodes)
 
 
@@ -206,6 +197,10 @@ def step_ratios(state: State, count: int, h: float) -> tuple[float, ...]:
 def _drive(term: TermStep) -> tuple[Array, float]:
     """Return q as a vector and a factor, which saves a pass over the vector."""
     return term.excess[0], term.relation.drive[0, 0]
+
+
+def _accumulation(terms: Sequence[TermStep], step: Step) -> float:
+    return max(t.memory.accumulation(t.relation, step.repeats * step.h, step.h) for t in terms)
 
 
 def _term_error(

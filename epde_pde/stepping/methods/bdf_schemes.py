@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
+from epde_pde.memories.memory import ModeStep
 from epde_pde.stepping.grids import Grid
 from epde_pde.stepping.methods.bdf import Bdf, step_ratios
-from epde_pde.stepping.methods.records import Attempt, Setup
+from epde_pde.stepping.methods.records import Attempt, Setup, TermStep
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import START_CORRECTIONS, fixed_leading_bdf, variable_bdf
 from epde_pde.stepping.problem import Step
@@ -43,33 +44,25 @@ class GridBdf(Bdf):
         uniform, stats = variable_bdf((1.0,) * (self.order - 1)), self.setup.stats
         posed, solves = self.pose_formula(state, step, uniform, 1 + weight), stats.solves
 
-        def solved(relations: Any) -> Attempt:
-            return self.solve_formula(
-                posed._replace(relations=relations), state.smooth_steps + 1, 0
-            )
+        def solved(terms: Iterable[TermStep]) -> Attempt:
+            return self.solve_formula(posed._replace(terms=list(terms)), state.smooth_steps + 1, 0)
 
-        response = solved(
-            [
-                each._replace(
-                    history=None if each.history is None else modes.origin[None], shifts=None
-                )
-                for each, modes in zip(posed.relations, posed.modes, strict=True)
-            ]
-        )
+        response = solved(map(_from_constant_past, posed.terms, posed.modes))
         at_rest = not state.smooth_steps and len(self.controlled) == 1
-        plain = response if at_rest else solved(posed.relations)
+        plain = response if at_rest else solved(posed.terms)
         stats.start_solves, stats.solves = stats.start_solves + stats.solves - solves, solves
 
-        shifted, terms = list(posed.relations), []
+        shifted, terms = list(posed.terms), []
         for number, (own, answer) in enumerate(zip(plain.terms, response.terms, strict=True)):
             terms.append(own._replace(excess=own.excess + weight * answer.excess))
             plain.modes[number].corrected_excess = terms[-1].excess[0]
             # A jump in the response must not be weighted in what is reported.
-            history = shifted[number].history
+            history = own.relation.history
             if history is not None and not own.memory.jumps_within(step.h):
                 start = self.terms[number].operand.values(self.setup.initial)
                 moved = answer.excess + (posed.modes[number].origin - start)
-                shifted[number] = shifted[number]._replace(history=history + weight * moved)
+                relation = own.relation._replace(history=history + weight * moved)
+                shifted[number] = own._replace(relation=relation)
         reported = solved(shifted)
         stages = [reported.stages[0], *self.velocities(posed.modes, terms)]
         return reported._replace(stages=stages)
@@ -106,3 +99,9 @@ class AdaptiveBdf(Bdf):
     def with_new_step(self, state: State, more_order: int) -> State:
         order = max(state.method.order + more_order, 1)
         return replace(state, method=replace(state.method, order=order, equal_steps=0))
+
+
+def _from_constant_past(term: TermStep, modes: ModeStep) -> TermStep:
+    """Return the term as it would be if all its modes were zero."""
+    history = None if term.relation.history is None else modes.origin[None]
+    return term._replace(relation=term.relation._replace(history=history, shifts=None))

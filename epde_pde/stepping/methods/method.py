@@ -11,14 +11,13 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.lift.lift import Lift
-from epde_pde.memories.memory import Memory, ModeSample, ModeStep, Relation
+from epde_pde.memories.memory import ModeSample, ModeStep
 from epde_pde.stepping.methods.records import Attempt, Controlled, LocalError, Setup, TermStep
 from epde_pde.stepping.norm import Scale
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import GUESS_ROUNDING, ONE_STAGE, StageBasis, Step, StepEquation
 from epde_pde.stepping.state import State, TermModes
-from epde_pde.stepping.terms import Operand
 from epde_pde.stepping.tree import Node
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
@@ -26,15 +25,13 @@ _MARGIN_ON_GRIDS = 1e3
 
 
 class Posed(NamedTuple):
-    """A step whose modes are eliminated. It has an entry for each term in each of its lists."""
+    """A ``step`` from ``state`` to the ``times`` of its stages, with the modes eliminated."""
 
     state: State
     step: Step
     times: Array
     modes: Sequence[ModeStep]
-    memories: Sequence[Memory]
-    operands: Sequence[Operand]
-    relations: Sequence[Relation]
+    terms: Sequence[TermStep]
 
 
 class Method(ABC):
@@ -99,7 +96,13 @@ class Method(ABC):
 
     @abstractmethod
     def local_error(self, attempt: Attempt, order: int) -> LocalError:
-        """Return the error that the attempt would have with a formula of this order."""
+        """Return the error that the attempt would have with a formula of this order.
+
+        If the formula leaves the defect r_j in the equation of mode j, a term's drift is
+        ``memory.persistence(step.repeats * step.h) @ r``. Scale r so that the sweep meets its
+        tolerance; `BDF_SHARE` does that for BDF. A noise gain is the sum of the magnitudes of the
+        weights with which an estimate combines values of u.
+        """
 
     @abstractmethod
     def advanced(self, attempt: Attempt) -> tuple[Sequence[TermModes], Node]:
@@ -152,9 +155,8 @@ class Method(ABC):
         """Return the state at the start ``t``."""
         norm, values = self.norm, [self.setup.initial]
         for _, level, number in self.controlled[1:]:
-            values.append(
-                self.terms[number].operand.embed(self.terms[number].derivatives[level - 1])
-            )
+            _, operand, derivatives = self.terms[number]
+            values.append(operand.embed(derivatives[level - 1]))
         # Nobody sees a velocity, so it need not be followed as it dies down.
         scales = [Scale.starting(norm, velocity, None, depth=1.0) for velocity in values[1:]]
         modes, own = self.at_start(values)
@@ -166,11 +168,11 @@ class Method(ABC):
 
     def pose(self, state: State, step: Step, offsets: Array, modes: Sequence[ModeStep]) -> Posed:
         """Relate each term to its operand, for stages at these ``offsets`` from the step's end."""
-        times = step.readable(step.t + offsets)
-        memories = [term.memory.at(times) for term in self.terms]
-        operands = [term.operand.at(times) for term in self.terms]
-        relations = [memory.relation(own) for memory, own in zip(memories, modes, strict=True)]
-        return Posed(state, step, times, modes, memories, operands, relations)
+        times, terms = step.readable(step.t + offsets), []
+        for term, own in zip(self.terms, modes, strict=True):
+            memory = term.memory.at(times)
+            terms.append(TermStep(memory, term.operand.at(times), memory.relation(own)))
+        return Posed(state, step, times, modes, terms)
 
     def solve(
         self,
@@ -184,7 +186,7 @@ class Method(ABC):
 
         The error estimate of this step will magnify noise in u by ``noise_gain``.
         """
-        state, step, times, modes, memories, operands, relations = posed
+        state, step, times, modes, terms = posed
         # What Newton's method leaves is noise to the error estimate, and adds up over the steps.
         margin = 3 * noise_gain + step.repeats if step.repeats else _MARGIN_ON_GRIDS
         # A velocity takes that error over the step, and then has the run to add up in.
@@ -198,52 +200,41 @@ class Method(ABC):
             return change
 
         gains, matrices, row_offsets, decoupled = [], [], [], True
-        for relation, offset in zip(relations, offsets, strict=True):
+        for (_, _, relation, _), offset in zip(terms, offsets, strict=True):
+            shifts = relation.shifts
             for row in range(len(relation.gains)):
                 gains.append(relation.gains[row])
                 matrices.append(relation.matrices[row])
-                row_offsets.append(
-                    offset if relation.shifts is None else _plus(relation.shifts[row], offset)
-                )
+                row_offsets.append(offset if shifts is None else _plus(shifts[row], offset))
             decoupled &= relation.decoupled
         equation = StepEquation(
             step, times, base, gains, matrices, row_offsets, decoupled, guessed_change, margin,
-            state.value, state.scale, state.problem, memories, nodes,
+            state.value, state.scale, state.problem, [term.memory for term in terms], nodes,
         )  # fmt: skip
         change = self.problem.solve(equation)
         terms = [
-            TermStep(memory, operand, relation, _plus(operand.variation(base, change), offset))
-            for memory, operand, relation, offset in zip(
-                memories, operands, relations, offsets, strict=True
-            )
+            term._replace(excess=_plus(term.operand.variation(base, change), offset))
+            for term, offset in zip(terms, offsets, strict=True)
         ]
-        return Attempt(
-            state,
-            step,
-            order,
-            modes,
-            terms,
-            change,
-            [base + change, *self.velocities(modes, terms)],
-        )
+        stages = [base + change, *self.velocities(modes, terms)]
+        return Attempt(state, step, order, modes, terms, change, stages)
 
     def velocities(self, modes: Sequence[ModeStep], terms: Sequence[TermStep]) -> list[Array]:
         """Return the stages of each controlled quantity after the first."""
-        return [
-            terms[n].operand.embed(
-                modes[n].outputs()[level] + modes[n].responses[level] @ terms[n].drive()
-            )
-            for _, level, n in self.controlled[1:]
-        ]
+        velocities = []
+        for _, level, number in self.controlled[1:]:
+            own, term = modes[number], terms[number]
+            stages = own.outputs()[level] + own.responses[level] @ term.drive()
+            velocities.append(term.operand.embed(stages))
+        return velocities
 
     def accept(self, attempt: Attempt) -> State:
         """Return the state after the attempt. Its time is left for the integrator to set."""
         start, step = attempt.start, attempt.step
         # A field may be unbounded at a jump, which says nothing of its usual size.
         h = step.h if start.smooth_steps else 0.0
-        scales = [
-            scale.after(own[-1], h) for scale, own in zip(start.scales, attempt.stages, strict=True)
-        ]
+        pairs = zip(start.scales, attempt.stages, strict=True)
+        scales = [scale.after(stages[-1], h) for scale, stages in pairs]
         modes, own = self.advanced(attempt)
         state = replace(
             start, smooth_steps=start.smooth_steps + 1, value=attempt.value, modes=tuple(modes),
@@ -277,7 +268,8 @@ class Method(ABC):
 
     def _base(self, posed: Posed) -> tuple[Array, list[Array | None]]:
         """Return the base of the `StepEquation`, and each operand there less its history."""
-        operands, histories = posed.operands, [relation.history for relation in posed.relations]
+        operands = [term.operand for term in posed.terms]
+        histories = [term.relation.history for term in posed.terms]
         if len(operands) == 1 and operands[0].is_unknown and histories[0] is not None:
             return histories[0], [None]
         base = np.tile(posed.state.value, (len(posed.times), 1))

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.memories.memory import Memory, Relation
+from epde_pde.memories.memory import Memory
 from epde_pde.stepping.constants import RADAU_SHARE
-from epde_pde.stepping.methods.collocation import RADAU_ORDERS, Overlap, collocation
+from epde_pde.stepping.methods.collocation import RADAU_ORDERS, Collocation, Overlap, collocation
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.records import Attempt, LocalError, Setup, TermError, TermStep
 from epde_pde.stepping.methods.stage_modes import (
@@ -22,7 +22,6 @@ from epde_pde.stepping.methods.stage_modes import (
     StageElimination,
     StageModes,
 )
-from epde_pde.stepping.norm import Scale
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import StageBasis, Step
@@ -59,9 +58,7 @@ class Radau(Method):
         self._slope_error = 0.0 if self.norm.fields.differential.all() else rule.slope_error
         kept = lru_cache(2 * len(self.terms))  # for the present step size and the last
         self._elimination = kept(lambda lift, h: StageElimination(lift, rule, h))
-        self._spreading = kept(
-            partial(_spreading, rule.jump_error, float(rule.eigenvalues[0].real))
-        )
+        self._spreading = kept(partial(_spreading, rule))
 
     @classmethod
     def checked_order(cls, order: Any, plan: Plan, costly: bool) -> int:
@@ -94,13 +91,9 @@ class Radau(Method):
             for own, term in zip(state.modes, self.terms, strict=True)
         ]
         posed = self.pose(state, step, offsets := step.h * self._before_end, modes)
-        noise_gain = (
-            self._noise_gain(step, posed.memories, posed.relations) if step.repeats else 0.0
-        )
+        noise_gain = self._noise_gain(step, posed.terms) if step.repeats else 0.0
         known = Interpolant(step.t, [-step.h], state.value[None])
-        guess = partial(
-            self._guess, state.value, state.method, state.scale, state.smooth_steps, step.h
-        )
+        guess = partial(self._guess, state, step.h)
         return self.solve(posed, self._rule.stages, guess, noise_gain, lambda: (offsets, known))
 
     def local_error(self, attempt: Attempt, order: int) -> LocalError:
@@ -114,15 +107,13 @@ class Radau(Method):
         for modes, term in zip(attempt.modes, terms, strict=True):
             drift = term.memory.drift(self._mode_error(modes, term, overlap, state.method.h), modes)
             lasting.append(self._spreading(term.memory, step.h)[:, None] * drift)
-        drifts = (
-            [each.copy() for each in lasting] if len(errors) > 1 or self._slope_error else lasting
-        )
+        drifts = [each.copy() for each in lasting]
         for number, level, n in self.controlled[1:]:
             drifts[n][level] += growth * terms[n].operand.variation(attempt.value, errors[number])
         if self._slope_error:  # a field with no derivative of its own may be made of u's
             for drift, term in zip(drifts, terms, strict=True):
                 drift[0] += self._slope_error * term.operand.variation(attempt.value, errors[0])
-        noise_gain = self._noise_gain(step, attempt.memories, [term.relation for term in terms])
+        noise_gain = self._noise_gain(step, terms)
         slope = self._rule.slope_error * errors[0]
         of_term = partial(_term_error, terms, lasting, attempt.value, slope, noise_gain)
         gains = growth * self._rule.noise_gain / 4, noise_gain
@@ -133,11 +124,7 @@ class Radau(Method):
         for own, term in zip(attempt.modes, attempt.terms, strict=True):
             start, drive = own.start, term.drive()
             now, nodes = own.elimination.advanced(start.now, drive), _joined(start.drive, drive)
-            modes.append(
-                StageModes(
-                    term=start.term, origin=start.origin, now=now, earlier=start.now, drive=nodes
-                )
-            )
+            modes.append(replace(start, now=now, earlier=start.now, drive=nodes))
         pairs = zip(attempt.start.method.nodes, attempt.stages, strict=True)
         values = tuple(NodeValues(values=_joined(old.values, stages)) for old, stages in pairs)
         return modes, RadauState(h=attempt.step.h, nodes=values)
@@ -149,10 +136,8 @@ class Radau(Method):
         own, h = state.modes[term], state.method.h
         if not before:
             return RadauSample(lambda weights: weights @ own.now, lambda: own.drive[-1])
-        nodes, elimination = (
-            self.polynomial(state)[0],
-            self._elimination(self.terms[term].memory.lift, h),
-        )
+        nodes = self.polynomial(state)[0]
+        elimination = self._elimination(self.terms[term].memory.lift, h)
         shares = np.array(lagrange_weights(nodes, -before))
         return RadauSample(
             partial(elimination.combined, own.earlier, own.drive[1:], shares),
@@ -168,9 +153,8 @@ class Radau(Method):
         def of_modes(weights: Array) -> Array:
             last, inner = self._elimination(term.memory.lift, last_h), np.eye(len(start.drive))[-2]
             new = modes.elimination.combined(start.now, drive, overlap.backward, weights)
-            return new - overlap.constant * last.combined(
-                start.earlier, start.drive[1:], inner, weights
-            )
+            old = last.combined(start.earlier, start.drive[1:], inner, weights)
+            return new - overlap.constant * old
 
         return RadauSample(of_modes, lambda: _polynomial_error(overlap, start.drive, drive))
 
@@ -180,23 +164,20 @@ class Radau(Method):
         adding = RADAU_SHARE * rule.step_error * step.repeats * self.norm.rtol ** (rule.power - 1)
         return 1 + adding ** (1 / rule.power)
 
-    def _noise_gain(
-        self, step: Step, memories: Sequence[Memory], relations: Sequence[Relation]
-    ) -> float:
+    def _noise_gain(self, step: Step, terms: Sequence[TermStep]) -> float:
         """Return how much the drifts magnify noise in u, which q shows more than the gain says."""
         in_drifts = max(
             self._spreading(memory, step.h).max()
             * (np.abs(relation.matrices).sum(axis=2) * relation.gains[:, :1].real).max()
-            for memory, relation in zip(memories, relations, strict=True)
+            for memory, _, relation, _ in terms
         )
         return float(self._rule.noise_gain * (in_drifts + self._slope_error + self._growth(step)))
 
-    def _guess(
-        self, value: Array, own: RadauState, scale: Scale, smooth_steps: int, h: float
-    ) -> Array:
+    def _guess(self, state: State, h: float) -> Array:
         """Carry the last polynomial on. Its series may diverge, so stop at the smallest term."""
-        if smooth_steps < 2:
-            return value
+        if state.smooth_steps < 2:
+            return state.value
+        own, scale = state.method, state.scale
         reach = self._rule.overlap(h / own.h).reach
         differences = self._rule.divided @ own.nodes[0].values
         terms = (self.norm.sizes_by_row(differences) / scale.tolerance(scale.last)).max(axis=1)
@@ -208,12 +189,12 @@ class Radau(Method):
         return reach[:, :count] @ differences[:count]
 
 
-def _spreading(jump_error: float, eigenvalue: float, memory: Memory, h: float) -> Array:
+def _spreading(rule: Collocation, memory: Memory, h: float) -> Array:
     """Return how much further an error in q moves x than the gain of the step says, by rows.
 
     It reaches x at once through the fast modes, and for good through the slow ones.
     """
-    return 1 + jump_error * h * memory.impulse_response(eigenvalue / h, h)
+    return 1 + rule.jump_error * h * memory.impulse_response(rule.eigenvalues[0].real / h, h)
 
 
 def _joined(old: Array, stages: Array) -> Array:

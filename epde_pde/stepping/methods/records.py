@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from epde_pde.checks import Array
 from epde_pde.memories.memory import Memory, Relation
 from epde_pde.stepping.norm import ErrorNorm
@@ -37,12 +39,12 @@ class Controlled(NamedTuple):
 
 
 class TermStep(NamedTuple):
-    """A term in a solved step, in which its operand came out ``excess`` above the history."""
+    """A term in a step. Once that is solved, ``excess`` is its operand less its history."""
 
     memory: Memory
     operand: Operand
     relation: Relation
-    excess: Array
+    excess: Array = np.zeros(0)
 
     def drive(self) -> Array:
         """Return q at the stages."""
@@ -60,7 +62,7 @@ class Attempt(NamedTuple):
     Attributes
     ----------
     order
-        That of its formula.
+        Its error estimate falls like h^(order + 1). For Radau that is the number of stages.
     modes, terms
         The `ModeStep` of each term, and what the solution has made of that term.
     change
@@ -109,7 +111,7 @@ class LocalError(NamedTuple):
         How much these two magnify noise in u.
     of_term
         Returns the `TermError` of a term. It outlives the step, so it must not hold the attempt.
-    repeated
+    lasting_share
         The share of the drifts that counts in what is made of a derivative of u. Such a quantity
         jumps when the formula changes, and that jump does not repeat.
     """
@@ -119,4 +121,4 @@ class LocalError(NamedTuple):
     interpolation_gain: float
     drift_gain: float
     of_term: Callable[[int], TermError]
-    repeated: float = 1.0
+    lasting_share: float = 1.0

@@ -30,10 +30,7 @@ class Scheme(NamedTuple):
         for name, kind in METHODS.items():
             if isinstance(method, str) and method.lower() == name.lower():
                 return cls(name, kind.checked_order(order, plan, costly))
-        raise ValueError(
-            "method must be 'Radau' (with order=5, 9 or 13) or 'BDF' (with order=1 to 5), "
-            f"not {method!r}."
-        )
+        raise ValueError(f"method must be {' or '.join(map(repr, METHODS))}, not {method!r}.")
 
     @classmethod
     def for_pde(cls, method: Any, order: Any, plan: Plan, costly: bool) -> Scheme:

@@ -40,7 +40,10 @@ class StageElimination:
         resolvents, self.filters = rule.resolvents(h * lift.rates)
         self._lift, self._resolvents, self.free = lift, h * resolvents, self.filters.sum(axis=2).T
         self.relation = lift.relate_stages(h * rule.integration, self._resolvents, self.free)
-        self.differentiation, self.z = np.linalg.inv(self.relation.gains[0]), rule.eigenvalues / h
+        self.differentiation, self.z = (
+            np.linalg.inv(self.relation.responses[0]),
+            rule.eigenvalues / h,
+        )
         self.gains = lift.eliminate(self.z).gains
         self._to_the_end = self._increment(self._resolvents[:, -1])
 
@@ -59,9 +62,9 @@ class StageElimination:
         """Return ``weights`` @ the modes of a step from ``y``, summed with a weight per node."""
         loss, coupling, driven = self._increment(nodes[1:] @ self._resolvents)
         of_y = weights * (nodes.sum() + loss.T)
-        return (
-            of_y if coupling is None else of_y + weights @ coupling
-        ) @ y + weights @ driven @ drive
+        if coupling is not None:
+            of_y += weights @ coupling
+        return of_y @ y + weights @ driven @ drive
 
     def _increment(self, rows: Array) -> _Increment:
         """Return the change up to some time, given that time's ``rows`` of the resolvents."""
@@ -77,10 +80,8 @@ class RadauModeStep:
     def __init__(self, start: StageModes, elimination: StageElimination) -> None:
         self.start, self.elimination, self.origin = start, elimination, start.origin
         self.z, self.gains = elimination.z, elimination.gains
-        self.responses, self.differentiation = (
-            elimination.relation.gains,
-            elimination.differentiation,
-        )
+        self.responses = elimination.relation.responses
+        self.differentiation = elimination.differentiation
         self._outputs: Array | None = None
 
     def outputs(self) -> Array:

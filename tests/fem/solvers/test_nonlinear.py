@@ -252,14 +252,19 @@ def test_a_false_root_of_fishers_equation_is_warned_of(uniform):
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.ranks
-@pytest.mark.parametrize("steps", [{"dt": 0.02}, {"rtol": 1e-3}])
-def test_a_blow_up_raises_and_keeps_the_last_good_step(steps):
+@pytest.mark.parametrize(
+    ("steps", "reason"),
+    [
+        ({"dt": 0.02}, "Newton's method"),
+        ({"dt": 0.02, "petsc_options": {"snes_max_it": 50}}, "DIVERGED"),
+        ({"rtol": 1e-3}, "t = 0.6"),
+    ],
+)
+def test_a_blow_up_raises_and_keeps_the_last_good_step(steps, reason):
     u, v = unknown(interval(4), initial=one)
     t = fem.Constant(u.function_space.mesh, 0.0)
     stepper = TimeStepper(diffusion(u, v, 0.8) - u**2 * v * dx, u, (0, 5), t=t, **steps)
-    with pytest.raises(
-        ep.ConvergenceError, match="DIVERGED" if "dt" in steps else "t = 0.6"
-    ) as caught:
+    with pytest.raises(ep.ConvergenceError, match=reason) as caught:
         for now in stepper:
             good = now, u.x.array.copy()
     assert caught.value.t == stepper.t == good[0] == t.value

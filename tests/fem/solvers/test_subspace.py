@@ -1,5 +1,7 @@
 """Large linear problems, which are stepped in a subspace."""
 
+import itertools
+
 import numpy as np
 import pytest
 import ufl
@@ -90,12 +92,12 @@ def test_a_checkpoint_serves_an_earlier_result_than_its_run_was_heading_for(fold
 @pytest.mark.parametrize("steps", [3, 150])
 def test_an_interrupt_undoes_the_steps_that_nobody_was_to_see(steps, monkeypatch):
     def interrupt(self, t, plan):
-        if stepper.stats.steps >= steps:
+        if next(calls) >= steps:
             monkeypatch.undo()
             raise KeyboardInterrupt
 
     rod = Rod(0.5, cells=CELLS)
-    stepper = rod.stepper()
+    stepper, calls = rod.stepper(), itertools.count()
     monkeypatch.setattr("epde_pde.stepping.integrators.progress.Progress.show", interrupt)
     with pytest.raises(KeyboardInterrupt):
         stepper.solve()
