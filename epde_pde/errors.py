@@ -30,6 +30,10 @@ class AccuracyWarning(UserWarning):
     """The run goes on, but its result may be less accurate than was asked."""
 
 
+class RoundingWarning(AccuracyWarning):
+    """Rounding outweighs the tolerance."""
+
+
 class StepFailure(Exception):
     """The equations of one step were not solved; a smaller step may do better."""
 

@@ -12,15 +12,14 @@ from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.spaces import parts_of, set_owned
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
-from epde_pde.stepping.integrators.driver import Moment, Observer
+from epde_pde.stepping.integrators.driver import Moment, Observer, Trajectory
 from epde_pde.stepping.terms import Index
 
 
 class View(NamedTuple):
-    """The time, whether it lies within a step, and the owned and ghost entries of ``u``."""
+    """The time, and the owned and ghost entries of ``u``."""
 
     t: float
-    is_within_step: bool
     values: Array
     ghosts: Array
 
@@ -31,19 +30,26 @@ class Display(Observer):
     def __init__(self, system: System) -> None:
         self._system = system
         self.view: View | None = None
+        self._data_are_within_step = False
 
     def observe(self, moment: Moment) -> None:
-        trajectory, t, data = moment.trajectory, moment.t, self._system.data
-        assert isinstance(trajectory, FullTrajectory) and self.view is not None
+        self.present(moment.trajectory, moment.t)
+        self._keep(moment.t)
+
+    def present(self, trajectory: Trajectory, t: float) -> None:
+        """Show a time ``t`` of the last step for a moment, and leave `view` as it is."""
+        assert isinstance(trajectory, FullTrajectory)
+        data = self._system.data
         if trajectory.before_end(t):
             values = trajectory.interpolant()(t - trajectory.integrator.plan.start)
+            self._data_are_within_step = True
             data.move_to(t)
             values[data.boundary.dofs] = data.boundary.values
         else:
-            values = trajectory.value()
-            if self.view.is_within_step and data.bounds:  # they still stand at that time
+            if self._data_are_within_step:
                 data.move_to(trajectory.state.t)
-        self.show(trajectory, t, data.bounds.clipped(values))
+            values = trajectory.value()
+        self._fill(trajectory, t, data.bounds.clipped(values))
 
     def fail(self, error: ConvergenceError) -> None:
         self.restore()
@@ -51,13 +57,8 @@ class Display(Observer):
 
     def show(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
         """Show the time ``t``, the stepper's ``values``, and the terms of the ``trajectory``."""
-        system = self._system
-        if trajectory and system.shown:
-            self.show_terms(trajectory, t)
-        system.fill(system.u, values)
-        system.data.set_clock(t)
-        owned, ghosts = np.split(system.u.x.array.copy(), [system.owned])
-        self.view = View(t, bool(trajectory and trajectory.before_end(t)), owned, ghosts)
+        self._fill(trajectory, t, values)
+        self._keep(t)
 
     def restore(self) -> None:
         """Put the `view` back into ``u`` and ``t``. This needs no other rank."""
@@ -112,3 +113,14 @@ class Display(Observer):
         sums = (each.function for known in system.interpolated.values() for each in known.values())
         for field in (*system.shown.values(), *sums):
             field.x.array[:] = 0
+
+    def _fill(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
+        system = self._system
+        if trajectory and system.shown:
+            self.show_terms(trajectory, t)
+        system.fill(system.u, values)
+        system.data.set_clock(t)
+        self._data_are_within_step = bool(trajectory and trajectory.before_end(t))
+
+    def _keep(self, t: float) -> None:
+        self.view = View(t, *np.split(self._system.u.x.array.copy(), [self._system.owned]))

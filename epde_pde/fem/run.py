@@ -13,19 +13,23 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
+from epde_pde.fem.continuation import carried_over
 from epde_pde.fem.display import Display
+from epde_pde.fem.events import PdeEvents
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
+from epde_pde.fem.reference import Reference
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FINEST_FRACTION, FullTrajectory, Origin, trajectory_for
 from epde_pde.memories.kinds import memory_of
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.initial import check_initial_data
-from epde_pde.stepping.integrators.driver import Driver
+from epde_pde.stepping.integrators.driver import Driver, Observer
 from epde_pde.stepping.integrators.progress import Progress
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
@@ -42,7 +46,13 @@ class Run:
     """
 
     def __init__(
-        self, system: System, plan: Plan, scheme: Scheme, initial: InitialData, progress: bool
+        self,
+        system: System,
+        plan: Plan,
+        scheme: Scheme,
+        initial: InitialData,
+        progress: bool,
+        events: Any,
     ) -> None:
         self.system, self.plan, self._scheme = system, plan, scheme
         self.scheme_is_free = False  # whether a checkpoint may bring its own
@@ -50,6 +60,8 @@ class Run:
         self.memories = self._new_memories()
         self._display = Display(system)
         self._progress = Progress(plan, progress and system.comm.rank == 0)
+        self.events = None if events is None else PdeEvents(events, self._display, system.comm)
+        self.reference: Reference | None = None
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
         self._driver: Driver | None = None
@@ -70,25 +82,48 @@ class Run:
         with self._user_call():
             return self._trajectory()
 
-    def advance(self, stop: float, one_step: bool = False) -> None:
-        """Go to ``stop``, or only as far as the next step that is a result."""
+    def advance(self, stop: float, one_step: bool = False) -> bool:
+        """Go to ``stop``, or only to the next result. Say whether an event has come first."""
         with self._user_call() as interrupt:
             self._open(stop)
+            stopped = False
             if self._driver and stop > self.t:
-                observers = [self._display, self._progress, *self.series, self.autosave, interrupt]
-                with self._changing_u():
-                    self._driver.t = self.t
-                    self._driver.advance([each for each in observers if each], stop, one_step)
-            if self.t >= self.plan.end:
+                observers: list[Observer | None] = [
+                    self._display,
+                    self.events,
+                    self.reference,
+                    self._progress,
+                ]
+                observers += [*self.series, self.autosave, interrupt]
+                try:
+                    with self._changing_u():
+                        self._driver.t = self.t
+                        if self.events:
+                            self.events.begin_at(self.t, self.plan.start)
+                        stopped = self._driver.advance([*filter(None, observers)], stop, one_step)
+                except ConvergenceError:
+                    self.update_error()  # before the user mends the data
+                    raise
+                self.update_error()
+            if stopped or self.t >= self.plan.end:
                 self._finish_output()
                 if self.autosave:
                     self.autosave.finish()
+            return stopped
+
+    def update_error(self) -> None:
+        """Bring the `reference` to the time `t`."""
+        if self.reference and self.has_started:
+            self.reference.follow(self._trajectory(), self.t)
 
     def extend(self, end: float) -> None:
         """Go on with a later ``end``."""
-        with self._user_call(), self.system.comm.checking():
-            trajectory = self._trajectory()
-            plan = self.plan.extended(end, trajectory.origin.horizon)
+        with self._user_call():
+            with self.system.comm.checking():
+                trajectory = self._trajectory()
+                plan = self.plan.extended(end, trajectory.origin.horizon)
+            if self.reference:
+                self.reference.extend(trajectory, self.t, end)
             self.plan = self._progress.plan = trajectory.integrator.plan = plan
 
     def watch(self, terms: Collection[int]) -> None:
@@ -120,50 +155,88 @@ class Run:
 
     def write(self, path: Path) -> None:
         """Write a checkpoint, also from within `advance`."""
-        trajectory, view = self._trajectory(), self._display.view
-        scheme, terms, initial, _, horizon, rtol = trajectory.origin
-        assert view is not None
-        run = {"t": view.t, "u": Vectors([view.values], 1, None), "u0": Vectors([initial], 1, None)}
-        run |= {"stats": asdict(self.system.stats), "state": trajectory.data()}
-        contents = checkpoint.Contents(scheme, terms, horizon, rtol, run)
-        checkpoint.save(path, self._subject(scheme), contents)
+        if self.reference:
+            self.reference.save(self._trajectory(), self.t, path)
+        checkpoint.save(path, self._subject(self._scheme), self._contents())
 
     def load(self, path: Path, check_scheme: Callable[[str, int], Any]) -> None:
         """Take up a checkpoint. If it is refused, nothing has changed.
 
         ``check_scheme(method, order)`` refuses what the user could not have asked for either.
         """
-
-        def check(memories: Sequence[Memory], scheme: Scheme) -> None:
-            try:
-                if scheme != self._scheme:
-                    check_scheme(*scheme)
-            except ValueError as error:
-                raise ValueError(
-                    f"{path} was saved by {scheme.method} of order {scheme.order}, and a run keeps "
-                    f"its method, but this stepper cannot take that one. {error}"
-                ) from None
-            self._check_room(memories, scheme)
-
         with self._user_call():
-            system = self.system
             subject = self._subject(None if self.scheme_is_free else self._scheme)
-            scheme, terms, horizon, rtol, run = checkpoint.load(path, subject, check)
-            if system.data.bounds:
-                self._check_bounds(path, run["t"], run["u"][0])
+            check = partial(self._check_scheme, f"{path} was saved", check_scheme)
+            contents = checkpoint.load(path, subject, check)
+            if self.system.data.bounds:
+                self._check_bounds(path, contents.run["t"], contents.run["u"][0])
+            self._take_up(contents, jumps=False)
+            if self.reference:
+                self.reference.load(self._trajectory(), self.t, path)
+
+    def continue_from(self, other: Run, check_scheme: Callable[[str, int], Any]) -> None:
+        """Take up the state of an ``other`` run. If it is refused, nothing has changed."""
+        with other._user_call():
+            other.update_error()
+            contents = other._contents()
+        with self._user_call():
+            new = self.system, self._subject(None if self.scheme_is_free else self._scheme)
+            contents = carried_over(contents, (other.system, other._subject(other._scheme)), new)
+            memories = [term.memory for term in contents.terms]
+            self._check_scheme("other was run", check_scheme, memories, contents.scheme)
+            if bounds := self.system.data.bounds:  # an interpolant may overshoot
+                self.system.data.move_to(contents.run["t"])
+                contents.run["u"] = bounds.clipped(contents.run["u"])
+            self._take_up(contents, jumps=True)
+            if self.reference:
+                self.reference.continue_from(self._trajectory(), self.t, other.reference)
+
+    def _contents(self) -> checkpoint.Contents:
+        trajectory, view = self._trajectory(), self._display.view
+        scheme, terms, initial, _, horizon, rtol = trajectory.origin
+        assert view is not None
+        run = {"t": view.t, "u": Vectors([view.values], 1, None), "u0": Vectors([initial], 1, None)}
+        run |= {"stats": asdict(self.system.stats), "state": trajectory.data()}
+        run |= {"events": self.events.data()} if self.events else {}
+        return checkpoint.Contents(scheme, terms, horizon, rtol, run)
+
+    def _take_up(self, contents: checkpoint.Contents, jumps: bool) -> None:
+        """Go on from ``contents``. If the solution ``jumps`` there, adaptive steps start anew."""
+        system, (scheme, terms, horizon, rtol, run) = self.system, contents
+        if scheme != self._scheme:
+            system.change_scheme(self.plan, scheme)
+            self._scheme = scheme
+        origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
+        trajectory = trajectory_for(system, self.plan, origin, run["state"])
+        if jumps:
+            trajectory = trajectory.at(trajectory.integrator.at_jump(trajectory.state))
+        system.problem.resume(trajectory.state.problem)
+        for name in system.stats.keys():  # noqa: SIM118  (it is no dict)
+            setattr(system.stats, name, run.get("stats", {}).get(name, 0))
+        self._driver, self._is_resumed = Driver(trajectory, run["t"]), True
+        with self._changing_u():
+            self._display.show(trajectory, run["t"], run["u"][0])
+        if self.events:
+            self.events.take_up(run.get("events", {}))
+        for series in self.series:
+            series.is_open = False
+
+    def _check_scheme(
+        self,
+        origin: str,
+        check: Callable[[str, int], Any],
+        memories: Sequence[Memory],
+        scheme: Scheme,
+    ) -> None:
+        try:
             if scheme != self._scheme:
-                system.change_scheme(self.plan, scheme)
-                self._scheme = scheme
-            origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
-            trajectory = trajectory_for(system, self.plan, origin, run["state"])
-            system.problem.resume(trajectory.state.problem)
-            for name in system.stats.keys():  # noqa: SIM118  (it is no dict)
-                setattr(system.stats, name, run.get("stats", {}).get(name, 0))
-            self._driver, self._is_resumed = Driver(trajectory, run["t"]), True
-            with self._changing_u():
-                self._display.show(trajectory, run["t"], run["u"][0])
-            for series in self.series:
-                series.is_open = False
+                check(*scheme)
+        except ValueError as error:
+            raise ValueError(
+                f"{origin} by {scheme.method} of order {scheme.order}, and a run keeps its method, "
+                f"but this stepper cannot take that one. {error}"
+            ) from None
+        self._check_room(memories, scheme)
 
     def _check_bounds(self, path: Path, t: float, values: Array) -> None:
         """Refuse a saved solution outside the bounds. At a jump, either side will do."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 from weakref import proxy
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -28,12 +30,14 @@ from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.picture import Contents
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.options import Options
+from epde_pde.fem.reference import Reference
 from epde_pde.fem.run import Run
 from epde_pde.fem.solvers.structure import Structure
 from epde_pde.fem.system import System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.fem.trajectory import FINEST_FRACTION
 from epde_pde.lift.rules import Rule
+from epde_pde.stepping.global_error import ErrorReport, reference_options
 from epde_pde.stepping.methods.collocation import RADAU_ORDERS
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
@@ -94,6 +98,12 @@ class TimeStepper:
     bounds : (low, high), optional
         Numbers, functions or None; or one such pair for each part of ``u``. The dofs keep within
         them, and each step is a variational inequality.
+    events : callable or sequence, optional
+        Each ``g(t)`` returns a number, the same on all ranks, and may read ``u``, `Probes` or bound
+        forms. Its zeros go into `t_events`, and its attributes ``terminal`` and ``direction`` are
+        as in SciPy. At a terminal one `solve` returns, and the next call goes on from there.
+    estimate_error : bool
+        Whether a second, more accurate run goes beside this one, to give `error`.
 
     Raises
     ------
@@ -143,10 +153,14 @@ class TimeStepper:
         periodic: ArrayLike | None = None,
         bounds: Any = None,
         form_compiler_options: dict[str, Any] | None = None,
+        events: Callable[[float], Any] | Sequence[Callable[[float], Any]] | None = None,
+        estimate_error: bool = False,
     ) -> None:
+        bcs = list(bcs) if isinstance(bcs, Iterator) else bcs  # a second run reads them again
+        arguments = {name: value for name, value in locals().items() if name != "self"}
         residual = Residual(F, u, t, updated=update is not None)
         self._comm = comm = residual.comm
-        self._method, self._order, self._progress = method, order, progress
+        self._method, self._order, self._progress, self._events = method, order, progress, events
         with comm.checking():
             self._plan = Plan(
                 t_span, residual.operators, dt=dt, times=times, rtol=rtol, rule=rule,
@@ -161,6 +175,14 @@ class TimeStepper:
         self._initial_data = InitialData(u, du0, data, comm)
         plan, scheme = self._planned(residual, data)
         self._system = System(residual, data, structure, atol, compiler, comm)
+        self._reference: Reference | None = None
+        if estimate_error:
+            arguments |= {"progress": False, "events": None, "estimate_error": False}
+            if not plan.grid:  # the quickest way to many digits, whatever way the user has chosen
+                arguments |= {"order": None, "method": None if scheme.method == "BDF" else method}
+            with warnings.catch_warnings(action="ignore"):  # they would be given twice
+                second = TimeStepper(**arguments | reference_options(plan, atol))
+            self._reference = Reference(second, self._system)
         self._begin(plan, scheme)
         release_forms()
 
@@ -179,8 +201,25 @@ class TimeStepper:
         """The translations under which the solution is periodic, one in each row."""
         return self._system.data.ties.translations.copy()
 
+    @property
+    def t_events(self) -> list[Array] | None:
+        """For each of the ``events``, the times at which it has been zero so far."""
+        events, t = self._run.events, self.t
+        if events is None:
+            return None
+        return [np.array([time for time in own if time <= t]) for own in events.times]
+
+    @property
+    def error(self) -> fem.Function | None:
+        """With ``estimate_error``: ``u`` minus the solution that has no error in time, at `t`.
+
+        It is always the same function, so `Probes` and `record` can take it once and for all.
+        """
+        self._run.update_error()
+        return self._reference.error if self._reference else None
+
     def solve(self) -> fem.Function:
-        """Go to the end of ``t_span``, and return ``u``."""
+        """Go to the end of ``t_span`` or to a terminal event, and return ``u``."""
         repeated, before = self.t >= self._run.plan.end, self._solved_with
         u = self.advance(self._run.plan.end)
         self._solved_with = self._system.data.checksum()
@@ -192,15 +231,19 @@ class TimeStepper:
         return u
 
     def __iter__(self) -> Iterator[float]:
-        """Take one step at a time, and yield the time at which ``u`` then holds the solution."""
+        """Take one step at a time, and yield the time at which ``u`` then holds the solution.
+
+        The loop ends after a terminal event.
+        """
+        stopped = False
         if self.t >= self._run.plan.end:
             self.solve()  # which takes no step, but may have something to say
-        while self.t < self._run.plan.end:
-            self._ready().advance(self._run.plan.end, one_step=True)
+        while self.t < self._run.plan.end and not stopped:
+            stopped = self._ready().advance(self._run.plan.end, one_step=True)
             yield self.t
 
     def advance(self, time: float) -> fem.Function:
-        """Go to ``time``, and return ``u``.
+        """Go to ``time`` or to a terminal event before it, and return ``u``.
 
         Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
         """
@@ -317,6 +360,35 @@ class TimeStepper:
         run, system = self._ready(), self._system
         run.load(Path(path), partial(self._scheme, system.residual, system.data, run.plan))
 
+    def continue_from(self, other: TimeStepper) -> None:
+        """Take up the time, solution and memory of a stepper on another mesh or element.
+
+        Both need the same operators and start, and ``other``'s mesh must cover this one. Each mode
+        is interpolated, so each new dof gets the whole past of its point. ``other`` is unchanged.
+
+        Examples
+        --------
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from epde_pde.fem import Dt
+        >>> def stepper_on(cells):
+        ...     domain = mesh.create_unit_interval(MPI.COMM_SELF, cells)
+        ...     V = fem.functionspace(domain, ("Lagrange", 1))
+        ...     u, v = fem.Function(V), ufl.TestFunction(V)
+        ...     return TimeStepper((Dt(u, 0.5) + u - 1) * v * ufl.dx, u, (0, 1))
+        >>> coarse, fine = stepper_on(2), stepper_on(9)
+        >>> _ = coarse.advance(0.5)
+        >>> fine.continue_from(coarse)
+        >>> print(f"{fine.solve().x.array[0]:.5f}")  # 1 − exp(1) erfc(1)
+        0.57242
+        """
+        if not isinstance(other, TimeStepper):
+            raise TypeError(f"other must be a TimeStepper, not {other!r:.60}.")
+        run, system = self._ready(), self._system
+        run.continue_from(
+            other._ready(), partial(self._scheme, system.residual, system.data, run.plan)
+        )
+
     def autosave(
         self,
         path: str | os.PathLike[str],
@@ -363,9 +435,14 @@ class TimeStepper:
         return scheme
 
     def _begin(self, plan: Plan, scheme: Scheme) -> None:
-        self._run = Run(self._system, plan, scheme, self._initial_data, self._progress)
+        self._run = Run(
+            self._system, plan, scheme, self._initial_data, self._progress, self._events
+        )
         self._run.scheme_is_free = self._method is None and self._order is None
         self._system.renew(plan, scheme, self._options, self._run.memories)
+        if reference := self._reference:
+            reference.begin(ErrorReport(plan, scheme.order, self._comm), plan.start)
+            self._run.reference, reference.series = reference, self._run.series
         self._system.data.set_clock(plan.start)
         self._solved_with = None
 
@@ -374,7 +451,7 @@ class TimeStepper:
         run, system = self._run, self._system
         if not run.has_started and system.residual.present_operators() != run.plan.operators:
             self._begin(*self._planned(system.residual, system.data))
-            self._run.series, self._run.autosave = run.series, run.autosave
+            self._run.series[:], self._run.autosave = run.series, run.autosave
         return self._run
 
     def _check_rule(self, times: Iterable[float]) -> None:

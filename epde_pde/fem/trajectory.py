@@ -104,7 +104,8 @@ class FullTrajectory(Trajectory):
         )
 
     def _stepped(self, request: Request) -> FullTrajectory:
-        return self.at(self.integrator.step(self.state, request.stop, request.next_result))
+        stop, next_result, *_, breaks = request
+        return self.at(self.integrator.step(self.state, stop, next_result, breaks))
 
     def _resume_solvers(self) -> None:
         self.system.problem.resume(self.state.problem)
@@ -189,7 +190,7 @@ class ReducedTrajectory(FullTrajectory):
 
     def _stepped(self, request: Request) -> ReducedTrajectory:
         """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
-        integrator, (stop, next_result, may_skip_steps, tick) = self.integrator, request
+        integrator, (stop, next_result, may_skip_steps, tick, breaks) = self.integrator, request
         may_move, until = self.system.data.may_move, -math.inf
         if may_move and self.has_moved and self._subspace.fill > max(self.most_fill, _LEAST_FILL):
             raise Full
@@ -198,10 +199,10 @@ class ReducedTrajectory(FullTrajectory):
         self.problem.next_result = until
         for _ in range(_MOST_TRIES):
             with suppress(RepeatSteps):
-                state = integrator.step(self.state, stop, next_result)
+                state = integrator.step(self.state, stop, next_result, breaks)
                 while state.t < until or (integrator.is_warming_up(state) and state.t < stop):
                     tick(state.t)
-                    state = integrator.step(state, stop, next_result)
+                    state = integrator.step(state, stop, next_result, breaks)
                 return replace(self, state=state, has_moved=True)
         raise Unsuited("its early steps keep falling short")
 

@@ -60,6 +60,8 @@ class Solution(Mapping[str, Any]):
         Calls of ``fun``, Jacobians and factorizations. ``stats`` has these and the steps.
     status, message, success
         0 at the end of ``t_span``, 1 at a terminal event, −1 inside a `ConvergenceError`.
+    error
+        With ``estimate_error``, ``y`` minus the exact solution.
     """
 
     t: Array
@@ -70,6 +72,7 @@ class Solution(Mapping[str, Any]):
     status: int
     message: str
     stats: Stats
+    error: Array | None = None
     success: bool = field(init=False)
     nfev: int = field(init=False)
     njev: int = field(init=False)
@@ -98,6 +101,11 @@ class Recorder(Observer):
         self._reached, self._dense_times = start, [start]
         self._times = [start] if t_eval is None or start in t_eval[:1] else []
         self._values = [y0[:, None][:, : len(self._times)]]
+
+    @property
+    def count(self) -> int:
+        """The number of results so far."""
+        return len(self._times)
 
     def next_result(self, t: float) -> float:
         if self._t_eval is None or self._interpolants is not None:

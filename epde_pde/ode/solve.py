@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from epde_pde.memories.kinds import memory_of
 from epde_pde.ode import inputs
 from epde_pde.ode.delays import DelayedStep, Delays
 from epde_pde.ode.equation import Equation
-from epde_pde.ode.events import Events
+from epde_pde.ode.events import OdeEvents
 from epde_pde.ode.forcing import ForcedEntries, Forcing
+from epde_pde.ode.reference import Reference
 from epde_pde.ode.result import Recorder, Solution
 from epde_pde.ode.step import OdeStep
 from epde_pde.room import check_room, described, rooms
@@ -76,6 +78,7 @@ def solve_fde(
     vectorized: bool = False,
     lags: ArrayLike | None = None,
     history: Callable[[float], ArrayLike] | ArrayLike | None = None,
+    estimate_error: bool = False,
 ) -> Solution:
     """Solve mass · D^alpha y = fun(t, y, *args), with memory that begins at ``t_span[0]``.
 
@@ -113,6 +116,8 @@ def solve_fde(
     lags, history
         Constant delays. ``fun`` and ``jac`` then take (t, y, past, *args), where ``past[i]`` is
         y(t − lags[i]). ``history(t)``, or a constant, gives y before the start; by default ``y0``.
+    estimate_error
+        Whether to solve a second time, more accurately, to give the result its ``error``.
 
     Returns
     -------
@@ -134,6 +139,7 @@ def solve_fde(
     >>> sol.y.round(5)
     array([[0.42758, 0.2554 ]])
     """
+    arguments: dict[str, Any] = dict(locals())
     forcing = y0 if isinstance(y0, Forcing) else None
     stats, initial = Stats(), forcing.initial if forcing else inputs.initial_value(y0)
     groups = inputs.components_by_operator(alpha, len(initial))
@@ -186,12 +192,21 @@ def solve_fde(
     problem = DelayedStep(delays, *parts) if delays else OdeStep(*parts)
     setup = Setup(problem, terms, initial, norm, stats, compressed=len(initial) > _LONGEST_PLAIN)
     settings = Settings(_FINEST_FRACTION, resolution, LEAST_GROWTH[costly])
-    return _run(
+    recorder = Recorder(plan.start, initial, requested, dense_output)
+    reference = Reference(recorder, plan, scheme) if estimate_error else None
+    solution = _run(
         integrator_for(scheme.on(setup, plan), plan, set(), settings),
-        Recorder(plan.start, initial, requested, dense_output),
-        None if events is None else Events(events, args, plan.start, initial),
+        recorder,
+        None if events is None else OdeEvents(events, args, plan.start, initial),
         Progress(plan, progress),
+        reference,
     )
+    if reference:
+        arguments |= {"events": None, "dense_output": False, "first_step": None}
+        arguments |= {"estimate_error": False, "args": args}
+        again = partial(solve_fde, **arguments)
+        solution.error = reference.error(solution, again, atol, costly)
+    return solution
 
 
 def _resolution(plan: Plan, requested: Array | None) -> float:
@@ -207,7 +222,11 @@ def _resolution(plan: Plan, requested: Array | None) -> float:
 
 
 def _run(
-    integrator: Integrator, recorder: Recorder, events: Events | None, progress: Progress
+    integrator: Integrator,
+    recorder: Recorder,
+    events: OdeEvents | None,
+    progress: Progress,
+    reference: Reference | None,
 ) -> Solution:
     def solution(status: int, message: str) -> Solution:
         t_events, y_events = (None, None) if events is None else events.gathered()
@@ -217,7 +236,7 @@ def _run(
     driver = Driver(Trajectory(integrator, integrator.start()), integrator.plan.start)
     try:
         with np.errstate(all="ignore"):  # a trial step may overflow; that only rejects it
-            stopped = driver.advance([recorder, progress, *([events] if events else [])])
+            stopped = driver.advance([*filter(None, [recorder, events, reference, progress])])
     except ConvergenceError as error:
         error.solution = solution(-1, str(error))
         raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from epde_pde.checks import Array
-from epde_pde.errors import warn
+from epde_pde.errors import AccuracyWarning, warn
 
 
 class Communicator:
@@ -23,6 +23,6 @@ class Communicator:
         """Return the first process's ``value``."""
         return value
 
-    def warn(self, message: str) -> None:
-        """Give an `AccuracyWarning`, from one process."""
-        warn(message)
+    def warn(self, message: str, category: type[Warning] = AccuracyWarning) -> None:
+        """Give a warning, from one process."""
+        warn(message, category)

@@ -101,6 +101,10 @@ class UniformGrid:
     def lowered_orders(self, order: int) -> dict[float, int]:
         return {}
 
+    def halved(self) -> dict[str, Any]:
+        """Return the keyword for steps of half the size."""
+        return {"dt": min(self.dt, self._end - self._start) / 2}
+
 
 class GivenGrid:
     """The user's own times."""
@@ -139,3 +143,7 @@ class GivenGrid:
 
     def lowered_orders(self, order: int) -> dict[float, int]:
         return {self.time(n + 1): k for n, k in lowered_orders(self._steps, order).items()}
+
+    def halved(self) -> dict[str, Any]:
+        """Return the keyword for steps of half the size."""
+        return {"times": np.union1d(self._times, self._times[:-1] + np.diff(self._times) / 2)}

@@ -26,16 +26,16 @@ class Places(NamedTuple):
     gaps: Array
 
 
-def locate(domain: mesh.Mesh, points: Array) -> Places:
-    """Find the points in this rank's cells. All lengths go by the size of the mesh."""
+def locate(domain: mesh.Mesh, points: Array, outside: float = 0.0) -> Places:
+    """Find the points in this rank's cells, or ``outside`` one by that share of its size."""
     places = Places(np.zeros(len(points), np.int32), points.copy(), np.full(len(points), np.inf))
-    if not len(x := domain.geometry.x):
+    if not len(x := domain.geometry.x) or not len(points):
         return places
     element = domain.ufl_domain().ufl_coordinate_element().basix_element
     table = geometry_nodes(domain)
     slack = np.full(len(table), 1e-9 * np.ptp(x, axis=0).max() + 10 * EPS * np.abs(x).max())
-    if domain.geometry.dim > domain.topology.dim:
-        slack += _BESIDE * np.ptp(x[table], axis=1).max(axis=1)
+    if outside := max(outside, _BESIDE * (domain.geometry.dim > domain.topology.dim)):
+        slack += outside * np.ptp(x[table], axis=1).max(axis=1)
     # A curved cell bulges beyond its nodes, though by less than twice their own bulge.
     reach = slack + 2 * _bulge(element, x[table]) if element.degree > 1 else slack
     tree = geometry.bb_tree(domain, domain.topology.dim, padding=reach.max())

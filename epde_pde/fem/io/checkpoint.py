@@ -82,11 +82,13 @@ def load(
         problem.setdefault("method", "BDF")  # the only one up to format 2
         saved_terms = {name: current_term(term) for name, term in file.state("terms").items()}
         scheme = Scheme(problem["method"], problem["order"])
-        _check_operators(path, saved_terms, plan, problem["horizon"])
-        _check_problem(path, problem, subject)
-        _check_times(path, problem, t := file.attributes("run")["t"], plan)
+        origin = f"{path} was saved"
+        _check_operators(origin, saved_terms, plan, problem["horizon"])
+        _check_problem(origin, problem, _description(subject), plan)
+        _check_times(origin, problem, t := file.attributes("run")["t"], plan)
         sources = _sources(path, file, problem, subject)
-        _check_orders(path, saved_terms, subject, t)
+        for name, term in saved_terms.items():
+            check_order(origin, term["order"], _order(subject, int(name), t), t)
         memories = [
             MEMORIES[operator.kind].loaded(operator, saved_terms[str(number)])
             for number, operator in enumerate(plan.operators)
@@ -99,6 +101,20 @@ def load(
     ]
     run = current_run(run, header["version"], terms, subject.differential)
     return Contents(scheme, terms, problem["horizon"], problem["rtol"], run)
+
+
+def check_continuation(contents: Contents, theirs: Subject, ours: Subject) -> None:
+    """Refuse to go on with the ``contents`` of a run, unless only its space and steps differ."""
+    origin, horizon, own = "other was run", contents.horizon, _description(ours)
+    terms = {
+        str(number): {"operator": str(operator), **_signature(operator, horizon)}
+        for number, operator in enumerate(theirs.plan.operators)
+    }
+    saved = _description(theirs) | {"rtol": contents.rtol, "horizon": horizon}
+    own = {key: value for key, value in own.items() if key not in ("element", "cells", "steps")}
+    _check_operators(origin, terms, ours.plan, horizon)
+    _check_problem(origin, saved, own, ours.plan)
+    _check_times("other stands", saved, contents.run["t"], ours.plan)
 
 
 def _description(subject: Subject) -> Data:
@@ -143,7 +159,7 @@ def _signature(operator: Operator, horizon: float) -> Data:
     return {"kind": operator.kind, "powers": operator.table, "transform": samples}
 
 
-def _check_operators(path: Path, terms: Data, plan: Plan, horizon: float) -> None:
+def _check_operators(origin: str, terms: Data, plan: Plan, horizon: float) -> None:
     def matches(term: Data, operator: Operator) -> bool:
         own = _signature(operator, horizon)
         return term["kind"] == own["kind"] and all(
@@ -156,7 +172,7 @@ def _check_operators(path: Path, terms: Data, plan: Plan, horizon: float) -> Non
     if len(saved) != len(plan.operators) or not all(map(matches, saved, plan.operators)):
         theirs, ours = ", ".join(t["operator"] for t in saved), ", ".join(map(str, plan.operators))
         ours += ", with other values" * (ours == theirs)
-        raise ValueError(f"{path} was saved with another operator: {theirs}, but F has {ours}.")
+        raise ValueError(f"{origin} with another operator: {theirs}, but F has {ours}.")
 
 
 def _order(subject: Subject, term: int, t: float) -> Array:
@@ -165,18 +181,16 @@ def _order(subject: Subject, term: int, t: float) -> Array:
     return np.zeros(0) if unread else subject.fingerprint(term, t)
 
 
-def _check_orders(path: Path, terms: Data, subject: Subject, t: float) -> None:
-    for number in range(len(terms)):
-        theirs, ours = terms[str(number)]["order"], _order(subject, number, t)
-        if len(theirs) == len(ours) and not np.allclose(theirs, ours, rtol=1e-8, atol=0):
-            raise ValueError(
-                f"{path} was saved with another operator: a parameter or its variable order had "
-                f"other values at t = {t:g}. Set it as it was before you load."
-            )
+def check_order(origin: str, theirs: Array, ours: Array, t: float) -> None:
+    """Refuse an operator whose fingerprint at the time ``t`` was another one."""
+    if len(theirs) == len(ours) and not np.allclose(theirs, ours, rtol=1e-8, atol=0):
+        raise ValueError(
+            f"{origin} with another operator: a parameter or its variable order had other values "
+            f"at t = {t:g}. Set it as it was."
+        )
 
 
-def _check_problem(path: Path, saved: Data, subject: Subject) -> None:
-    plan = subject.plan
+def _check_problem(origin: str, saved: Data, description: Data, plan: Plan) -> None:
     meanings = {
         "element": "other periodic conditions, or another element",
         "cells": "another mesh, by its number of cells",
@@ -186,22 +200,22 @@ def _check_problem(path: Path, saved: Data, subject: Subject) -> None:
         "method": "another method",
         "order": "another order of the method",
     }
-    for key, ours in _description(subject).items():
+    for key, ours in description.items():
         if saved[key] != ours:
             raise ValueError(
-                f"{path} was saved with {meanings[key]}: {saved[key]}, but this stepper has {ours}."
+                f"{origin} with {meanings[key]}: {saved[key]}, but this stepper has {ours}."
             )
     if plan.rtol < saved["rtol"] / 10:
         raise ValueError(
-            f"{path} was saved with rtol = {saved['rtol']:g}, so its memory cannot give "
-            f"rtol = {plan.rtol:g}. Resume with the saved rtol."
+            f"{origin} with rtol = {saved['rtol']:g}, so its memory cannot give "
+            f"rtol = {plan.rtol:g}. Go on with that rtol."
         )
 
 
-def _check_times(path: Path, saved: Data, t: float, plan: Plan) -> None:
+def _check_times(origin: str, saved: Data, t: float, plan: Plan) -> None:
     plan.check_horizon(saved["horizon"])
     if t > plan.end + plan.slack(plan.end):
-        raise ValueError(f"{path} was saved at t = {t:g}, after t_span ends; let it end later.")
+        raise ValueError(f"{origin} at t = {t:g}, after t_span ends; let it end later.")
 
 
 def _sources(path: Path, file: archive.Reader, saved: Data, subject: Subject) -> Array:

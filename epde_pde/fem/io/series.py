@@ -73,11 +73,14 @@ class Series(Observer):
         if moment.is_result:
             self.visit(moment.t)
 
+    def wants(self, t: float) -> bool:
+        """Say whether a result at the time ``t`` gets a frame."""
+        return self.every_step or bool((np.abs(self.times - t) <= self._slack(t)).any())
+
     def visit(self, t: float) -> None:
         """Write a frame of ``u`` if one is wanted at the time ``t``."""
         slack = self._slack(t)
-        wanted = self.every_step or (np.abs(self.times - t) <= slack).any()
-        if wanted and (self._last is None or self._last < t - slack):
+        if self.wants(t) and (self._last is None or self._last < t - slack):
             self.writer.write(t)
             self._last = t
             if not self.every_step and self.next_stop(t) == math.inf:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from epde_pde.errors import AccuracyWarning, RoundingWarning
 from epde_pde.stepping.constants import ROUGH_ACCURACY
 from epde_pde.stepping.control import probes
 from epde_pde.stepping.control.start import Start
@@ -28,10 +29,12 @@ class Diagnosis:
     def __init__(self, method: Method, plan: Plan, warned: set[str]) -> None:
         self._method, self._norm, self._slack, self.warned = method, method.norm, plan.slack, warned
 
-    def warn_once(self, topic: str, message: str) -> None:
-        """Give an `AccuracyWarning`, unless the run has had one on this ``topic``."""
+    def warn_once(
+        self, topic: str, message: str, category: type[Warning] = AccuracyWarning
+    ) -> None:
+        """Give a warning, unless the run has had one on this ``topic``."""
         if topic not in self.warned:
-            self._norm.comm.warn(message)
+            self._norm.comm.warn(message, category)
             self.warned.add(topic)
 
     def of_failure(self, state: State, seen: str, t: float) -> str:
@@ -78,6 +81,7 @@ class Diagnosis:
                 f"The error of {self._norm.fields.names(lost)} is not controlled at t = "
                 f"{state.t:.6g}: rounding outweighs its tolerance. If it should be zero, give it "
                 "an atol; else raise rtol.",
+                RoundingWarning,
             )
 
     def check_start(self, start: Start, origin: float, unnamed: bool) -> None:

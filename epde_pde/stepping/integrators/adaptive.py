@@ -93,8 +93,11 @@ class AdaptiveIntegrator(Integrator):
         origin, ahead = state.control.origin, Segment.at(state.t, plan)
         limits = Segment.at(origin, plan).limits[0], ahead.limits[1]
         if state.control.age and (abs(plan.breakpoints - state.t) <= plan.slack(state.t)).any():
-            return self._in_new_segment(state, state.t, unnamed=False)
+            return self.at_jump(state)
         return state.with_control(segment=Segment(origin, ahead.end, limits))
+
+    def at_jump(self, state: State) -> State:
+        return self._in_new_segment(state, state.t, unnamed=False)
 
     def is_warming_up(self, state: State) -> bool:
         return 0 < state.control.age < state.control.warm_up.duration * (1 - 1e-9)
@@ -119,10 +122,10 @@ class AdaptiveIntegrator(Integrator):
             pace=Pace(began=state.elapsed), regular_sizes=state.scale.last,
         )  # fmt: skip
 
-    def _step(self, state: State, stop: float, next_result: float) -> State:
+    def _step(self, state: State, stop: float, next_result: float, breaks: bool) -> State:
         control, slack = state.control, self.plan.slack(stop)
-        at_breakpoint = control.segment.end <= stop + slack
-        stop = stop if stop - slack <= control.segment.end else control.segment.end
+        end = min(control.segment.end, stop) if breaks else control.segment.end
+        at_breakpoint, stop = end <= stop + slack, stop if stop - slack <= end else end
         if not control.age:
             return self._start(state, stop, next_result)
         if control.pace.window_is_full:
@@ -135,7 +138,7 @@ class AdaptiveIntegrator(Integrator):
         if state.t >= next_result and not is_ignored:
             self.diagnosis.check_rounding(state, early, last=state.t >= self.plan.end)
         if at_breakpoint and state.t >= stop:
-            return self._in_new_segment(state, control.segment.end, unnamed=False)
+            return self._in_new_segment(state, end, unnamed=False)
         return state
 
     def _controlled_step(self, state: State, stop: float, next_result: float) -> State:

@@ -18,12 +18,14 @@ class Request(NamedTuple):
     """A step toward ``stop``, after which nobody looks at the solution until ``next_result``.
 
     If it ``may_skip_steps``, it may take several and show only the last, with a ``tick`` for each.
+    `Integrator.step` explains ``breaks``.
     """
 
     stop: float
     next_result: float
     may_skip_steps: bool
     tick: Callable[[float], None]
+    breaks: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Trajectory:
 
     def stepped(self, request: Request) -> Trajectory:
         """Return the trajectory after one more step; or with another integrator, to take it."""
-        return self.at(self.integrator.step(self.state, request.stop, request.next_result))
+        stop, next_result, *_, breaks = request
+        return self.at(self.integrator.step(self.state, stop, next_result, breaks))
 
     def at(self, state: State) -> Self:
         """Return the same kind of trajectory in another ``state``."""
@@ -72,6 +75,7 @@ class Observer:
     """Follows a run. Each method does nothing, unless a subclass needs it."""
 
     needs_each_step = False  # whether it must see every step, even those that are no results
+    goes_on_after_event = False  # whether the state itself must stand at its `terminal_time`
 
     def next_stop(self, t: float) -> float:
         """Return the next time after ``t`` that needs a `Moment`. Adaptive steps land there."""
@@ -103,6 +107,7 @@ class Driver:
 
     def __init__(self, trajectory: Trajectory, t: float) -> None:
         self.trajectory, self.t = trajectory, t
+        self._previous: Trajectory | None = None  # while an event may yet cut the last step short
 
     def advance(
         self, observers: Sequence[Observer], stop: float = math.inf, one_step: bool = False
@@ -115,13 +120,15 @@ class Driver:
                 observer.tick(t)
 
         try:
-            while self.t < min(stop, self.trajectory.integrator.plan.end):
+            while self.t < min(stop, (plan := self.trajectory.integrator.plan).end):
                 due = min([stop, *(each.next_stop(self.t) for each in observers)])
-                self._step_toward(
-                    due, EVERY_STEP if one_step else due, observers, may_skip_steps, tick
-                )
-                moment = self._next_moment(due, stop, observers)
-                self.t = moment.t
+                results = (each.next_result(self.t) for each in observers)
+                result = EVERY_STEP if one_step else min([due, *results])
+                landing = min(due, plan.next_stop(self.trajectory.state.t))
+                request = Request(landing, result, may_skip_steps and result != EVERY_STEP, tick)
+                moment = self._next_moment(request, due, stop, observers)
+                self.trajectory, self.t = moment.trajectory, moment.t
+                self.trajectory.integrator.method.setup.stats.steps = self.trajectory.state.steps
                 for observer in observers:
                     observer.observe(moment)
                 tick(self.trajectory.state.t)
@@ -134,35 +141,51 @@ class Driver:
             raise
         return False
 
-    def _step_toward(
-        self,
-        due: float,
-        result: float,
-        observers: Sequence[Observer],
-        may_skip_steps: bool,
-        tick: Callable[[float], None],
-    ) -> None:
+    def _next_moment(
+        self, request: Request, due: float, stop: float, observers: Sequence[Observer]
+    ) -> Moment:
         """Take a step, unless the last one reaches further than the observers have come."""
-        if not self._has_reached(self.t, due) and not self.trajectory.before_end(self.t):
-            stop = min(due, self.trajectory.integrator.plan.next_stop(self.trajectory.state.t))
-            result = min([result, *(each.next_result(self.t) for each in observers)])
-            request = Request(stop, result, may_skip_steps and result != EVERY_STEP, tick)
-            integrator = None
-            while integrator is not self.trajectory.integrator:
-                integrator = self.trajectory.integrator
-                self.trajectory = self.trajectory.stepped(request)
-        self.trajectory.integrator.method.setup.stats.steps = self.trajectory.state.steps
-
-    def _next_moment(self, due: float, stop: float, observers: Sequence[Observer]) -> Moment:
-        trajectory, state, terminal = self.trajectory, self.trajectory.state, False
+        if self._has_reached(self.t, due) or self.trajectory.before_end(self.t):
+            trajectory = self.trajectory
+        else:
+            trajectory, self._previous = self._stepped(request), self.trajectory
+        state, terminal = trajectory.state, None
         t = due if self._has_reached(state.t, due) else max(state.t, self.t)
         for observer in observers:
             if (time := observer.terminal_time(trajectory, t)) is not None:
-                t, terminal = time, True
-        is_new = t > self.t and not trajectory.integrator.is_warming_up(state)
-        is_result = terminal or t >= due or is_new
-        ends_step = is_result and (terminal or t >= stop or not trajectory.before_end(t))
-        return Moment(trajectory, t, is_result, ends_step, terminal)
+                t, terminal = time, observer
+        is_warming_up = trajectory.integrator.is_warming_up(state)
+        if terminal and terminal.goes_on_after_event:
+            if is_warming_up:  # such a step is too short to be worth cutting
+                t = min(state.t, due)
+            else:
+                trajectory = self._cut_short(request._replace(stop=t, breaks=True))
+        if not (is_within_step := trajectory.before_end(t) > 0):
+            self._previous = None
+        is_result = bool(terminal) or t >= due or (t > self.t and not is_warming_up)
+        ends_step = is_result and (bool(terminal) or t >= stop or not is_within_step)
+        return Moment(trajectory, t, is_result, ends_step, bool(terminal))
+
+    def _stepped(self, request: Request) -> Trajectory:
+        """Return the trajectory after a step. What merely prepares that step is kept at once."""
+        self._previous = None
+        while True:
+            method, state = self.trajectory.integrator.method, self.trajectory.state
+            if (compressed := method.compressed(state)) is not state:
+                self.trajectory = self.trajectory.at(compressed)
+            del state, compressed
+            following = self.trajectory.stepped(request)
+            if following.integrator is self.trajectory.integrator:
+                return following
+            self.trajectory = following
+
+    def _cut_short(self, request: Request) -> Trajectory:
+        """Take the last step anew, to end at the ``request``'s stop."""
+        if self._previous:  # a checkpoint from within a step has none
+            self.trajectory = self._previous
+            while not self._has_reached(self.trajectory.state.t, request.stop):
+                self.trajectory = self._stepped(request)
+        return self.trajectory
 
     def _has_reached(self, t: float, due: float) -> bool:
         return due < math.inf and t >= due - self.trajectory.integrator.plan.slack(due)

@@ -43,14 +43,19 @@ class Integrator(ABC):
             state = replace(state, control=self._new_control(state))
         return state
 
-    def step(self, state: State, stop: float, next_result: float) -> State:
+    def step(self, state: State, stop: float, next_result: float, breaks: bool = False) -> State:
         """Return the state after a step toward the time ``stop``, or raise `ConvergenceError`.
 
-        Nobody will look at the solution before the time ``next_result``.
+        Nobody will look at the solution before the time ``next_result``. If it ``breaks``, the
+        data may jump at ``stop``, so even a given step must not pass that.
         """
         if not state.steps:
             state = self._with_checked_initial_values(state)
-        return self.method.compressed(self._step(state, stop, next_result))
+        return self._step(state, stop, next_result, breaks)
+
+    def at_jump(self, state: State) -> State:
+        """Return ``state``, given that the solution is not smooth across its time."""
+        return state
 
     def is_warming_up(self, state: State) -> bool:
         """Say whether the last step only serves later ones, and is too rough to report."""
@@ -73,7 +78,7 @@ class Integrator(ABC):
         """Return a ``control`` that knows nothing of the steps before ``state``."""
 
     @abstractmethod
-    def _step(self, state: State, stop: float, next_result: float) -> State:
+    def _step(self, state: State, stop: float, next_result: float, breaks: bool) -> State:
         """Do what `step` says."""
 
     def _with_checked_initial_values(self, state: State) -> State:

@@ -28,9 +28,11 @@ class GridIntegrator(Integrator):
     def _new_control(self, state: State) -> _Control:
         return _Control(roots=RootCheck(), stability=StabilityCheck())
 
-    def _step(self, state: State, stop: float, next_result: float) -> State:
+    def _step(self, state: State, stop: float, next_result: float, breaks: bool) -> State:
         method, diagnosis, stats = self.method, self.diagnosis, self.method.setup.stats
         (place, t, h), jacobians = self._next_step(state), stats.jacobians
+        if breaks and stop < t - self.plan.slack(t):
+            place, t, h = place - 1, stop, stop - state.t
         try:
             attempt = method.attempt(state, Step(t, h))
         except StepFailure as failure:

@@ -28,7 +28,7 @@ class GridBdf(Bdf):
         self._corrections = START_CORRECTIONS[order] if grid.starts_uniformly(order) else ()
 
     def attempt(self, state: State, step: Step) -> Attempt:
-        if (taken := state.smooth_steps) < len(self._corrections):
+        if (taken := state.smooth_steps) == state.steps < len(self._corrections):
             return self._corrected_attempt(state, step, self._corrections[taken])
         order = min(self._lowered.get(step.t, self.order), taken + 1)
         formula = variable_bdf(step_ratios(state, order - 1, step.h))

@@ -127,7 +127,7 @@ class Method(ABC):
         return replace(state, smooth_steps=0)
 
     def compressed(self, state: State) -> State:
-        """End a group of steps. The states before it are void once the result is used."""
+        """Return the state in less memory. All earlier ones are void once that is used."""
         return state
 
     def is_settled(self, attempt: Attempt) -> bool:

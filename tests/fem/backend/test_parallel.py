@@ -36,6 +36,8 @@ QUICK_ON_TWO_RANKS = {
     "solvers/test_radau.py": ["test_five_periods_of_a_wave_take_few_steps_by_default"],
     "solvers/test_subspace.py": ["test_one_result_takes_one_factorization_and_few_solves"],
     "test_bind.py": ["test_the_rate_of_a_decaying_wave"],
+    "test_continue_from.py": ["test_a_boundary_that_bulges_beyond_the_old_one"],
+    "test_events.py": ["test_bad_events_are_refused"],
     "test_error_control.py": ["test_a_bar_creeps_in_si_units"],
     "test_reset.py": ["test_a_second_run_repeats_the_first"],
 }

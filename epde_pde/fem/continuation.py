@@ -1,0 +1,83 @@
+"""``continue_from``: the state of a run on another mesh or element, carried to this one."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from epde_pde.checks import Array
+from epde_pde.fem.backend.spaces import parts_of
+from epde_pde.fem.io import checkpoint
+from epde_pde.fem.system import System
+from epde_pde.fem.transfer import Transfer
+from epde_pde.stepping.terms import Entries, Term
+from epde_pde.stepping.tree import Data, Vectors
+
+
+def carried_over(
+    contents: checkpoint.Contents,
+    old: tuple[System, checkpoint.Subject],
+    new: tuple[System, checkpoint.Subject],
+) -> checkpoint.Contents:
+    """Return the ``contents`` of an ``old`` run as a ``new`` one would have saved them."""
+    (source, theirs), (target, ours), t = old, new, contents.run["t"]
+    _check_spaces(theirs, ours)
+    checkpoint.check_continuation(contents, theirs, ours)
+    for number in range(len(contents.terms)) if t > ours.plan.start else ():
+        field = source.residual.orders.get(number) or target.residual.orders.get(number)
+        if not (field and field.in_space):  # no two meshes sample such an order alike
+            checkpoint.check_order(
+                "other was run", theirs.fingerprint(number, t), ours.fingerprint(number, t), t
+            )
+    transfer = Transfer(fem.Function(theirs.space), fem.Function(ours.space), target.comm)
+
+    def moved(row: Array, term: int | None) -> Array:
+        transfer.source.x.array[:] = 0
+        source.fill(transfer.source, row, slice(None) if term is None else source.indices[term])
+        transfer()
+        values = target.single.setup.assembler.unknowns_of(target.values(transfer.target))
+        return values[slice(None) if term is None else target.indices[term]].copy()
+
+    def carried(data: Data | Vectors) -> Data | Array:
+        if isinstance(data, Vectors):
+            length = len(
+                np.arange(target.owned)[
+                    slice(None) if data.term is None else target.indices[data.term]
+                ]
+            )
+            return np.reshape([moved(row, data.term) for row in data.rows], (data.height, length))
+        return {
+            key: carried(each) if isinstance(each, dict | Vectors) else each
+            for key, each in data.items()
+        }
+
+    terms = []
+    for number, (operator, term) in enumerate(
+        zip(ours.plan.operators, contents.terms, strict=True)
+    ):
+        derivatives = carried(Vectors(term.derivatives, len(term.derivatives), number))
+        assert isinstance(derivatives, np.ndarray)
+        memory = term.memory.loaded(operator, term.memory.saved())
+        terms.append(Term(memory, Entries(target.indices[number], target.owned), derivatives))
+    contents.run["state"].pop("problem", None)  # a Jacobian of the old mesh
+    run = carried(contents.run)
+    assert isinstance(run, dict)
+    return contents._replace(terms=terms, run=run)
+
+
+def _check_spaces(theirs: checkpoint.Subject, ours: checkpoint.Subject) -> None:
+    old, new = theirs.space.mesh, ours.space.mesh
+    if MPI.Comm.Compare(old.comm, new.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("other lives on other ranks; make both meshes on one communicator.")
+    if old.geometry.dim != new.geometry.dim:
+        raise ValueError(
+            f"other has a mesh in {old.geometry.dim}D, but this one is in {new.geometry.dim}D."
+        )
+    one, other = ([part.shape for part in parts_of(each.space)] for each in (theirs, ours))
+    if one != other:
+        raise ValueError(
+            f"The parts of other's u have the shapes {one}, but those of this u have {other}. Only "
+            "the mesh and the elements may differ."
+        )

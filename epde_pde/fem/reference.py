@@ -1,0 +1,139 @@
+"""``estimate_error`` in `TimeStepper`: a second stepper that follows the first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from epde_pde.checks import Array
+from epde_pde.errors import ConvergenceError
+from epde_pde.fem.io.series import Series
+from epde_pde.fem.system import System
+from epde_pde.fem.trajectory import FullTrajectory
+from epde_pde.stepping.global_error import ErrorReport, tolerance_of_result
+from epde_pde.stepping.integrators.driver import Moment, Observer
+
+
+class Reference(Observer):
+    """Keeps `error` at the time that a ``system`` shows, by a more accurate ``stepper`` for it.
+
+    That stepper has the same form, and so the same ``u`` and data. It catches up before the user
+    can change the data, and ``u`` is lent to it only for so long.
+
+    Attributes
+    ----------
+    series
+        Those of the run. They may write `error`, so it must be known at each of their frames.
+    """
+
+    def __init__(self, stepper: Any, system: System) -> None:
+        self._stepper, self._system = stepper, system
+        self.error = fem.Function(system.u.function_space, name="error")
+        self.series: Sequence[Series] = ()
+        self._values: Array | None = None  # the stepper's own u, once it has started
+
+    def begin(self, report: ErrorReport, start: float) -> None:
+        """Go back to the ``start``, for a run with this ``report``."""
+        self._report, self._t, self._is_lost = report, start, False
+        self.error.x.array[:] = 0
+        if self._values is not None:
+            with self._lending_u():
+                self._stepper.reset()
+            self._values = None
+
+    def observe(self, moment: Moment) -> None:
+        if moment.is_result and any(series.wants(moment.t) for series in self.series):
+            assert isinstance(moment.trajectory, FullTrajectory)
+            self.follow(moment.trajectory, moment.t)
+
+    def follow(self, trajectory: FullTrajectory, t: float) -> None:
+        """Bring `error` to the time ``t``, for which ``u`` holds the solution of ``trajectory``."""
+        if t == self._t or self._is_lost:
+            return
+        try:
+            with self._lending_u(trajectory, t):
+                self._stepper.advance(t)
+        except ConvergenceError as failure:
+            self._lose(f"it is NaN after t = {failure.t:.6g}, where the second run fails")
+        else:
+            self._compare(trajectory, t)
+
+    def extend(self, trajectory: FullTrajectory, t: float, end: float) -> None:
+        """Go on with a later ``end``."""
+        with self._lending_u(trajectory, t):
+            self._stepper.extend(end)
+
+    def save(self, trajectory: FullTrajectory, t: float, path: Path) -> None:
+        """Write a second checkpoint, beside that at ``path``."""
+        self.follow(trajectory, t)
+        with self._lending_u(trajectory, t):
+            self._stepper.save(_beside(path))
+
+    def load(self, trajectory: FullTrajectory, t: float, path: Path) -> None:
+        """Take up the checkpoint that was written beside that at ``path``."""
+        try:
+            with self._lending_u(trajectory, t):
+                self._stepper.load(_beside(path))
+            self._taken_up(trajectory, t, f"{_beside(path)} belongs to another time")
+        except (OSError, ValueError) as error:
+            self._lose(
+                f"it is NaN, as the second run could not be resumed: {str(error).rstrip('.')}"
+            )
+
+    def continue_from(self, trajectory: FullTrajectory, t: float, other: Reference | None) -> None:
+        """Take up the reference of another run."""
+        if other and other._values is not None and not other._is_lost:
+            with self._lending_u(trajectory, t):
+                self._stepper.continue_from(other._stepper)
+        self._taken_up(trajectory, t, "the stepper that it continues from had none")
+
+    def _taken_up(self, trajectory: FullTrajectory, t: float, otherwise: str) -> None:
+        if self._stepper.t == t:
+            self._is_lost = False
+            self._compare(trajectory, t)
+        else:
+            self._lose(f"it is NaN, as {otherwise}")
+
+    def _compare(self, trajectory: FullTrajectory, t: float) -> None:
+        system, norm, self._t = self._system, self._system.norm, t
+        exact = system.u.x.array if self._values is None else self._values
+        self.error.x.array[:] = self._report.factor * (system.u.x.array - exact)
+        tolerance = tolerance_of_result(trajectory.state.scale, norm.sizes(system.values(system.u)))
+        errors = norm.sizes(system.values(self.error))
+        self._report.judge(np.array([t]), errors[None], tolerance[None], norm.fields.name)
+
+    def _lose(self, reason: str) -> None:
+        self._is_lost, self.error.x.array[:] = True, np.nan
+        self._report.distrust(reason)
+
+    @contextmanager
+    def _lending_u(
+        self, trajectory: FullTrajectory | None = None, t: float = 0.0
+    ) -> Iterator[None]:
+        """Let the stepper find ``u`` as it has left it, or else as the ``trajectory`` began."""
+        system, values = self._system, self._system.u.x.array
+        shown = values.copy()
+        try:
+            if self._values is not None:
+                values[:] = self._values
+            elif trajectory:
+                system.fill(system.u, trajectory.origin.initial)
+            try:
+                with self._report.listening():
+                    yield
+            finally:
+                self._values = values.copy()
+        finally:
+            values[:] = shown
+            system.data.note_user_turn()  # the stepper has moved the data
+            if trajectory:
+                system.data.set_clock(t)
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.reference{path.suffix}")
