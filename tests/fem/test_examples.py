@@ -26,6 +26,7 @@ DEMOS = {
     "epidemic": ([], r"α = 1.0: peak of (\S+)", 0.479, 0.481),  # 1 − (1 + ln 4.95) / 5
     "rough_heston": ([], r"K = 100: (\S+)", 9.473716, 9.473720),  # by tests/ode/test_volterra.py
     "allen_cahn": (["--cells", 24, "--alpha", 1, 0.8], r"α = 1: R² = (\S+)", 0.38, 0.43),
+    "moving_mesh": (["--epsilon", 0.04, "--levels", 2], r"errs by (\S+)", 0, 1e-2),
     "cahn_hilliard": (["--cells", 12, "--end", 0.01], r"mass kept to (\S+)", 0, 1e-12),
     "coarsening": (["--cells", 24, "--alpha", 0.75], r"like t\^(\S+);", -0.6, -0.15),
     "zener": (["--cells", 1], r"relaxation by (\S+)", 0, 3e-6),
@@ -36,7 +37,7 @@ DEMOS = {
     "mean_squared_displacement": ([], r"Distributed.* by (\S+)", 0, 1e-3),
     "paper_figures": (["--quick"], r"Case II.*: (\S+)", 0, 3e-12),
 }
-PARALLEL_DEMOS = ["subdiffusion", "on_a_mesh", "allen_cahn", "dumbbell_3d"]
+PARALLEL_DEMOS = ["subdiffusion", "on_a_mesh", "allen_cahn", "moving_mesh", "dumbbell_3d"]
 
 
 def demo(name, folder, *arguments, ranks=1, check=True):

@@ -159,12 +159,13 @@ class Signal:
 
 
 class Outcome(NamedTuple):
-    """The largest error over its tolerance, and the work."""
+    """The largest error over its tolerance, and the work. ``estimate`` is that of the error."""
 
     error: float
     steps: int
     rejected: int
     label: str
+    estimate: float = math.nan
 
 
 def random_times(rng):

@@ -14,7 +14,9 @@ from manufactured import (
 import epde_pde as ep
 
 
-def solve_random_system(seed, method, units=None, order=None, waves=False, draw=RandomOperator):
+def solve_random_system(
+    seed, method, units=None, order=None, waves=False, draw=RandomOperator, **options
+):
     """Solve D x = D X − A (x − X) − c (x³ − X³) for a random X, in random ``units``."""
     rng = np.random.default_rng(seed)
     n, rtol = rng.choice([1, 1, 2, 3, 4]), 10 ** rng.uniform(-10, -3)
@@ -58,6 +60,7 @@ def solve_random_system(seed, method, units=None, order=None, waves=False, draw=
         rtol=rtol,
         atol=floor * rtol * units if floor else None,
         t_eval=T * times,
+        **options,
     )
     return outcome_of(sol, signals, units, rtol, floor, times, f"{method} {seed}: {operators}")
 
@@ -126,10 +129,13 @@ def solve_random_delay_equation(seed, method):
 
 
 def outcome_of(sol, signals, units, rtol, floor, times, label):
-    error = max(
-        abs(y / unit - signal(tau))
-        / (rtol * (floor + max(np.abs(signal(recent(tau))).max(), SMALLEST)))
-        for signal, unit, row in zip(signals, units, sol.y, strict=True)
-        for tau, y in zip(times, row, strict=True)
+    sizes = [[np.abs(signal(recent(tau))).max() for tau in times] for signal in signals]
+    tolerances = units[:, None] * rtol * (floor + np.maximum(sizes, SMALLEST))
+    errors = sol.y - units[:, None] * [signal(times) for signal in signals]
+    error, estimate = (
+        np.abs(each / tolerances).max()
+        for each in (errors, np.nan if sol.error is None else sol.error)
     )
-    return Outcome(error, sol.stats.steps, sol.stats.rejected, f"{label}, rtol {rtol:.0e}")
+    return Outcome(
+        error, sol.stats.steps, sol.stats.rejected, f"{label}, rtol {rtol:.0e}", estimate
+    )

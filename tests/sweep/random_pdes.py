@@ -170,7 +170,7 @@ def solve_random_pde(
         rate = fields[0].amplitudes(tau, derivative=True)
         return gradient_at(stiffness[0] * fields[0].amplitudes(tau) + rate, x)
 
-    error = 0.0
+    error = estimate = 0.0
     for tau in random_times(rng):
         stepper.advance(T * tau)
         for number, unit in enumerate(units[: len(spaces)]):
@@ -178,8 +178,10 @@ def solve_random_pde(
             x = part.function_space.tabulate_dof_coordinates()[:, 0]
             size = max(np.abs(exact(number, past, SAMPLES)).max() for past in recent(tau)[::-4])
             miss = np.abs(part.x.array / unit - exact(number, tau, x)).max(initial=0.0)
-            error = max(error, miss / (rtol * (floor + max(size, SMALLEST))))
+            error = max(error, miss / (tolerance := rtol * (floor + max(size, SMALLEST))))
+            if (guess := stepper.error) is not None:
+                guess = guess if kind == "single" else guess.sub(number).collapse()
+                estimate = max(estimate, np.abs(guess.x.array).max(initial=0.0) / unit / tolerance)
     label = f"{kind} {seed}: rtol {rtol:.0e}, {operators}, {'linear' if cubic is None else 'cubic'}"
-    return Outcome(
-        comm.allreduce(error, MPI.MAX), stepper.stats.steps, stepper.stats.rejected, label
-    )
+    error, estimate = (comm.allreduce(each, MPI.MAX) for each in (error, estimate))
+    return Outcome(error, stepper.stats.steps, stepper.stats.rejected, label, estimate)

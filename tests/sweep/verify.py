@@ -25,11 +25,16 @@ COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100,
 COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 100}
 COUNTS |= {"released": 200, "loaded": 200, "oscillating": 200}
 COUNTS |= {"released bar": 100, "loaded bar": 100, "swinging bar": 100}
+# In these kinds it is not the error that is judged, but its estimate.
+ESTIMATED = {"estimated systems": 200, "estimated rods": 60, "growth": 100, "chaos": 60}
+ESTIMATED |= {"growing rod": 60}
+COUNTS |= ESTIMATED
 
 
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
     import random_bars  # MPI must start in the workers only
+    import random_unstable
     from random_cables import solve_random_cable
     from random_orders import (
         solve_random_layers,
@@ -68,9 +73,14 @@ def solve(kind, seed):
         "released bar": lambda: random_bars.solve_random_released_bar(seed),
         "loaded bar": lambda: random_bars.solve_random_loaded_bar(seed),
         "swinging bar": lambda: random_bars.solve_random_swinging_bar(seed),
+        "estimated systems": lambda: solve_random_system(seed, method, estimate_error=True),
+        "estimated rods": lambda: solve_random_pde(*third, estimate_error=True),
+        "growth": lambda: random_unstable.solve_random_growth(seed, method),
+        "chaos": lambda: random_unstable.solve_random_chaos(seed, method),
+        "growing rod": lambda: random_unstable.solve_random_growing_rod(seed),
     }
     try:
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings(action="ignore" if kind in ESTIMATED else "error"):
             return solvers[kind]()
     except Exception as error:
         return Outcome(np.inf, 1, 0, f"{kind} {seed}: {error!r}")
@@ -90,6 +100,23 @@ def report(kind, outcomes):
     return within_3 >= 0.95 and within_10 >= 0.99 and share < 0.2
 
 
+def report_estimates(kind, outcomes):
+    """Print how the estimate compares with each error above a tenth of the tolerance."""
+    judged = [each for each in outcomes if not each.error <= 0.1]
+    ratios = np.nan_to_num([each.estimate / each.error for each in judged] or [1.0])
+    worst, good = max(each.error for each in outcomes), (ratios >= 0.5) & (ratios <= 2)
+    figures = f"{worst:.3g} | {ratios.min():.2f} | {ratios.max():.2f} | {good.mean():.1%}"
+    print(f"| {kind} | {len(outcomes)} | {len(judged)} | {figures} |", flush=True)
+    for each in (each for each, fine in zip(judged, good, strict=False) if not fine):
+        print(f"{each.estimate:.3g} estimated for {each.error:.3g}: {each.label}", file=sys.stderr)
+    return good.mean() >= 0.95
+
+
+HEADINGS = {
+    report: "kind | problems | median | 95% | worst | rejected",
+    report_estimates: "kind | problems | judged | worst error | least | largest | within 2",
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"some of {list(COUNTS)}")
@@ -100,11 +127,14 @@ if __name__ == "__main__":
         parser.error(f"{sorted(unknown)} are none of {list(COUNTS)}")
     counts = {kind: arguments.count or COUNTS[kind] for kind in arguments.kinds or COUNTS}
     first = arguments.first
-    print(f"The seeds begin at {first}. To repeat this run, pass FIRST={first} to make.\n")
-    print("| kind | problems | median | 95% | worst | rejected |\n|---|---|---|---|---|---|")
+    print(f"The seeds begin at {first}. To repeat this run, pass FIRST={first} to make.")
+    kept, headed = [], set()
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        kept = [
-            report(kind, list(pool.map(solve, [kind] * count, range(first, first + count))))
-            for kind, count in counts.items()
-        ]
+        for kind, count in counts.items():
+            if (show := report_estimates if kind in ESTIMATED else report) not in headed:
+                headed.add(show)
+                print(f"\n| {HEADINGS[show]} |\n|---{'|---' * HEADINGS[show].count('|')}|")
+            kept.append(
+                show(kind, list(pool.map(solve, [kind] * count, range(first, first + count))))
+            )
     sys.exit(0 if all(kept) else "The sweep misses its bounds.")
