@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def switch(name: str, value: Any) -> bool:
+    """Return ``value`` as True or False. A string like "no" would pass for True."""
+    if value is not None and not isinstance(value, int | np.bool_ | np.integer):
+        raise TypeError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
 def real_number(name: str, value: Any) -> float:
     """Return ``value`` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

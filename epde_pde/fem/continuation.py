@@ -15,6 +15,9 @@ from epde_pde.fem.transfer import Transfer
 from epde_pde.stepping.terms import Entries, Term
 from epde_pde.stepping.tree import Data, Vectors
 
+# A change by less than this share of a quantity's size is put down to interpolation.
+INTERPOLATION_SHARE = 0.05
+
 
 def carried_over(
     contents: checkpoint.Contents,
@@ -42,11 +45,8 @@ def carried_over(
 
     def carried(data: Data | Vectors) -> Data | Array:
         if isinstance(data, Vectors):
-            length = len(
-                np.arange(target.owned)[
-                    slice(None) if data.term is None else target.indices[data.term]
-                ]
-            )
+            index = slice(None) if data.term is None else target.indices[data.term]
+            length = len(np.arange(target.owned)[index])
             return np.reshape([moved(row, data.term) for row in data.rows], (data.height, length))
         return {
             key: carried(each) if isinstance(each, dict | Vectors) else each
@@ -65,6 +65,18 @@ def carried_over(
     run = carried(contents.run)
     assert isinstance(run, dict)
     return contents._replace(terms=terms, run=run)
+
+
+def within_bounds(system: System, t: float, values: Array) -> Array:
+    """Return ``values`` within the bounds at the time ``t``, which an interpolant may overshoot."""
+    system.data.move_to(t)
+    clipped, sizes = system.data.bounds.clipped(values), system.norm.sizes
+    if ((moves := sizes(clipped - values)) > INTERPOLATION_SHARE * sizes(values)).any():
+        system.comm.warn(
+            f"The solution of other lies outside this stepper's bounds, so u was moved by up to "
+            f"{moves.max():.3g} at t = {t:.6g}. See that both steppers have the same bounds."
+        )
+    return clipped
 
 
 def _check_spaces(theirs: checkpoint.Subject, ours: checkpoint.Subject) -> None:

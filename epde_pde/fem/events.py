@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
 
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.continuation import INTERPOLATION_SHARE
 from epde_pde.fem.display import Display
 from epde_pde.stepping.integrators.driver import Moment, Trajectory
 from epde_pde.stepping.integrators.events import Events, Reader, event_value
@@ -22,14 +24,33 @@ class PdeEvents(Events):
 
     def __init__(self, events: Any, display: Display, comm: MpiCommunicator) -> None:
         super().__init__(events, "event(t)")
+        for event in self.events:
+            _check_signature(event)
         self._display, self._comm = display, comm
         self._largest: dict[int, float] = {}
         self._unsettled: set[int] = set()  # the events found since the last moment
+        self._carried: dict[int, float] = {}  # values on another mesh, at the time of a handover
 
     def begin_at(self, t: float, start: float) -> None:
         """Search on from the time ``t`` that is shown. Zeros beyond it were in an undone step."""
         self.times = [[time for time in times if time <= t] for times in self.times]
         self.begin(self._reader_at(t), t - start)
+        for number, value in self._carried.items():
+            self.values[number] = value
+
+    def continue_from(self, other: PdeEvents, t: float) -> None:
+        """Interpolation may carry an event across its zero, forward or back. It must count once."""
+        if len(other.events) != len(self.events):
+            return
+        for number, (old, new) in enumerate(zip(other.events, self.events, strict=True)):
+            before, now = other._reader_at(t)(old), self._reader_at(t)(new)
+            size = self._largest[id(new)] = other._largest[id(old)]
+            if abs(now) > INTERPOLATION_SHARE * size:
+                continue
+            if self.times[number][-1:] == [t] or self.dead_bands[number]:
+                self.dead_bands[number] = 2 * abs(now)
+            elif before * now <= 0:
+                self._carried[number] = before
 
     def reader(self, trajectory: Trajectory, t: float, elapsed: float) -> Reader:
         self._display.present(trajectory, t)
@@ -45,6 +66,7 @@ class PdeEvents(Events):
         None of those near it may be lost, or be found a second time when the run goes on.
         """
         found, self._unsettled, read = self._unsettled, set(), self._reader_at(moment.t)
+        self._carried = {}
         last = max((self.times[number][-1] for number in found), default=0.0)
         for number, before in enumerate(self.values if moment.is_terminal else ()):
             now = read(self.events[number])
@@ -61,6 +83,7 @@ class PdeEvents(Events):
     def take_up(self, data: Data) -> None:
         """Go on with the `data` of another run, if that had as many events; or else with none."""
         self.times, self.dead_bands = [[] for _ in self.events], np.zeros(len(self.events))
+        self._carried = {}
         if len(data.get("times", ())) == len(self.events) > 0:
             self.times = [data["times"][str(n)].tolist() for n in range(len(self.events))]
             self.dead_bands = data["dead_bands"]
@@ -79,3 +102,15 @@ class PdeEvents(Events):
             return float(high)
 
         return read
+
+
+def _check_signature(event: Any) -> None:
+    try:
+        inspect.signature(event).bind(0.0)
+    except ValueError:  # a built-in function need not tell
+        return
+    except TypeError:
+        raise TypeError(
+            f"events must take the time alone, as g(t), but {event!r:.60} does not. It finds the "
+            "solution in u."
+        ) from None

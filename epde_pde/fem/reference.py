@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,19 @@ from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
 from epde_pde.stepping.global_error import ErrorReport, tolerance_of_result
-from epde_pde.stepping.integrators.driver import Moment, Observer
+from epde_pde.stepping.integrators.driver import Moment, Observer, Trajectory
+
+
+class _Break(Observer):
+    """Ends a step at the time ``t``, even a given one, as an event has done in the first run."""
+
+    goes_on_after_event = True
+
+    def __init__(self, t: float) -> None:
+        self.t = t
+
+    def terminal_time(self, trajectory: Trajectory, t: float) -> float | None:
+        return self.t if t >= self.t else None
 
 
 class Reference(Observer):
@@ -29,12 +42,15 @@ class Reference(Observer):
     ----------
     series
         Those of the run. They may write `error`, so it must be known at each of their frames.
+    landing
+        The data stay as they are until this time.
     """
 
     def __init__(self, stepper: Any, system: System) -> None:
         self._stepper, self._system = stepper, system
         self.error = fem.Function(system.u.function_space, name="error")
         self.series: Sequence[Series] = ()
+        self.landing = -math.inf
         self._values: Array | None = None  # the stepper's own u, once it has started
 
     def begin(self, report: ErrorReport, start: float) -> None:
@@ -47,17 +63,21 @@ class Reference(Observer):
             self._values = None
 
     def observe(self, moment: Moment) -> None:
-        if moment.is_result and any(series.wants(moment.t) for series in self.series):
-            assert isinstance(moment.trajectory, FullTrajectory)
-            self.follow(moment.trajectory, moment.t)
+        trajectory, t = moment.trajectory, moment.t
+        assert isinstance(trajectory, FullTrajectory)
+        if moment.is_terminal:
+            self.landing = t
+            self.follow(trajectory, t, _Break(t))
+        elif moment.is_result and any(series.wants(t) for series in self.series):
+            self.follow(trajectory, t)
 
-    def follow(self, trajectory: FullTrajectory, t: float) -> None:
+    def follow(self, trajectory: FullTrajectory, t: float, *observers: Observer) -> None:
         """Bring `error` to the time ``t``, for which ``u`` holds the solution of ``trajectory``."""
         if t == self._t or self._is_lost:
             return
         try:
             with self._lending_u(trajectory, t):
-                self._stepper.advance(t)
+                self._stepper._ready().advance(t, *observers, landing=self.landing)
         except ConvergenceError as failure:
             self._lose(f"it is NaN after t = {failure.t:.6g}, where the second run fails")
         else:

@@ -16,7 +16,7 @@ from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
-from epde_pde.fem.continuation import carried_over
+from epde_pde.fem.continuation import carried_over, within_bounds
 from epde_pde.fem.display import Display
 from epde_pde.fem.events import PdeEvents
 from epde_pde.fem.forms.initial import InitialData
@@ -65,6 +65,7 @@ class Run:
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
         self._driver: Driver | None = None
+        self._checksum: int | None = None  # of the data, while an adaptive step is ahead of t
         self._is_resumed = self._is_changing_u = False
 
     @property
@@ -82,29 +83,33 @@ class Run:
         with self._user_call():
             return self._trajectory()
 
-    def advance(self, stop: float, one_step: bool = False) -> bool:
-        """Go to ``stop``, or only to the next result. Say whether an event has come first."""
+    def advance(
+        self, stop: float, *further: Observer, one_step: bool = False, landing: float = -math.inf
+    ) -> bool:
+        """Do as `Driver.advance` does, with the run's own observers and any ``further`` ones."""
         with self._user_call() as interrupt:
             self._open(stop)
             stopped = False
+            if self.reference:
+                self.reference.landing = max(stop, landing)
+            self._check_data_are_unchanged()
             if self._driver and stop > self.t:
-                observers: list[Observer | None] = [
-                    self._display,
-                    self.events,
-                    self.reference,
-                    self._progress,
-                ]
-                observers += [*self.series, self.autosave, interrupt]
+                first = self._display, self.events, *further, self.reference, self._progress
+                observers = [*filter(None, (*first, *self.series, self.autosave, interrupt))]
                 try:
                     with self._changing_u():
                         self._driver.t = self.t
                         if self.events:
                             self.events.begin_at(self.t, self.plan.start)
-                        stopped = self._driver.advance([*filter(None, observers)], stop, one_step)
+                        stopped = self._driver.advance(observers, stop, one_step, landing)
                 except ConvergenceError:
                     self.update_error()  # before the user mends the data
                     raise
+                if self.reference and one_step:
+                    self.reference.landing = self.t
                 self.update_error()
+                if not self.plan.grid and self._driver.trajectory.before_end(self.t):
+                    self._checksum = self.system.data.checksum()
             if stopped or self.t >= self.plan.end:
                 self._finish_output()
                 if self.autosave:
@@ -184,10 +189,11 @@ class Run:
             contents = carried_over(contents, (other.system, other._subject(other._scheme)), new)
             memories = [term.memory for term in contents.terms]
             self._check_scheme("other was run", check_scheme, memories, contents.scheme)
-            if bounds := self.system.data.bounds:  # an interpolant may overshoot
-                self.system.data.move_to(contents.run["t"])
-                contents.run["u"] = bounds.clipped(contents.run["u"])
+            if self.system.data.bounds:
+                contents.run["u"] = within_bounds(self.system, contents.run["t"], contents.run["u"])
             self._take_up(contents, jumps=True)
+            if self.events and other.events:
+                self.events.continue_from(other.events, self.t)
             if self.reference:
                 self.reference.continue_from(self._trajectory(), self.t, other.reference)
 
@@ -252,6 +258,15 @@ class Run:
         except BaseException:
             data.update_if_defined(self.t)  # a refusal must leave the user's data as they were
             raise
+
+    def _check_data_are_unchanged(self) -> None:
+        before, self._checksum = self._checksum, None
+        if before is not None and self.system.comm.any(before != self.system.data.checksum()):
+            self.system.comm.warn(
+                f"The data were changed at t = {self.t:.6g}, but at() has already stepped on to "
+                f"{self._trajectory().state.t:.6g} with the old ones. Use advance to stop "
+                "for a change."
+            )
 
     def _finish_output(self) -> None:
         self._progress.close()

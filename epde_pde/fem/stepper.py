@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from epde_pde.checks import Array, real_number
+from epde_pde.checks import Array, increasing_times, real_number, switch
 from epde_pde.fem import cahn_hilliard
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.spaces import dof_count
@@ -176,7 +176,7 @@ class TimeStepper:
         plan, scheme = self._planned(residual, data)
         self._system = System(residual, data, structure, atol, compiler, comm)
         self._reference: Reference | None = None
-        if estimate_error:
+        if switch("estimate_error", estimate_error):
             arguments |= {"progress": False, "events": None, "estimate_error": False}
             if not plan.grid:  # the quickest way to many digits, whatever way the user has chosen
                 arguments |= {"order": None, "method": None if scheme.method == "BDF" else method}
@@ -247,16 +247,36 @@ class TimeStepper:
 
         Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
         """
-        time, plan = real_number("time", time), self._ready().plan
-        if not self.t - plan.slack(self.t) <= time <= plan.end + plan.slack(plan.end):
-            raise ValueError(
-                f"time must lie between the stepper's {self.t:.12g} and the end {plan.end:.12g}, "
-                f"not at {time:.12g}. To go past the end, call extend first."
-            )
-        time = min(time, plan.end)
-        self._check_rule([time] if self.t < time < plan.end else [])
-        self._run.advance(time)
+        self._advance("time", [real_number("time", time)])
         return self._system.u
+
+    def at(self, times: ArrayLike) -> Iterator[float]:
+        """Show the solution at each of the ``times`` in turn, and yield that time.
+
+        The steps land only on the last, and ``u`` is interpolated at the others, so many times cost
+        no more steps than one. In return, you must change no data before the last.
+
+        Examples
+        --------
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from epde_pde.fem import Dt
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> stepper = TimeStepper((Dt(u, 0.5) + u - 1) * v * ufl.dx, u, (0, 4))
+        >>> [f"{u.x.array[0]:.4f}" for now in stepper.at([1, 4])]  # 1 − exp(t) erfc(√t)
+        ['0.5724', '0.7446']
+        """
+        wanted = increasing_times("times", np.atleast_1d(times)).tolist()
+        self._check_times("times", wanted)
+
+        def shown() -> Iterator[float]:
+            for time in wanted:
+                if self._advance("times", [time, wanted[-1]]):
+                    return  # at a terminal event
+                yield self.t
+
+        return shown()
 
     def extend(self, end: float) -> None:
         """Move the end of ``t_span`` later: with the default rule, to 10 times the first span."""
@@ -407,6 +427,22 @@ class TimeStepper:
         self._run.autosave = Autosave(
             lambda: this._run.write(path), path, seconds, steps, self._comm
         )
+
+    def _check_times(self, name: str, times: Sequence[float]) -> None:
+        plan = self._ready().plan
+        for time in times:
+            if not self.t - plan.slack(self.t) <= time <= plan.end + plan.slack(plan.end):
+                raise ValueError(
+                    f"{name} must lie between the stepper's {self.t:.12g} and the end "
+                    f"{plan.end:.12g}, not at {time:.12g}. To go past the end, call extend first."
+                )
+
+    def _advance(self, name: str, times: Sequence[float]) -> bool:
+        """Go to the first of the ``times``, and land on the last. Say if an event came first."""
+        self._check_times(name, times)
+        time, landing = (min(each, self._run.plan.end) for each in (times[0], times[-1]))
+        self._check_rule([time] if self.t < time < self._run.plan.end else [])
+        return self._run.advance(time, landing=landing)
 
     def _planned(self, residual: Residual, data: MovingData) -> tuple[Plan, Scheme]:
         """Return the plan and the scheme for the orders as they are now."""

@@ -153,9 +153,7 @@ class System:
         if self._assembler is None:
             if residual.orders:
                 residual.lay_out()
-            form = residual.load() if self.is_linear else residual.form
-            options = self._compiler_options
-            self._assembler = Assembler(residual, form, self.data.ties, self.comm, options)
+            self._assembler = Assembler(residual, self.data, self.comm, self._compiler_options)
         self.comm.disown(self._solvers)
         self._solvers = self.comm.branch()
         linear, order = self.is_linear, scheme.order
@@ -197,7 +195,7 @@ class System:
 
     def is_singular_at(self, start: float) -> bool:
         """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""
-        return self.data.is_singular_at(start, self.single.setup.assembler.vector)
+        return self.data.is_singular_at(start, self.single.data_terms)
 
     def values(self, function: fem.Function) -> Array:
         """Return the owned entries of a function in the space of ``u``."""

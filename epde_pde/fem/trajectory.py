@@ -30,7 +30,6 @@ from epde_pde.stepping.integrators.integrator import Integrator
 from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.terms import Entries, Index, Term
 from epde_pde.stepping.tree import Data, Transform, Vectors
 
@@ -164,10 +163,6 @@ class ReducedTrajectory(FullTrajectory):
         value[boundary.dofs] = np.where(rounded, exact, held)
         return value
 
-    def interpolant(self) -> Interpolant:
-        polynomial = super().interpolant()
-        return polynomial._replace(values=np.array([*map(self.on_dofs, polynomial.values)]))
-
     def on_dofs(self, vector: Array, term: int | None = None) -> Array:
         coordinates = np.zeros(self._subspace.length)
         coordinates[self.places[term]] = vector
@@ -195,7 +190,7 @@ class ReducedTrajectory(FullTrajectory):
         if may_move and self.has_moved and self._subspace.fill > max(self.most_fill, _LEAST_FILL):
             raise Full
         if may_skip_steps and not may_move:
-            until = min(stop, self.state.t + _MOST_SKIPPED * integrator.plan.max_step)
+            until = min(stop, next_result, self.state.t + _MOST_SKIPPED * integrator.plan.max_step)
         self.problem.next_result = until
         for _ in range(_MOST_TRIES):
             with suppress(RepeatSteps):
@@ -219,7 +214,7 @@ class ReducedTrajectory(FullTrajectory):
     def _narrowed(self) -> ReducedTrajectory | None:
         """Keep only the directions that the present state needs, if that frees enough of them."""
         method, scale, length = self.integrator.method, self.state.scale, self._subspace.length
-        rows = [*super().interpolant().values, self._subspace.project(self.origin.initial)]
+        rows = [*self.interpolant().values, self._subspace.project(self.origin.initial)]
         for number, (memory, operand, _) in enumerate(method.terms):  # what each mode adds to u
             modes = method.sample(self.state, number, 0.0).modes(np.diag(memory.importance))
             rows.extend(operand.embed(modes))

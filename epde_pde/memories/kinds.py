@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.rules import Rule, Window
-from epde_pde.memories import caputo, integral, variable_order
+from epde_pde.memories import by_entry, caputo, integral, variable_order
 from epde_pde.memories.memory import Memory
 
 MEMORIES: dict[str, type[Memory]] = {
@@ -13,6 +13,7 @@ MEMORIES: dict[str, type[Memory]] = {
     "above 1": caputo.HigherOrderMemory,
     "integral": integral.IntegralMemory,
     "variable": variable_order.VariableOrderMemory,
+    "by entry": by_entry.ByEntryMemory,
 }
 
 

@@ -73,7 +73,8 @@ class Relation(NamedTuple):
     Most terms have one row, and an order that varies in space has one for each of its nodes. A
     ``history`` or ``shifts`` of None is zero. ``gains[row]`` are the eigenvalues of the inverse of
     ``matrices[row]`` in the method's stage basis. Unless the stages are ``decoupled``, that basis
-    makes the matrices only roughly diagonal.
+    makes the matrices only roughly diagonal. Without a mesh, ``gains`` and ``matrices`` may have a
+    last axis with a value for each entry.
     """
 
     gains: Array

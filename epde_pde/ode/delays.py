@@ -140,10 +140,10 @@ class DelayedStep(OdeStep):
         super()._take_jacobians(stages, each_stage)
         t, past = float(self._posed.times[-1]), self._arguments(stages)[1][-1]
 
-        def with_past(number: int, values: Array) -> Array:
-            changed = past.copy()
-            changed[number] = values
-            return self._equation.evaluate(t, stages[-1], changed).copy()
+        def with_past(number: int, rows: Array) -> Array:
+            changed, count = np.tile(past, (len(rows), 1, 1)), len(rows)
+            changed[:, number] = rows
+            return self._equation(np.full(count, t), np.tile(stages[-1], (count, 1)), changed)
 
         self._by_past, differences = {}, Differences(None)
         for number in self._by_stages if self._equation.size <= _MOST_DELAYED_UNKNOWNS else ():

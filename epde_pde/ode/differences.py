@@ -17,7 +17,10 @@ _RETRIES = 6  # enough for units that differ by 1e30
 
 
 class Differences:
-    """Forward differences. With a sparsity pattern, columns that share no row move together."""
+    """Forward differences. With a sparsity pattern, columns that share no row move together.
+
+    The function that it is given takes a point in each row, and returns a row for each.
+    """
 
     def __init__(self, pattern: Any) -> None:
         self._pattern = None if pattern is None else sparse.coo_array(pattern)
@@ -27,7 +30,7 @@ class Differences:
     def __call__(
         self, fun: Callable[[Array], Array], y: Array, typical: Array, inertia: Array
     ) -> Any:
-        centre, size = fun(y.copy()), np.maximum(np.abs(y), typical)
+        centre, size = fun(y[None].copy())[0], np.maximum(np.abs(y), typical)
         coming = np.abs(centre) / np.where(inertia > 0, inertia, np.inf)
         # As in SUNDIALS, a step must also show beside the rounding of a large source.
         size = np.fmax(size, np.minimum(coming / _MOST_WIDENING, _MOST_WIDENING * size))
@@ -48,9 +51,7 @@ class Differences:
     ) -> Any:
         steps = (y + np.copysign(_RELATIVE_STEP * size, y.real)) - y  # away from zero, and exact
         colours = np.arange(len(y)) if self._pattern is None else self._colours
-        changes = np.array(
-            [fun(y + steps * (colours == colour)) - centre for colour in range(colours.max() + 1)]
-        )
+        changes = fun(y + steps * (colours == np.arange(colours.max() + 1)[:, None])) - centre
         if self._pattern is None:
             return changes.T / steps
         rows, columns = self._pattern.row, self._pattern.col

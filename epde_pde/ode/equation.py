@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Equation:
         jac_sparsity: Any,
         mass: Any,
         vectorized: bool,
+        end: float,
         past: Array | None,
         stats: Stats,
     ) -> None:
@@ -43,9 +45,8 @@ class Equation:
         self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
         start = [y0] if past is None else [y0, past]
         _check_arguments(fun, len(args), past is not None)
-        if vectorized:
-            count = len(start)
-            self._fun = lambda t, *rest: fun(t, *(x[..., None] for x in rest[:count]), *args)
+        self._vectorized, self._span = vectorized, (t0, end)
+        self._takes_times: bool | None = None if vectorized else False  # None until it is tried
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
         self.mass_diagonal = np.ones(self.size) if self.mass is None else abs(self.mass.diagonal())
@@ -72,6 +73,34 @@ class Equation:
 
     def __call__(self, times: Array, stages: Array, *past: Array) -> Array:
         """Return fun at each time, and at each row of the other arguments."""
+        at_once = self._takes_times is not False and len(times) > 1
+        values = self._at_all_times(times, stages, *past) if at_once else None
+        return self._one_by_one(times, stages, *past) if values is None else values
+
+    def _at_all_times(self, times: Array, stages: Array, *past: Array) -> Array | None:
+        """Return fun from one call, or None. SciPy's ``vectorized`` promises nothing about t."""
+        try:
+            if self._takes_times is None:
+                spread = np.linspace(*self._span, len(times) + 2)[1:-1]
+                one, other = (
+                    self._columns(spread, stages, *past),
+                    self._one_by_one(spread, stages, *past),
+                )
+                self._takes_times = bool(
+                    (np.abs(one - other) <= 1e-9 * np.abs(other).max(axis=0)).all()
+                )
+            return self._columns(times, stages, *past) if self._takes_times else None
+        except (TypeError, ValueError, IndexError, ArithmeticError, StepFailure):
+            self._takes_times = False
+            return None
+
+    def _columns(self, t: Array | float, *rows: Array) -> Array:
+        """Return a vectorized fun at each of the ``rows``, which it takes along its last axis."""
+        self._stats.residuals += 1
+        value = np.asarray(self._fun(t, *(np.moveaxis(each, 0, -1) for each in rows), *self._args))
+        return value.reshape(self.size, len(rows[0])).T.astype(self.dtype, casting="same_kind")
+
+    def _one_by_one(self, times: Array, stages: Array, *past: Array) -> Array:
         values: Array = np.empty(stages.shape, self.dtype)
         for row, each in enumerate(zip(times.tolist(), stages, *past, strict=True)):
             values[row] = self.evaluate(*each)
@@ -98,16 +127,23 @@ class Equation:
         self._stats.jacobians += 1
         y, *past = arguments
         if self._jac is None:
-            return self._differences(
-                lambda x: self.evaluate(t, x, *past).copy(), y, typical, inertia
-            )
+
+            def at(rows: Array) -> Array:
+                others = [np.broadcast_to(each, (len(rows), *each.shape)) for each in past]
+                with suppress(TypeError, ValueError, OverflowError):  # the loop will say why
+                    if self._vectorized:
+                        return self._columns(t, rows, *others)
+                return self._one_by_one(np.full(len(rows), t), rows, *others)
+
+            return self._differences(at, y, typical, inertia)
         return self._matrix("jac", self._jac(t, y, *past, *self._args), given=False)
 
     def evaluate(self, t: float, y: Array, *past: Array) -> Array:
         """Return fun at one time."""
         self._stats.residuals += 1
         try:
-            value = np.asarray(self._fun(t, y, *past, *self._args))
+            given = [each[..., None] for each in (y, *past)] if self._vectorized else (y, *past)
+            value = np.asarray(self._fun(t, *given, *self._args))
         except OverflowError:
             raise StepFailure("fun overflowed") from None
         if value.shape != y.shape or value.dtype.kind != "f":

@@ -35,7 +35,7 @@ def coupled(
     count, size = len(jacobians), jacobians[0].shape[0]
     inverse = np.zeros((count, count, size))
     for entries, differentiation in terms:
-        inverse[..., entries] += differentiation[..., None]
+        inverse[..., entries] += differentiation.reshape(count, count, -1)
     if sparse.issparse(jacobians[0]):
         return sparse.bmat(
             [

@@ -9,9 +9,12 @@ import numpy as np
 from epde_pde.checks import Array, finite_array, increasing_times
 from epde_pde.errors import warn
 from epde_pde.lift.algebra import Operator
-from epde_pde.lift.operators import as_operator
+from epde_pde.lift.operators import Caputo, as_operator
+from epde_pde.memories.by_entry import OrdersByEntry
 from epde_pde.stepping.grids import rounding
 from epde_pde.stepping.terms import Index
+
+_FEWEST_MERGED = 5  # orders; with fewer, a term for each is as quick, and takes fewer modes
 
 
 def initial_value(y0: Any) -> Array:
@@ -25,8 +28,11 @@ def initial_value(y0: Any) -> Array:
     return values
 
 
-def components_by_operator(alpha: Any, size: int) -> dict[Operator, Index]:
-    """Return each distinct operator in ``alpha``, with the components that it acts on."""
+def components_by_operator(alpha: Any, size: int, may_merge: bool) -> dict[Operator, Index]:
+    """Return each distinct operator in ``alpha``, with the components that it acts on.
+
+    If they ``may_merge``, many plain orders up to 1 become one operator.
+    """
     if isinstance(alpha, Operator) or np.ndim(alpha) == 0:
         return {as_operator(alpha): slice(None)}
     if len(alpha) not in (1, size):
@@ -42,6 +48,10 @@ def components_by_operator(alpha: Any, size: int) -> dict[Operator, Index]:
     groups: dict[Operator, list[int]] = {}
     for entry, components in by_entry.items():
         groups.setdefault(as_operator(entry), []).extend(components)
+    plain = [each for each in groups if type(each) is Caputo and each.order <= 1]
+    if may_merge and len(plain) >= _FEWEST_MERGED:
+        pairs = sorted((number, each.order) for each in plain for number in groups.pop(each))
+        groups[OrdersByEntry(np.array([order for _, order in pairs]))] = [n for n, _ in pairs]
     if len(groups) == 1:
         return dict.fromkeys(groups, slice(None))
     return {operator: np.sort(components) for operator, components in groups.items()}

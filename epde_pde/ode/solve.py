@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epde_pde.checks import Array
+from epde_pde.checks import Array, switch
 from epde_pde.errors import ConvergenceError
 from epde_pde.lift.algebra import Operator
 from epde_pde.lift.operators import as_invertible
@@ -84,7 +84,7 @@ def solve_fde(
 
     Parameters
     ----------
-    fun, t_span, y0, args, t_eval, dense_output, events, jac, jac_sparsity, max_step, vectorized
+    fun, t_span, y0, args, t_eval, dense_output, events, jac, jac_sparsity, max_step
         As in `scipy.integrate.solve_ivp`. ``y0`` may be a number, and may be complex.
     alpha
         The Caputo order or an operator, or one of those for each component.
@@ -113,6 +113,9 @@ def solve_fde(
         own limit.
     first_step
         A limit on the first adaptive step, which is usually far shorter anyway.
+    vectorized
+        Whether ``fun`` takes a ``y`` of shape (n, k). If it also takes a ``t`` of shape (k,), one
+        call evaluates all stages of a step.
     lags, history
         Constant delays. ``fun`` and ``jac`` then take (t, y, past, *args), where ``past[i]`` is
         y(t − lags[i]). ``history(t)``, or a constant, gives y before the start; by default ``y0``.
@@ -142,7 +145,7 @@ def solve_fde(
     arguments: dict[str, Any] = dict(locals())
     forcing = y0 if isinstance(y0, Forcing) else None
     stats, initial = Stats(), forcing.initial if forcing else inputs.initial_value(y0)
-    groups = inputs.components_by_operator(alpha, len(initial))
+    groups = inputs.components_by_operator(alpha, len(initial), not (forcing or rule))
     if forcing:  # an integral starts from rest
         dy0 = np.zeros((max(each.initial_derivatives for each in groups), len(initial)))
     plan = Plan(
@@ -175,7 +178,8 @@ def solve_fde(
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
-            vectorized=vectorized, past=delays.at_start if delays else None, stats=stats,
+            vectorized=vectorized, end=plan.end, past=delays.at_start if delays else None,
+        stats=stats,
         )  # fmt: skip
     if delays:
         plan.step_on_echoes(delays.lags, breakpoints, requested, not equation.differential.all())
@@ -193,7 +197,9 @@ def solve_fde(
     setup = Setup(problem, terms, initial, norm, stats, compressed=len(initial) > _LONGEST_PLAIN)
     settings = Settings(_FINEST_FRACTION, resolution, LEAST_GROWTH[costly])
     recorder = Recorder(plan.start, initial, requested, dense_output)
-    reference = Reference(recorder, plan, scheme) if estimate_error else None
+    reference = (
+        Reference(recorder, plan, scheme) if switch("estimate_error", estimate_error) else None
+    )
     solution = _run(
         integrator_for(scheme.on(setup, plan), plan, set(), settings),
         recorder,

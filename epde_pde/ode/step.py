@@ -42,17 +42,18 @@ class OdeStep(Equations):
         self._jacobians: Sequence[Matrix] = ()  # one for each stage
         self._has_jacobian = self._coupled = False
         self._last_residual: Array = np.zeros((1, equation.size))
-        self._gains: list[complex] = []
+        self._key = b""  # tells the gains of the present solvers
         self._solvers: dict[int | None, Solver] = {}  # for a stage in the basis, or for all
 
     def solve(self, equation: StepEquation) -> Array:
         self._posed, self._clipped = equation, False
-        if (gains := [gain[0] for gain in equation.gains]) != self._gains:
-            self._gains, self._solvers = gains, {}
+        gains = [gain[0] for gain in equation.gains]
+        if (key := np.hstack(gains).tobytes()) != self._key:
+            self._gains, self._key, self._solvers = gains, key, {}
             count = len(self._from_stages)
             self._inverse_gains = np.zeros((count, self._equation.size), equation.gains[0].dtype)
             for index, gain in zip(self._indices, equation.gains, strict=True):
-                self._inverse_gains[:, index] += 1 / gain[:count, None]
+                self._inverse_gains[:, index] += 1 / gain[:count].reshape(count, -1)
             self._inertia = self._equation.mass_diagonal * self._inverse_gains[0].real
         change = self._newton.solve(self, equation, equation.guess())
         if self._clipped:  # the step must not end further outside fun's domain than it may err
@@ -71,7 +72,7 @@ class OdeStep(Equations):
             derivative = np.zeros_like(change)
             terms = zip(self._indices, posed.matrices, posed.offsets, strict=True)
             for index, matrix, offset in terms:
-                derivative[:, index] += matrix @ (change[:, index] + offset)
+                derivative[:, index] += _times(matrix, change[:, index] + offset)
         self._last_residual = self._fun(posed.base + change) - self._equation.times_mass(derivative)
         return self._last_residual
 
@@ -214,3 +215,8 @@ class OdeStep(Equations):
         resistance = np.abs(self._inertia) + self._diagonal
         reach = np.divide(forces, resistance, out=sizes.copy(), where=self._inertia != 0)
         return reach + _LEAST_REACH * sizes
+
+
+def _times(matrix: Array, stages: Array) -> Array:
+    """Multiply by a ``matrix`` over the stages, which may be another one for each entry."""
+    return matrix @ stages if matrix.ndim == 2 else (matrix * stages).sum(axis=1)

@@ -60,7 +60,7 @@ class ConvergenceTest:
         self._updates: list[Array] = []  # their size in each field
         self._sizes: list[float] = []  # and in the norm
         self._on_this_jacobian, self._was_fresh = 0, False
-        self._gain = abs(equation.gains[0][0])
+        self._gain = abs(equation.gains[0].flat[0])
         if self._noise_gain and not 0.5 * self._gain < self._noise_gain < 2 * self._gain:
             self._forget_noise()
 

@@ -1,5 +1,7 @@
 """Random stable systems for `solve_fde`, with prescribed and stiff components."""
 
+import math
+
 import numpy as np
 from manufactured import (
     SMALLEST,
@@ -130,12 +132,9 @@ def solve_random_delay_equation(seed, method):
 
 def outcome_of(sol, signals, units, rtol, floor, times, label):
     sizes = [[np.abs(signal(recent(tau))).max() for tau in times] for signal in signals]
-    tolerances = units[:, None] * rtol * (floor + np.maximum(sizes, SMALLEST))
-    errors = sol.y - units[:, None] * [signal(times) for signal in signals]
-    error, estimate = (
-        np.abs(each / tolerances).max()
-        for each in (errors, np.nan if sol.error is None else sol.error)
-    )
-    return Outcome(
-        error, sol.stats.steps, sol.stats.rejected, f"{label}, rtol {rtol:.0e}", estimate
-    )
+    units = np.array(units)[:, None]
+    tolerances = units * rtol * (floor + np.maximum(sizes, SMALLEST))
+    errors = sol.y - units * [signal(times) for signal in signals]
+    label, error = f"{label}, rtol {rtol:.0e}", np.abs(errors / tolerances).max()
+    estimate = math.nan if sol.error is None else np.abs(sol.error / tolerances).max()
+    return Outcome(error, sol.stats.steps, sol.stats.rejected, label, estimate)

@@ -2,53 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.forms.changes import inputs
+from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.kernels import with_own_rules, with_products
+from epde_pde.fem.forms.load import LoadForm
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual, weighted_sum
 from epde_pde.stepping.terms import Index
 
 
-class Assembler:
-    """The equations as the solvers see them, after ``ties`` have transformed them.
-
-    Ties make the dofs P x of the solvers' unknowns x. So this assembles Pᵀ F for one vector form F,
-    and Pᵀ J P for any weighted sum J of the residual's Jacobians. ``options`` are for `fem.form`.
-    """
+class MatrixForm:
+    """Assembles Pᵀ J P for any weighted sum J of some bilinear ``forms``. Any may be empty."""
 
     def __init__(
         self,
-        residual: Residual,
-        vector_form: ufl.Form,
+        forms: Sequence[ufl.Form],
+        domain: mesh.Mesh,
         ties: Ties,
-        comm: MpiCommunicator,
-        options: dict[str, Any],
+        compiled: Callable[[ufl.Form], fem.Form],
+    ) -> None:
+        self.forms, self._domain, self._ties = forms, domain, ties
+        self._weights = fem.Constant(domain, np.zeros(len(forms)))
+        total = weighted_sum(forms, self._weights)
+        self._compiled = None if total.empty() else compiled(total)
+
+    def inputs(self, unknowns: Sequence[fem.Function] = ()) -> list[list[Any]]:
+        """Return what each form depends on, apart from the ``unknowns``."""
+        return [inputs(form, self._domain, unknowns) for form in self.forms]
+
+    def new_matrix(self) -> PETSc.Mat:
+        """Return a matrix with the sparsity that all the sums share."""
+        matrix = self._ties.new_matrix(self._compiled)
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        return matrix
+
+    def matrix(self, target: PETSc.Mat, weights: Sequence[float] | Array) -> None:
+        """Set ``target`` to the sum with these ``weights``."""
+        self._weights.value = weights
+        target.zeroEntries()
+        petsc.assemble_matrix(target, self._compiled)
+        target.assemble()
+
+    def block(self, target: PETSc.Mat, number: int) -> None:
+        """Set ``target`` to the matrix of one form."""
+        self.matrix(target, np.eye(len(self.forms))[number])
+
+
+class Assembler:
+    """The equations F = b + L₀ u + Σ L_i d_i + N, after the ties in ``data`` have transformed them.
+
+    Ties make the dofs P x of the solvers' unknowns x, so a vector is Pᵀ F. ``options`` are for
+    `fem.form`.
+
+    Attributes
+    ----------
+    load, linear, nonlinear
+        The forms of b, of the L_i and of N, which is None if there is no such term.
+    jacobian
+        Those of ∂F/∂u and of each ∂F/∂d_i.
+    """
+
+    def __init__(
+        self, residual: Residual, data: MovingData, comm: MpiCommunicator, options: dict[str, Any]
     ) -> None:
         self._space = V = residual.u.function_space
-        self.vector_form, self._ties, self._owned = vector_form, ties, owned_count(V)
-        self.jacobians = residual.jacobians()
-        self._weights = fem.Constant(V.mesh, np.zeros(len(self.jacobians)))
+        self._ties, self._owned = data.ties, owned_count(V)
         _check_ghost_cells(residual.form, V.mesh, comm)
 
         def compiled(form: ufl.Form) -> fem.Form:
             if not residual.is_linear:
-                form = with_products(with_own_rules(form))  # it is assembled at each iteration
+                form = with_products(with_own_rules(form))  # it is assembled again and again
             return fem.form(form, **options)
 
-        self._matrix_form = compiled(weighted_sum(self.jacobians, self._weights))
-        self._vector_form = None if vector_form.empty() else compiled(vector_form)
+        load, linear, nonlinear = residual.parts()
+        self.load = LoadForm(load, data.may_move, V.mesh, comm, options)
+        self.linear = self.jacobian = MatrixForm(linear, V.mesh, data.ties, compiled)
+        self.nonlinear = None if nonlinear.empty() else compiled(nonlinear)
+        if self.nonlinear is not None:
+            self.jacobian = MatrixForm(residual.jacobians(), V.mesh, data.ties, compiled)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
@@ -63,26 +107,9 @@ class Assembler:
         """Return the unknowns that stand for a function with these owned ``values``."""
         return self._ties.merged(values)
 
-    def new_matrix(self) -> PETSc.Mat:
-        """Return a matrix with the sparsity that all Jacobians share."""
-        matrix = self._ties.new_matrix(self._matrix_form)
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        return matrix
-
-    def matrix(self, target: PETSc.Mat, weights: Sequence[float] | Array) -> None:
-        """Set ``target`` to weights₀ ∂F/∂u + Σ weights_i ∂F/∂d_i."""
-        self._weights.value = weights
-        target.zeroEntries()
-        petsc.assemble_matrix(target, self._matrix_form)
-        target.assemble()
-
-    def block(self, target: PETSc.Mat, number: int) -> None:
-        """Set ``target`` to one of those matrices."""
-        self.matrix(target, np.eye(len(self.jacobians))[number])
-
-    def vector(self) -> Array:
-        """Return the owned entries of the vector form, in an array that the next call reuses."""
-        return self._assembled(self._vector_form, self._vector)
+    def vector(self, form: fem.Form | None) -> Array:
+        """Return the owned entries of a linear ``form``, in an array that the next call reuses."""
+        return self._assembled(form, self._vector)
 
     def mass_times(self, values: Array) -> Array:
         """Return the L² products of a function that has these ``values`` with all others."""
@@ -91,8 +118,8 @@ class Assembler:
         return self._assembled(form, fem.Function(self._space).x).copy()
 
     def _assembled(self, form: fem.Form | None, vector: la.Vector) -> Array:
+        vector.array[:] = 0
         if form is not None:
-            vector.array[:] = 0
             fem.assemble_vector(vector.array, form)
             vector.scatter_reverse(la.InsertMode.add)
         return self._ties.folded(vector.array[: self._owned])

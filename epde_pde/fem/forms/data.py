@@ -20,7 +20,13 @@ from epde_pde.fem.forms.residual import Residual
 
 
 class MovingData:
-    """All that the user lets vary in time: ``t``, what ``update`` sets, boundary values, bounds."""
+    """All that the user lets vary in time: ``t``, what ``update`` sets, boundary values, bounds.
+
+    Attributes
+    ----------
+    may_move
+        Whether anything in the equations can change while the stepper runs.
+    """
 
     def __init__(
         self,
@@ -41,6 +47,14 @@ class MovingData:
         self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual, ties)
         self.ties, self._residual = ties, residual
         self._t, self._update, self._comm = t, update, comm
+        used = [
+            *residual.form.constants(),
+            *(x for o in residual.orders.values() for x in o.inputs),
+        ]
+        reads_t = t is not None and (
+            any(x is t for x in used) or self.boundary.reads(t) or self.bounds
+        )
+        self.may_move = bool(reads_t) or update is not None or self.boundary.calls_user
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
         this = proxy(self)  # with no cycle, a dropped stepper frees its memory at once
@@ -52,11 +66,6 @@ class MovingData:
         """Begin a run, in which the coefficients inside a `Dt` may have other values."""
         self._started = False
         self._state: tuple[float, int] | None = None  # the time and turn that all is up to date for
-
-    @property
-    def may_move(self) -> bool:
-        """Whether anything can change while the stepper runs."""
-        return self._t is not None or self._update is not None or self.boundary.calls_user
 
     def is_singular_at(self, start: float, assemble: Callable[[], Array]) -> bool:
         """Say whether what ``assemble`` returns has no finite value at the time ``start``."""

@@ -51,8 +51,8 @@ def degree(expression: Any, unknowns: Collection[Any]) -> int:
     return degrees[expression]
 
 
-def has_free_term(expression: Any, u: Any) -> bool:
-    """Say whether an ``expression`` that is affine in ``u`` may differ from zero where that is."""
+def has_free_term(expression: Any, *unknowns: Any) -> bool:
+    """Say whether an ``expression`` that is affine in the ``unknowns`` may not vanish with them."""
     vanishes: dict[Any, bool] = {}
     for node in unique_post_traversal(expression := expand_derivatives(expression)):
         below = [vanishes[operand] for operand in node.ufl_operands]
@@ -60,7 +60,8 @@ def has_free_term(expression: Any, u: Any) -> bool:
             vanishes[node] = all(below[isinstance(node, classes.Conditional) :])
         else:
             linear = isinstance(node, (*_LINEAR, classes.Product, classes.Division))
-            vanishes[node] = node is u or isinstance(node, classes.Zero) or (linear and any(below))
+            is_zero = isinstance(node, classes.Zero) or any(node is u for u in unknowns)
+            vanishes[node] = is_zero or (linear and any(below))
     return not vanishes[expression]
 
 

@@ -88,7 +88,7 @@ class PeriodicTies(Ties):
         sources = comm.own(PETSc.IS().createGeneral(masters, comm=PETSc.COMM_SELF))
         self._scatter = comm.own(PETSc.Scatter().create(self._whole, sources, self._copies, None))
         self._volumes = _volumes_around_dofs(V)
-        self._pattern: tuple[fem.Form, PETSc.Mat] | None = None
+        self._patterns: dict[fem.Form, PETSc.Mat] = {}
 
     def expanded(self, values: Array) -> Array:
         self._whole.array_w[:] = result = values.copy()
@@ -119,9 +119,9 @@ class PeriodicTies(Ties):
 
     def new_matrix(self, form: fem.Form) -> PETSc.Mat:
         """Its map from local to global dofs leads to the masters, so ties cost no time."""
-        if self._pattern is None or self._pattern[0] is not form:
-            self._pattern = form, self._comm.own(self._pattern_of(form))
-        return self._pattern[1].duplicate()
+        if form not in self._patterns:
+            self._patterns[form] = self._comm.own(self._pattern_of(form))
+        return self._patterns[form].duplicate()
 
     def _pattern_of(self, form: fem.Form) -> PETSc.Mat:
         V, block = self._space, self._space.dofmap.index_map_bs

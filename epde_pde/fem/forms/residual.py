@@ -27,6 +27,7 @@ from epde_pde.fem.forms.measures import check_measures
 from epde_pde.fem.forms.order_field import OrderField
 from epde_pde.fem.forms.other_meshes import check_expression_on, check_form_on
 from epde_pde.fem.forms.quadrature import with_macro_rules
+from epde_pde.fem.forms.splitting import by_degree
 from epde_pde.lift.algebra import Operator
 from epde_pde.memories.kinds import MEMORIES
 
@@ -176,16 +177,30 @@ class Residual:
         self._equations = places
         self.lay_out()
 
+    def parts(self) -> tuple[ufl.Form, list[ufl.Form], ufl.Form]:
+        """Return b, the L_i and N, where F = b + L₀ u + Σ L_i d_i + N(u, d₁, ...).
+
+        Any of these forms may be empty.
+        """
+        outline, nothing = self._outline, ufl.Form([])
+        if self.is_linear:
+            zeros = dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape))
+            load, linear, rest = ufl.replace(outline, zeros), outline, nothing
+        else:
+            load, linear, rest = by_degree(outline, self.unknowns)
+        load, filled = (filled_in(each, self._shares) for each in (load, rest))
+        return load, self._jacobians_of(linear), filled
+
     def jacobians(self) -> list[ufl.Form]:
         """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty."""
-        trial = ufl.TrialFunction(self.u.function_space)
-        forms = (expand_derivatives(ufl.derivative(self._outline, w, trial)) for w in self.unknowns)
-        return [filled_in(form, self._shares) for form in forms]
+        return self._jacobians_of(self._outline)
 
-    def load(self) -> ufl.Form:
-        """Return F where all unknowns are zero. It may be empty."""
-        zeros = dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape))
-        return filled_in(ufl.replace(self._outline, zeros), self._shares)
+    def _jacobians_of(self, outline: ufl.Form) -> list[ufl.Form]:
+        if outline.empty():
+            return [outline] * len(self.unknowns)
+        trial = ufl.TrialFunction(self.u.function_space)
+        forms = (expand_derivatives(ufl.derivative(outline, w, trial)) for w in self.unknowns)
+        return [filled_in(form, self._shares) for form in forms]
 
     def _replaced(
         self, x: Any, nodes: Sequence[TimeOperator], value: Callable[[Any, int], Any]

@@ -40,6 +40,8 @@ class Defaults:
         self._size, self._blocks = dof_count(V), blocks
         self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
         self.patience, self._rung, self._set_ups, self._waiting_time = _FIRST_PATIENCE, 0, 0, 1
+        # PETSc's own factors do not pivot. They are tried on a single field, until they fail.
+        self.needs_pivoting = self._element.is_mixed
         # What to try, in turn, where multigrid is chosen. The last is never given up.
         self._ladder = ["python"] if blocks else ["gamg", "bjacobi"]
         self._ladder.append("direct" if self._factors_fit else self._ladder[0])
@@ -130,7 +132,7 @@ class Defaults:
                 "petsc": (0.04 * fill, 0.013 * fill, 0.1 * n),
                 "mumps": (8.5 * n, 2.6 * n, 0.28 * n + 200),
             }
-        if self._ranks > 1 or not definite:  # PETSc's own factors are serial, and do not pivot
+        if self._ranks > 1 or (self.needs_pivoting and not definite):  # they are also serial
             del times["petsc"]
         # Multigrid slows down with each way in which a matrix differs from that of those fits.
         handicap = 1.3 * max(element.embedded_superdegree, 1) ** 1.5 * (1 if definite else 2)

@@ -134,7 +134,7 @@ class Ksp:
             if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):
                 self._broken = False
                 return
-            if self._steps_down():
+            if self._steps_down() or self._turns_to_pivoting():
                 continue
             if (code := self._mumps_error()) not in _OUT_OF_ROOM or self._room >= _MOST_ROOM:
                 raise self._set_up_failure(code)
@@ -152,7 +152,10 @@ class Ksp:
                 solution.zeroEntries()
 
     def tries_again(self) -> bool:
-        """Give a default iterative solver that has failed more time, or replace it, if we can."""
+        """Give a default solver that has failed more time, or replace it, if we can."""
+        if self._turns_to_pivoting():
+            self._factorize()
+            return True
         if not self._replaceable:
             return False
         ksp, residuals = self.petsc, self.petsc.getConvergenceHistory()
@@ -232,6 +235,20 @@ class Ksp:
             self._configure(self._definite)
         return replaceable
 
+    @property
+    def _may_need_pivoting(self) -> bool:
+        """Whether these are LU factors without pivoting, which were not the user's choice."""
+        chosen = "pc_factor_mat_solver_type" in self._options.given
+        settled = chosen or self._definite or self._chooser.needs_pivoting or not self.direct
+        return not settled and self.petsc.getPC().getFactorSolverType() == "petsc"
+
+    def _turns_to_pivoting(self) -> bool:
+        if turns := self._may_need_pivoting:
+            log.info("LU without pivoting has failed, and gives way")
+            self._chooser.needs_pivoting = True
+            self._configure(self._definite)
+        return turns
+
     def _outdated(self) -> bool:
         """Say whether the step has changed too much for the interpolation that GAMG keeps."""
         chosen = "pc_gamg_reuse_interpolation" in self._options.given
@@ -274,7 +291,8 @@ class Ksp:
         residual.axpy(-1.0, right)
         norm = self.matrix.norm(largest)
         scale = norm * solution.norm(largest) + right.norm(largest)
-        if residual.norm(largest) > 1e-8 * scale + _UNDERFLOW * (1 + norm):
+        backward_error = 1e-14 if self._may_need_pivoting else 1e-8
+        if residual.norm(largest) > backward_error * scale + _UNDERFLOW * (1 + norm):
             raise StepFailure(
                 f"ksp_type preonly with pc_type {self.petsc.getPC().getType()} did not solve the "
                 'system; set petsc_options={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}'

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +9,21 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.forms.changes import ChangeDetector, inputs
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
 from epde_pde.stepping.problem import Problem, StepEquation
 
 
 class LinearStep(PetscStep, Problem):
-    """Solves K u + Σ M_i d_i + b = 0, with u = base + δ and d_i = (δ + offset_i) / g_i.
-
-    K, each M_i and b are assembled again only when something that they depend on has changed.
-    """
+    """Solves K u + Σ M_i d_i + b = 0, with u = base + δ and d_i = (δ + offset_i) / g_i."""
 
     is_linear = True
 
     def __init__(self, setup: StepSetup) -> None:
         super().__init__(setup)
-        domain = setup.residual.u.function_space.mesh
-        forms = (self._assembler.vector_form, *self._assembler.jacobians)
-        self._changes = ChangeDetector([inputs(form, domain) for form in forms], self._comm)
-        self._spare: PETSc.Mat | None = None
-        self.load: Array = np.broadcast_to(0.0, self._owned)
-        self._forcing, self._right, self._work = (
-            self._comm.own(self.solver.matrix.createVecRight()) for _ in range(3)
+        self.blocks = self.affine.blocks
+        self._right, self._work = (
+            self._comm.own(self.solver.matrix.createVecRight()) for _ in range(2)
         )
 
     def solve(self, equation: StepEquation) -> Array:
@@ -60,27 +51,16 @@ class LinearStep(PetscStep, Problem):
             del self._equation
         return change[None]
 
-    def pose(self, equation: StepEquation) -> None:
-        super().pose(equation)
-        self.read(float(equation.times[0]))
-
-    def read(self, now: float) -> None:
-        """Bring the blocks, and b in `load`, to the time ``now``."""
-        self._data.move_to(now)
-        load_changed, *changed = self._changes.changed(self._data.user_turns)
-        if load_changed:
-            self.load = self._assembler.vector().copy()
-            self._forcing.array_w[:] = -self.load
-            self._stats.residuals += 1
-        for number, form in enumerate(self._assembler.jacobians):
-            if changed[number] and not form.empty() and self._reassemble(number):
-                self.weights, self.matrix_revision = [], self.matrix_revision + 1
+    def read(self, now: float) -> bool:
+        if changed := super().read(now):
+            self.weights, self.matrix_revision = [], self.matrix_revision + 1
+        return changed
 
     def factorize(self, weights: list[float]) -> None:
         """Make the solver's matrix the sum of the blocks with these ``weights``."""
         self.weights, matrix = [], self.solver.matrix
         if not matrix.isAssembled():
-            self._assembler.matrix(matrix, weights)  # only for its sparsity
+            self._assembler.linear.matrix(matrix, weights)  # only for its sparsity
         matrix.zeroEntries()
         for number, block in self.blocks.items():
             matrix.axpy(weights[number], block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -88,15 +68,7 @@ class LinearStep(PetscStep, Problem):
         self.weights = weights
 
     def residual(self, change: Array) -> Array:
-        fields = np.zeros((len(self._step_weights), self._owned))
-        fields[0] = self._equation.base[0] + change
-        for field, (index, values) in zip(fields[1:], self._derivatives(change), strict=True):
-            field[index] = values
-        return self.residual_of([*fields])
-
-    def residual_of(self, fields: Sequence[Array]) -> Array:
-        """Return F, given u, d₁, d₂, ... on all dofs."""
-        return sum((matrices.times(b, fields[n]) for n, b in self.blocks.items()), self.load)
+        return self.affine([*self._fields(change)])
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self.factorize(self._step_weights)
@@ -113,11 +85,12 @@ class LinearStep(PetscStep, Problem):
         return self._comm.any(not self._work.array_r.all())
 
     def resume(self, carried: Any) -> None:
-        self._changes.forget()
-        self.weights, self._spare = [], None
+        self.affine.forget()
+        self.weights = []
 
     def _right_side(self, equation: StepEquation, known: Array) -> Array:
-        fixed, so_far, weights = self._data.boundary.dofs, self._forcing, self.weights
+        fixed, weights = self._data.boundary.dofs, self.weights
+        np.negative(self.affine.load.total, out=self._right.array_w)
         has_offsets = equation.offsets[0] is not None or self._comm.any(known.any())
         for number, block in self.blocks.items():
             vector = self._work.array_w
@@ -133,14 +106,5 @@ class LinearStep(PetscStep, Problem):
             else:
                 continue
             vector[fixed] -= weights[number] * known
-            block.multAdd(self._work, so_far, self._right)
-            so_far = self._right
-        return so_far.array_r
-
-    def _reassemble(self, number: int) -> bool:
-        """Assemble one block, and say whether its values are new."""
-        old, new = self.blocks.get(number), self._spare or self._new_matrix()
-        self._assembler.block(new, number)
-        self._stats.jacobians += 1
-        self.blocks[number], self._spare = new, old
-        return old is None or not new.equal(old)
+            block.multAdd(self._work, self._right, self._right)
+        return self._right.array_r

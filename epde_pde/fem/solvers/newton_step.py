@@ -107,6 +107,8 @@ class NewtonStep(Equations):
 
     def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
         """Probe the last stage."""
+        if self._single.jacobian_has_held(tolerance):
+            return True
         self._residual(change, -1)
         return self._single.jacobian_holds(change[-1:], nudge[-1:], tolerance)
 

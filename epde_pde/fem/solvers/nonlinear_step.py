@@ -10,7 +10,7 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import set_owned
-from epde_pde.fem.forms.changes import ChangeDetector, inputs
+from epde_pde.fem.forms.changes import ChangeDetector
 from epde_pde.fem.forms.dependence import is_polynomial
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
@@ -39,10 +39,9 @@ class NonlinearStep(PetscStep):
 
     def __init__(self, setup: StepSetup) -> None:
         super().__init__(setup)
-        self._unknowns, forms = setup.residual.unknowns, self._assembler.jacobians
-        domain = self._unknowns[0].function_space.mesh
-        groups = [inputs(form, domain, self._unknowns) for form in forms]
-        self._changes = ChangeDetector(groups, self._comm)
+        self._unknowns, self._jacobian = setup.residual.unknowns, self._assembler.jacobian
+        self._changes = ChangeDetector(self._jacobian.inputs(self._unknowns), self._comm)
+        forms = self._jacobian.forms
         self._masses = {number for number, form in enumerate(forms) if number and not form.empty()}
         self._varying = {n for n in self._masses if {*forms[n].coefficients()} & {*self._unknowns}}
         self._stale_masses = set(self._masses)
@@ -51,19 +50,20 @@ class NonlinearStep(PetscStep):
         self._assembled = self._data_move = False
         integrands = (integral.integrand() for integral in setup.residual.form.integrals())
         self._is_polynomial = all(map(is_polynomial, integrands))
+        self._unknown = np.full(self._owned, np.nan)
         self._nowhere = _Point(weights=np.zeros(0), fields=np.zeros((0, self._owned)))
 
     def residual(self, change: Array) -> Array:
         self._previous = self._change, self._last_residual
         self._change = change
-        self._set_unknowns(change)
+        affine = self.affine([*self._set_unknowns(change)])
         self._stats.residuals += 1
-        self._last_residual = self._assembler.vector().copy()
+        self._last_residual = affine + self._assembler.vector(self._assembler.nonlinear)
         return self._last_residual
 
     def pose(self, equation: StepEquation) -> None:
         super().pose(equation)
-        self._change = self._last_residual = np.full(self._owned, np.nan)
+        self._change = self._last_residual = self._unknown
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self._set_unknowns(change)
@@ -97,26 +97,22 @@ class NonlinearStep(PetscStep):
     def drop_jacobian(self) -> None:
         self._kept = None
 
-    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
-        solver, residual = self.solver, self._last_residual
-        doubtful = np.abs(residual) > self._inertia_diagonal * self._norm.spread(tolerance)
-        doubtful[solver.held] = False
-        if not self._comm.any(doubtful.any()):
-            return True
-
-        def predicts(move: Array, answer: Array) -> bool:
-            allowed = MISMATCH * solver.times(np.abs(move), absolute=True)
-            wrong = ~(np.abs(answer - solver.times(move)) <= allowed)
-            return not self._comm.any((doubtful & wrong).any())
-
-        # A polynomial has no kink to hide beyond the last update, so that may serve as the probe.
+    def jacobian_has_held(self, tolerance: Array) -> bool:
+        """A polynomial has no kink to hide beyond an update, so that may serve as the probe."""
         before, earlier = self._previous
-        if self._is_polynomial and predicts(self._change - before, residual - earlier):
+        if not self._is_polynomial or before is self._unknown:
+            return False
+        answer = self._last_residual - earlier
+        return self._predicts(self._change - before, answer, self._doubtful(tolerance))
+
+    def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
+        doubtful, residual = self._doubtful(tolerance), self._last_residual
+        if not self._comm.any(doubtful.any()) or self.jacobian_has_held(tolerance):
             return True
-        nudge[0, solver.held] = 0
+        nudge[0, self.solver.held] = 0
         answer = self.residual(change[0] + nudge[0]) - residual
         self._last_residual = residual
-        return predicts(nudge[0], answer)
+        return self._predicts(nudge[0], answer, doubtful)
 
     def linearize_at(self, values: Array) -> None:
         with self.borrowing_u():
@@ -133,6 +129,7 @@ class NonlinearStep(PetscStep):
         self._kept = carried if len(carried.weights) == len(self._unknowns) else None
         self._stale_masses, self._assembled, self._data_move = set(self._masses), False, False
         self._changes.forget()
+        self.affine.forget()
 
     @contextmanager
     def borrowing_u(self) -> Iterator[None]:
@@ -144,23 +141,37 @@ class NonlinearStep(PetscStep):
         finally:
             values[:] = before
 
-    def _set_unknowns(self, change: Array) -> None:
-        u, *derivatives = self._unknowns
-        self._assembler.fill(u, self._data.bounds.clipped(self._equation.base[0] + change))
-        for function, (index, values) in zip(derivatives, self._derivatives(change), strict=True):
-            self._assembler.fill(function, values, index)
+    def _doubtful(self, tolerance: Array) -> Array:
+        """Say of each equation whether its last residual could move its field by ``tolerance``."""
+        doubtful = np.abs(self._last_residual) > self._inertia_diagonal * self._norm.spread(
+            tolerance
+        )
+        doubtful[self.solver.held] = False
+        return doubtful
+
+    def _predicts(self, move: Array, answer: Array, equations: Array) -> bool:
+        allowed = MISMATCH * self.solver.times(np.abs(move), absolute=True)
+        wrong = ~(np.abs(answer - self.solver.times(move)) <= allowed)
+        return not self._comm.any((equations & wrong).any())
+
+    def _set_unknowns(self, change: Array) -> Array:
+        fields = self._fields(change)
+        fields[0] = self._data.bounds.clipped(fields[0])
+        for function, values in zip(self._unknowns, fields, strict=True):
+            self._assembler.fill(function, values)
+        return fields
 
     def _assemble(self, point: _Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))
         for number in sorted(self._stale_masses | self._varying):
             if number not in self.blocks:
                 self.blocks[number] = self._new_matrix()
-            self._assembler.block(self.blocks[number], number)
+            self._jacobian.block(self.blocks[number], number)
         self._stale_masses = set()
         self._inertia_diagonal = np.zeros(self._owned)
         for number, block in self.blocks.items():
             self._inertia_diagonal += point.weights[number] * np.abs(matrices.diagonal(block))
-        self._assembler.matrix(self.solver.matrix, point.weights)
+        self._jacobian.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
         self.solver.changed(self._data.boundary.dofs, rescale)
         self._kept, self._assembled = point, True

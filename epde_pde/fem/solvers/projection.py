@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
@@ -20,6 +22,13 @@ _BUCKETS = 16  # a sketch adds the entries of each field, with random signs, int
 
 class Unsuited(Exception):
     """The problem cannot go on in a subspace."""
+
+
+@dataclass(eq=False)
+class _LoadTerm:
+    vector: Array
+    coordinates: Array
+    sketch: Array
 
 
 class Projection:
@@ -59,8 +68,8 @@ class Projection:
 
     def forget_data(self) -> None:
         """Project the load and the boundary values anew at the next `read`."""
-        self._load: Array = np.full(1, np.nan)
-        self._values = self._load
+        self._load_terms: list[_LoadTerm] = []
+        self._values = self._load_factors = np.full(1, np.nan)
         self._factors: tuple[list[float], Solver] | None = None
 
     def narrowed(self, rows: Array, negligible: Array) -> tuple[Projection, Array]:
@@ -85,16 +94,17 @@ class Projection:
             self._revision = full.matrix_revision
         if full.matrix_revision != self._revision:
             raise Unsuited("a matrix has changed")
-        new_load = full.load is not self._load and not np.array_equal(full.load, self._load)
-        moved = [new_load, not np.array_equal(boundary.values, self._values)]
-        new_load, new_values = full.setup.comm.maximum(np.array(moved))
-        if new_load:
-            self._own_load, self._load_sketch = subspace.project(full.load), self._sums(full.load)
+        load, moved = full.affine.load, not np.array_equal(boundary.values, self._values)
+        known = {id(term.vector): term for term in self._load_terms}
+        terms = [known.get(id(vector)) or self._projected(vector) for vector in load.vectors]
+        new_load = terms != self._load_terms or not np.array_equal(load.factors, self._load_factors)
+        self._load_terms, self._load_factors = terms, load.factors
+        new_values = full.setup.comm.any(moved)
         if new_values:
             whole = np.zeros(subspace.owned)
             whole[boundary.dofs] = boundary.values
             self.boundary = subspace.absorb(whole)
-        self._load, self._values = full.load, boundary.values
+        self._values = boundary.values
         if new_load or new_values:
             self._catch_up()
         return bool(new_load or new_values)
@@ -107,15 +117,17 @@ class Projection:
 
     def residual(self, fields: Array) -> Array:
         """Return the projection of F, given the coordinates of u, d₁, d₂, ..."""
-        return self._own_load + (self.blocks @ fields[..., None]).sum(axis=0)[:, 0]
+        load = sum(map(mul, self._load_factors, (term.coordinates for term in self._load_terms)))
+        return load + (self.blocks @ fields[..., None]).sum(axis=0)[:, 0]
 
     def true_residual(self, fields: Array) -> Array:
         """Return F on all dofs."""
-        return self.full.residual_of([self.subspace.expand(field) for field in fields])
+        return self.full.affine([self.subspace.expand(field) for field in fields])
 
     def sketch(self, fields: Array) -> Array:
         """Return a rough size of F in each field's equations, at no cost in long vectors."""
-        sums = self._load_sketch + np.tensordot(fields, self._sketches, 2)
+        load = sum(map(mul, self._load_factors, (term.sketch for term in self._load_terms)))
+        sums = load + np.tensordot(fields, self._sketches, 2)
         return np.abs(sums).reshape(-1, _BUCKETS).sum(axis=1)
 
     def solve(self, weights: list[float], right: Array) -> Array:
@@ -151,11 +163,17 @@ class Projection:
                     column,
                     self._sums(image),
                 )
-            product = self.full.setup.comm.sum(np.array([vector @ self._load]))[0]
-            self._own_load[place] = product / weights[place]
+            products = np.array([vector @ term.vector for term in self._load_terms])
+            for term, product in zip(
+                self._load_terms, self.full.setup.comm.sum(products), strict=True
+            ):
+                term.coordinates[place] = product / weights[place]
             self._done[place], self._factors = True, None
         self._free = np.flatnonzero(self._done & ~self.fixed)
         return bool(len(new))
+
+    def _projected(self, vector: Array) -> _LoadTerm:
+        return _LoadTerm(vector, self.subspace.project(vector), self._sums(vector))
 
     def _sums(self, values: Array) -> Array:
         local = np.bincount(self._buckets, self._signs * values, self._sketches.shape[-1])

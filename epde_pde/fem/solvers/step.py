@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +25,7 @@ from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
 from epde_pde.fem.la.options import Options
+from epde_pde.fem.solvers.affine_part import AffinePart
 from epde_pde.fem.solvers.structure import Structure
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
@@ -77,6 +78,7 @@ class PetscStep(ABC):
         self.solver = LinearSolver(
             ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
         )
+        self.affine = AffinePart(setup.assembler, setup.comm, setup.stats)
         self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
         self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
         self.matrix_revision = 0  # how often a linear problem's blocks have changed
@@ -103,9 +105,24 @@ class PetscStep(ABC):
 
     def pose(self, equation: StepEquation) -> None:
         """Take up an ``equation``, with the data of its time."""
-        self._data.move_to(float(equation.times[0]))
+        self.read(float(equation.times[0]))
         self._equation = equation
         self._step_weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
+
+    def read(self, now: float) -> bool:
+        """Bring `affine` to the time ``now``, and say whether one of its blocks has changed."""
+        self._data.move_to(now)
+        return self.affine.read(self._data.user_turns)
+
+    def data_terms(self) -> Array:
+        """Return a sum of the terms of F that may hold data, with the functions as they stand."""
+        assembler = self._assembler
+        load = assembler.vector(assembler.load.with_weights(assembler.load.factors())).copy()
+        return load + assembler.vector(assembler.nonlinear)
+
+    def jacobian_has_held(self, tolerance: Array) -> bool:
+        """Say whether the last two residuals already show what `jacobian_holds` would."""
+        return False
 
     def jacobian_holds(self, change: Array, nudge: Array, tolerance: Array) -> bool:
         """Say whether the equations at ``change`` answer a ``nudge`` as the Jacobian says."""
@@ -177,13 +194,16 @@ class PetscStep(ABC):
         return change
 
     def _new_matrix(self) -> PETSc.Mat:
-        return self._comm.own(self._assembler.new_matrix())
+        return self._comm.own(self._assembler.jacobian.new_matrix())
 
-    def _derivatives(self, change: Array) -> Iterator[tuple[Index, Array]]:
-        """Yield the dofs of each operator, and its values there at this δ."""
-        terms = zip(self._indices, self._equation.offsets, self._step_weights[1:], strict=True)
-        for index, offset, weight in terms:
-            yield index, weight * (change[index] if offset is None else change[index] + offset[0])
+    def _fields(self, change: Array) -> Array:
+        """Return u, d₁, d₂, ... on all dofs, at this δ."""
+        fields, offsets = np.zeros((len(self._step_weights), self._owned)), self._equation.offsets
+        fields[0] = self._equation.base[0] + change
+        terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=True)
+        for field, index, offset, weight in terms:
+            field[index] = weight * (change[index] if offset is None else change[index] + offset[0])
+        return fields
 
     def _solved(self, right: Array, rtol: float) -> Array:
         self._stats.solves += 1

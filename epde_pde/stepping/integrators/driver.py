@@ -49,7 +49,7 @@ class Trajectory:
         return self.state.value
 
     def interpolant(self) -> Interpolant:
-        """Return the unknown over the last step, as a function of elapsed time."""
+        """Return the state's ``value`` over the last step, as a function of elapsed time."""
         return self.integrator.interpolant(self.state)
 
     def before_end(self, t: float) -> float:
@@ -78,7 +78,7 @@ class Observer:
     goes_on_after_event = False  # whether the state itself must stand at its `terminal_time`
 
     def next_stop(self, t: float) -> float:
-        """Return the next time after ``t`` that needs a `Moment`. Adaptive steps land there."""
+        """Return the next time after ``t`` that needs a `Moment`, which may lie within a step."""
         return math.inf
 
     def next_result(self, t: float) -> float:
@@ -110,9 +110,16 @@ class Driver:
         self._previous: Trajectory | None = None  # while an event may yet cut the last step short
 
     def advance(
-        self, observers: Sequence[Observer], stop: float = math.inf, one_step: bool = False
+        self,
+        observers: Sequence[Observer],
+        stop: float = math.inf,
+        one_step: bool = False,
+        landing: float = -math.inf,
     ) -> bool:
-        """Go to ``stop`` or the end, or take ``one_step``. Say whether an event came first."""
+        """Go to ``stop`` or the end, or take ``one_step``. Say whether an event came first.
+
+        Adaptive steps land on ``stop``, unless they may go on to a later ``landing``.
+        """
         may_skip_steps = not any(each.needs_each_step for each in observers)
 
         def tick(t: float) -> None:
@@ -124,8 +131,8 @@ class Driver:
                 due = min([stop, *(each.next_stop(self.t) for each in observers)])
                 results = (each.next_result(self.t) for each in observers)
                 result = EVERY_STEP if one_step else min([due, *results])
-                landing = min(due, plan.next_stop(self.trajectory.state.t))
-                request = Request(landing, result, may_skip_steps and result != EVERY_STEP, tick)
+                end = min(max(stop, landing), plan.next_stop(self.trajectory.state.t))
+                request = Request(end, result, may_skip_steps and result != EVERY_STEP, tick)
                 moment = self._next_moment(request, due, stop, observers)
                 self.trajectory, self.t = moment.trajectory, moment.t
                 self.trajectory.integrator.method.setup.stats.steps = self.trajectory.state.steps

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epde_pde.checks import Array, whole_number
+from epde_pde.checks import Array, real_number, whole_number
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.integrators.driver import Observer, Trajectory
 from epde_pde.stepping.integrators.integrator import EVERY_STEP
@@ -36,6 +36,8 @@ class Events(Observer, ABC):
             whole_number("terminal", int(getattr(event, "terminal", 0) or 0), 0, 10**9)
             for event in self.events
         ]
+        for event in self.events:
+            real_number("An event's direction", getattr(event, "direction", 0) * 1)
         self.times: list[list[float]] = [[] for _ in self.events]
         self.dead_bands: Array = np.zeros(len(self.events))
         self._has_moved = [False] * len(self.events)
