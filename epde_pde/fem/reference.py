@@ -56,6 +56,7 @@ class Reference(Observer):
     def begin(self, report: ErrorReport, start: float) -> None:
         """Go back to the ``start``, for a run with this ``report``."""
         self._report, self._t, self._is_lost = report, start, False
+        self._last_event: float | None = None
         self.error.x.array[:] = 0
         if self._values is not None:
             with self._lending_u():
@@ -65,6 +66,11 @@ class Reference(Observer):
     def observe(self, moment: Moment) -> None:
         trajectory, t = moment.trajectory, moment.t
         assert isinstance(trajectory, FullTrajectory)
+        if self._last_event is not None and trajectory.integrator.plan.grid:
+            # The rest of a given step that an event has cut must be halved too.
+            middle = min((self._last_event + trajectory.state.t) / 2, t)
+            self._catch_up(trajectory, t, middle, _Break(middle))
+        self._last_event = t if moment.is_terminal else None
         if moment.is_terminal:
             self.landing = t
             self.follow(trajectory, t, _Break(t))
@@ -73,14 +79,7 @@ class Reference(Observer):
 
     def follow(self, trajectory: FullTrajectory, t: float, *observers: Observer) -> None:
         """Bring `error` to the time ``t``, for which ``u`` holds the solution of ``trajectory``."""
-        if t == self._t or self._is_lost:
-            return
-        try:
-            with self._lending_u(trajectory, t):
-                self._stepper._ready().advance(t, *observers, landing=self.landing)
-        except ConvergenceError as failure:
-            self._lose(f"it is NaN after t = {failure.t:.6g}, where the second run fails")
-        else:
+        if t != self._t and self._catch_up(trajectory, t, t, *observers):
             self._compare(trajectory, t)
 
     def extend(self, trajectory: FullTrajectory, t: float, end: float) -> None:
@@ -111,6 +110,18 @@ class Reference(Observer):
             with self._lending_u(trajectory, t):
                 self._stepper.continue_from(other._stepper)
         self._taken_up(trajectory, t, "the stepper that it continues from had none")
+
+    def _catch_up(
+        self, trajectory: FullTrajectory, t: float, stop: float, *observers: Observer
+    ) -> bool:
+        """Take the stepper to ``stop``, and say whether it has come there."""
+        try:
+            if not self._is_lost:
+                with self._lending_u(trajectory, t):
+                    self._stepper._ready().advance(stop, *observers, landing=self.landing)
+        except ConvergenceError as failure:
+            self._lose(f"it is NaN after t = {failure.t:.6g}, where the second run fails")
+        return not self._is_lost
 
     def _taken_up(self, trajectory: FullTrajectory, t: float, otherwise: str) -> None:
         if self._stepper.t == t:

@@ -54,10 +54,9 @@ class Run:
         progress: bool,
         events: Any,
     ) -> None:
-        self.system, self.plan, self._scheme = system, plan, scheme
-        self.scheme_is_free = False  # whether a checkpoint may bring its own
+        self.system, self.plan = system, plan
         self._initial_data, self._resolution = initial, FINEST_FRACTION * plan.span
-        self.memories = self._new_memories()
+        self.memories = self._new_memories(scheme)
         self._display = Display(system)
         self._progress = Progress(plan, progress and system.comm.rank == 0)
         self.events = None if events is None else PdeEvents(events, self._display, system.comm)
@@ -162,7 +161,7 @@ class Run:
         """Write a checkpoint, also from within `advance`."""
         if self.reference:
             self.reference.save(self._trajectory(), self.t, path)
-        checkpoint.save(path, self._subject(self._scheme), self._contents())
+        checkpoint.save(path, self._subject(), self._contents())
 
     def load(self, path: Path, check_scheme: Callable[[str, int], Any]) -> None:
         """Take up a checkpoint. If it is refused, nothing has changed.
@@ -170,7 +169,7 @@ class Run:
         ``check_scheme(method, order)`` refuses what the user could not have asked for either.
         """
         with self._user_call():
-            subject = self._subject(None if self.scheme_is_free else self._scheme)
+            subject = self._subject(to_load=True)
             check = partial(self._check_scheme, f"{path} was saved", check_scheme)
             contents = checkpoint.load(path, subject, check)
             if self.system.data.bounds:
@@ -185,8 +184,8 @@ class Run:
             other.update_error()
             contents = other._contents()
         with self._user_call():
-            new = self.system, self._subject(None if self.scheme_is_free else self._scheme)
-            contents = carried_over(contents, (other.system, other._subject(other._scheme)), new)
+            new = self.system, self._subject(to_load=True)
+            contents = carried_over(contents, (other.system, other._subject()), new)
             memories = [term.memory for term in contents.terms]
             self._check_scheme("other was run", check_scheme, memories, contents.scheme)
             if self.system.data.bounds:
@@ -209,9 +208,8 @@ class Run:
     def _take_up(self, contents: checkpoint.Contents, jumps: bool) -> None:
         """Go on from ``contents``. If the solution ``jumps`` there, adaptive steps start anew."""
         system, (scheme, terms, horizon, rtol, run) = self.system, contents
-        if scheme != self._scheme:
+        if scheme != system.scheme:
             system.change_scheme(self.plan, scheme)
-            self._scheme = scheme
         origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
         trajectory = trajectory_for(system, self.plan, origin, run["state"])
         if jumps:
@@ -235,7 +233,7 @@ class Run:
         scheme: Scheme,
     ) -> None:
         try:
-            if scheme != self._scheme:
+            if scheme != self.system.scheme:
                 check(*scheme)
         except ValueError as error:
             raise ValueError(
@@ -323,7 +321,7 @@ class Run:
         plan, system = self.plan, self.system
         if not plan.grid and 0 < first_stop - plan.start < self._resolution:
             self._resolution, self.memories = first_stop - plan.start, []
-        self.memories = self.memories or self._new_memories()
+        self.memories = self.memories or self._new_memories(system.scheme)
         initial, velocity = self._initial_data.take(plan.start, system.evolving)
         pairs = list(zip(self.memories, system.indices, strict=True))
         terms = [
@@ -335,16 +333,16 @@ class Run:
         with self._changing_u():
             self._display.show(None, plan.start, initial)
         horizon = plan.rule.horizon(plan.window(self._resolution))
-        origin = Origin(self._scheme, terms, initial, self._resolution, horizon, plan.rtol)
+        origin = Origin(system.scheme, terms, initial, self._resolution, horizon, plan.rtol)
         return trajectory_for(system, plan, origin)
 
-    def _new_memories(self) -> list[Memory]:
+    def _new_memories(self, scheme: Scheme) -> list[Memory]:
         """All ranks take the modes of the first, as a fit may round otherwise on the others."""
         plan, window, comm = self.plan, self.plan.window(self._resolution), self.system.comm
         memories = [memory_of(operator, plan.rule, window) for operator in plan.operators]
         if comm.size > 1:
             memories = [own.loaded(own.operator, comm.broadcast(own.saved())) for own in memories]
-        self._check_room(memories, self._scheme)
+        self._check_room(memories, scheme)
         return memories
 
     def _check_room(self, memories: Sequence[Memory], scheme: Scheme) -> None:
@@ -355,8 +353,9 @@ class Run:
         entries = int(np.dot(counts, lengths)) + recent * system.owned
         check_memory(entries, sum(counts) + recent, system.comm)
 
-    def _subject(self, scheme: Scheme | None) -> checkpoint.Subject:
+    def _subject(self, to_load: bool = False) -> checkpoint.Subject:
         system = self.system
+        scheme = None if to_load and system.scheme_is_free else system.scheme
         return checkpoint.Subject(
             system.u.function_space, system.data.ties.translations, system.residual.components,
             system.indices, system.norm.fields.differential, self.plan, scheme, system.comm,

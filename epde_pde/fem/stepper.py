@@ -17,6 +17,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from epde_pde.checks import Array, increasing_times, real_number, switch
+from epde_pde.errors import log
 from epde_pde.fem import cahn_hilliard
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.backend.spaces import dof_count
@@ -33,7 +34,7 @@ from epde_pde.fem.la.options import Options
 from epde_pde.fem.reference import Reference
 from epde_pde.fem.run import Run
 from epde_pde.fem.solvers.structure import Structure
-from epde_pde.fem.system import System
+from epde_pde.fem.system import COSTLY_DOFS, SMALL_DOFS, System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.fem.trajectory import FINEST_FRACTION
 from epde_pde.lift.rules import Rule
@@ -42,8 +43,6 @@ from epde_pde.stepping.methods.collocation import RADAU_ORDERS
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
-
-_COSTLY_DOFS = 30_000  # beyond, the factors for each pair of Radau's stages weigh most
 
 
 class TimeStepper:
@@ -66,7 +65,8 @@ class TimeStepper:
     dt, times
         A uniform step, or a grid such as `graded` makes. With neither, steps are adaptive.
     method : "BDF" or "Radau", optional
-        By default BDF, but Radau IIA on adaptive steps for an operator of an order above 1.68.
+        By default BDF. On adaptive steps, Radau IIA takes small linear problems and orders above
+        1.68, and takes over where BDF's steps stay short.
     order : int, optional
         For BDF 1 to 5: 2 by default on given steps. On adaptive steps it is the highest order used,
         by default the highest that is stable. For Radau 5, 9 or 13: by default 5 on given steps,
@@ -464,8 +464,9 @@ class TimeStepper:
             needs_snes = data.bounds or self._options.are_for_snes
             if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
                 method = "BDF"  # Radau does not use SNES
-            costly = dof_count(residual.u.function_space) > _COSTLY_DOFS
-            scheme = Scheme.for_pde(method, order, plan, costly)
+            dofs = dof_count(residual.u.function_space)
+            cheap = residual.is_linear and dofs < SMALL_DOFS
+            scheme = Scheme.for_pde(method, order, plan, dofs > COSTLY_DOFS, cheap)
             if data.bounds and scheme.basis.stages > 1:
                 raise ValueError("bounds need method='BDF', as Radau's stages are solved together.")
         return scheme
@@ -474,7 +475,9 @@ class TimeStepper:
         self._run = Run(
             self._system, plan, scheme, self._initial_data, self._progress, self._events
         )
-        self._run.scheme_is_free = self._method is None and self._order is None
+        self._system.scheme_is_free = self._method is None and self._order is None
+        if self._method is None:
+            log.info("The method is %s of order %d", *scheme)
         self._system.renew(plan, scheme, self._options, self._run.memories)
         if reference := self._reference:
             reference.begin(ErrorReport(plan, scheme.order, self._comm), plan.start)

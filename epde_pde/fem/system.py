@@ -33,7 +33,8 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 from epde_pde.stepping.terms import Index
 
-_FEWEST_REDUCED = 2000  # dofs; with fewer, Python's share of a step outweighs the solves
+SMALL_DOFS = 2000  # with fewer, Python's share of a step outweighs the solves
+COSTLY_DOFS = 30_000  # with more, the factors for each pair of Radau's stages weigh most
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 
 
@@ -44,6 +45,8 @@ class System:
     ----------
     single, problem
         The equations of a single stage, and what solves a whole step of the run's scheme.
+    scheme, scheme_is_free
+        The present scheme, and whether the user has left it open, so that it may change.
     is_in_step
         Whether a step was begun and not finished, so that the solvers may be in any state.
     warned
@@ -54,6 +57,8 @@ class System:
     problem: LinearStep | NewtonStep
     norm: ErrorNorm
     stats: Stats
+    scheme: Scheme
+    scheme_is_free = False
 
     def __init__(
         self,
@@ -180,14 +185,23 @@ class System:
             self.problem = single
         else:
             self.problem = NewtonStep(single, scheme.basis)
-        self.is_in_step = False
+        self.scheme, self.is_in_step = scheme, False
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
-        large = dof_count(self.u.function_space) >= _FEWEST_REDUCED
+        large = dof_count(self.u.function_space) >= SMALL_DOFS
         fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
         suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
         return large and fading and suited
+
+    def radau_in_reserve(self, plan: Plan) -> Scheme | None:
+        """Return the scheme that may take over from BDF, if its stages can be afforded."""
+        dofs = dof_count(self.u.function_space)
+        is_allowed = self.scheme_is_free and not (self.data.bounds or self._options.are_for_snes)
+        is_affordable = (self.is_linear or dofs < SMALL_DOFS) and self.single.solver.ksp.direct
+        if is_allowed and is_affordable and self.scheme.method == "BDF":
+            return Scheme.checked("Radau", None, plan, dofs > COSTLY_DOFS)
+        return None
 
     def expect_full_steps(self, plan: Plan) -> None:
         """Let the default solver suit steps on all dofs, and not those in a subspace."""

@@ -27,9 +27,11 @@ from epde_pde.stepping.integrators.adaptive import Settings
 from epde_pde.stepping.integrators.choice import integrator_for
 from epde_pde.stepping.integrators.driver import Request, Trajectory
 from epde_pde.stepping.integrators.integrator import Integrator
+from epde_pde.stepping.methods.radau import Radau
 from epde_pde.stepping.methods.records import Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
+from epde_pde.stepping.state import State
 from epde_pde.stepping.terms import Entries, Index, Term
 from epde_pde.stepping.tree import Data, Transform, Vectors
 
@@ -104,7 +106,28 @@ class FullTrajectory(Trajectory):
 
     def _stepped(self, request: Request) -> FullTrajectory:
         stop, next_result, *_, breaks = request
+        if self.integrator.steps_stay_short(self.state, stop):
+            with suppress(MemoryError):
+                if scheme := self.system.radau_in_reserve(self.integrator.plan):
+                    return self._handed_over(scheme)
         return self.at(self.integrator.step(self.state, stop, next_result, breaks))
+
+    def _handed_over(self, scheme: Scheme) -> FullTrajectory:
+        """Return the same trajectory, for Radau to go on with."""
+        system, plan, state = self.system, self.integrator.plan, self.state
+        vectors = sum(scheme.stored_vectors(memory.lift) for memory in state.memories)
+        check_memory(vectors * system.owned, vectors, system.comm)
+        log.info(
+            "BDF's steps stay short, so Radau of order %d takes over at t = %g",
+            scheme.order,
+            state.t,
+        )
+        system.change_scheme(plan, scheme)
+        system.single.start(self.origin.initial)
+        new = FullTrajectory.of(system, plan, self.origin._replace(scheme=scheme), None)
+        radau = new.integrator.method
+        assert isinstance(radau, Radau)
+        return new.at(radau.taken_over(self.integrator.method, state, state.control.last_h))
 
     def _resume_solvers(self) -> None:
         self.system.problem.resume(self.state.problem)
@@ -192,12 +215,18 @@ class ReducedTrajectory(FullTrajectory):
         if may_skip_steps and not may_move:
             until = min(stop, next_result, self.state.t + _MOST_SKIPPED * integrator.plan.max_step)
         self.problem.next_result = until
+
+        def step(state: State) -> State:
+            if self.system.stats.solves > 2 * state.steps + MOST_VECTORS:
+                raise Unsuited("it takes more solves than steps on all dofs would")
+            return integrator.step(state, stop, next_result, breaks)
+
         for _ in range(_MOST_TRIES):
             with suppress(RepeatSteps):
-                state = integrator.step(self.state, stop, next_result, breaks)
+                state = step(self.state)
                 while state.t < until or (integrator.is_warming_up(state) and state.t < stop):
                     tick(state.t)
-                    state = integrator.step(state, stop, next_result, breaks)
+                    state = step(state)
                 return replace(self, state=state, has_moved=True)
         raise Unsuited("its early steps keep falling short")
 

@@ -147,7 +147,7 @@ def test_a_boundary_that_bulges_beyond_the_old_one():
         ({"t_span": (0.1, 1)}, "another start"),
         ({"t_span": (0, 0.2)}, "after t_span ends"),
         ({"t_span": (0, 20)}, "covers only"),
-        ({"method": "Radau"}, "another method"),
+        ({"method": "BDF"}, "another method"),
         ({"length": 1.2}, "does not cover"),
     ],
 )

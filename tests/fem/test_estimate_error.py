@@ -61,7 +61,8 @@ def test_data_that_the_user_changes_reach_the_second_run(steps):
 @pytest.mark.ranks
 def test_a_growing_solution_gives_one_warning():
     u, v = unknown(interval(4), initial=lambda x: 1 + 0 * x[0])
-    stepper = TimeStepper((Dt(u, 0.6) - 14 * u) * v * dx, u, (0, 1), rtol=1e-3, estimate_error=True)
+    F = (Dt(u, 0.6) - 14 * u) * v * dx
+    stepper = TimeStepper(F, u, (0, 1), method="BDF", rtol=1e-3, estimate_error=True)
     (message,) = warnings_of(lambda: [stepper.advance(time) for time in (0.8, 0.9, 1)])
     assert "exceeds 5 times the tolerance" in message and "rtol=" in message
     assert stepper.error.x.array == pytest.approx(u.x.array - relaxation(1.0, 0.6, -14.0), rel=0.05)

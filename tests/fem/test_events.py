@@ -12,7 +12,7 @@ import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper
 
 WAYS = [
-    ({}, 3e-6),
+    ({"method": "BDF"}, 3e-6),
     ({"method": "Radau"}, 3e-6),
     ({"times": ep.graded((0, 4), 400, 2), "order": 3}, 1e-5),
     ({"times": ep.graded((0, 4), 40, 4), "method": "Radau"}, 1e-5),

@@ -51,7 +51,7 @@ def test_advance_between_grid_times_interpolates_and_changes_no_step():
     assert np.array_equal(paused.values(), plain.values())
 
 
-@pytest.mark.parametrize("steps", [{"dt": 0.05, "order": 5}, {}])
+@pytest.mark.parametrize("steps", [{"dt": 0.05, "order": 5}, {"method": "BDF"}, {}])
 def test_a_finished_run_extends_tenfold_and_no_further(steps):
     rod = Rod(0.5)
     stepper = rod.stepper(**steps)
@@ -127,7 +127,7 @@ def test_elimination_equals_the_coupled_block_system():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("steps", [{"dt": 0.013, "order": 3}, {}])
+@pytest.mark.parametrize("steps", [{"dt": 0.013, "order": 3}, {"method": "BDF"}, {}])
 def test_theta_fields_add_up_to_u(steps):
     rod = Rod(ep.Caputo(0.3) + ep.Caputo(0.8), lambda x: np.sin(np.pi * x[0]))
     initial, stepper = rod.u.x.array.copy(), rod.stepper(**steps)

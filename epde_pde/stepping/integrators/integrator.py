@@ -61,6 +61,10 @@ class Integrator(ABC):
         """Say whether the last step only serves later ones, and is too rough to report."""
         return False
 
+    def steps_stay_short(self, state: State, stop: float) -> bool:
+        """Say whether the error keeps the steps from growing, with room for longer ones ahead."""
+        return False
+
     def reach(self, state: State) -> float:
         """Return the latest time whose solution the last step gives."""
         return state.t

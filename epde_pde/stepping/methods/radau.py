@@ -13,6 +13,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.constants import RADAU_SHARE
+from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.methods.collocation import RADAU_ORDERS, Collocation, Overlap, collocation
 from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.records import Attempt, LocalError, Setup, TermError, TermStep
@@ -84,6 +85,31 @@ class Radau(Method):
             modes.append(StageModes(term=number, origin=origin, now=y, earlier=y, drive=drive))
         nodes = tuple(NodeValues(values=np.tile(each, (count, 1))) for each in values)
         return modes, RadauState(h=math.inf, nodes=nodes)
+
+    def taken_over(self, other: Method, state: State, h: float) -> State:
+        """Return the ``state`` of an ``other`` method, as if its last step ``h`` had been ours."""
+        befores, modes, samples = (1 - self._rule.nodes) * h, [], []
+        for number, (term, old) in enumerate(zip(self.terms, state.modes, strict=True)):
+            samples.append(own := [other.sample(state, number, before) for before in befores])
+            earlier, now = (own[end].modes(np.eye(term.memory.lift.size)) for end in (0, -1))
+            drive = np.array([sample.drive() for sample in own])
+            modes.append(
+                StageModes(term=number, origin=old.origin, now=now, earlier=earlier, drive=drive)
+            )
+        times, known = other.polynomial(state)
+        values = [np.array([lagrange_weights(times, -before) for before in befores]) @ known]
+        for _, level, number in self.controlled[1:]:
+            memory, operand, _ = self.terms[number]
+            reading = memory.lift.eliminate(np.array([1 / (EPS * h)])).outputs[
+                0
+            ]  # of no step at all
+            values.append(
+                operand.embed(np.array([each.modes(reading)[level] for each in samples[number]]))
+            )
+        method = RadauState(h=h, nodes=tuple(NodeValues(values=each) for each in values))
+        return replace(
+            state, modes=tuple(modes), method=method, problem=self.problem.carried_at_start()
+        )
 
     def attempt(self, state: State, step: Step) -> Attempt:
         modes = [

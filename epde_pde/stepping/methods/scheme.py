@@ -33,11 +33,12 @@ class Scheme(NamedTuple):
         raise ValueError(f"method must be {' or '.join(map(repr, METHODS))}, not {method!r}.")
 
     @classmethod
-    def for_pde(cls, method: Any, order: Any, plan: Plan, costly: bool) -> Scheme:
-        """Without a ``method`` that is BDF, unless only its low orders are stable."""
+    def for_pde(cls, method: Any, order: Any, plan: Plan, costly: bool, cheap: bool) -> Scheme:
+        """Without a ``method`` that is BDF, unless stages are ``cheap`` or it needs a low order."""
         if method is None:
-            wave = order is None and not plan.grid and bdf.stable_bdf_order(plan) <= 3
-            method = "Radau" if wave or order in RADAU_ORDERS[1:] else "BDF"
+            is_free = order is None and not plan.grid
+            suits_radau = is_free and (cheap or bdf.stable_bdf_order(plan) <= 3)
+            method = "Radau" if suits_radau or order in RADAU_ORDERS[1:] else "BDF"
         return cls.checked(method, order, plan, costly)
 
     @property

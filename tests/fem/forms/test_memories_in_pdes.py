@@ -14,7 +14,7 @@ from ufl import dx
 import epde_pde as ep
 from epde_pde.fem import Dt, It, Probes, TimeStepper
 
-STEPS = [{}, {"method": "Radau"}, {"dt": 0.004, "order": 4}]
+STEPS = [{"method": "BDF"}, {"method": "Radau"}, {"dt": 0.004, "order": 4}]
 TEMPERED = ep.Tempered(0.4, 2)
 
 
@@ -87,7 +87,7 @@ def point(initial=1.0):
         (ep.Caputo(1.2) + ep.RiemannLiouville(0.3), lambda z: z**1.2 + z**0.3),
     ],
 )
-@pytest.mark.parametrize("steps", [{}, {"dt": 0.002, "order": 2}])
+@pytest.mark.parametrize("steps", [{"method": "BDF"}, {"dt": 0.002, "order": 2}])
 def test_an_integral_beside_a_derivative_and_its_bound_value(a, symbol, steps):
     u, v = point()
     stepper = TimeStepper((Dt(u, 0.3) + It(u, a)) * v * dx, u, (0, 1), **steps)

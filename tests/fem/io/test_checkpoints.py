@@ -78,7 +78,7 @@ def test_any_step_can_be_saved(steps, tmp_path):
     assert largest(u.x.array) < 0.1
 
 
-@pytest.mark.parametrize("steps", [{"dt": 0.013, "order": 5}, {}])
+@pytest.mark.parametrize("steps", [{"dt": 0.013, "order": 5}, {"method": "BDF"}, {}])
 def test_a_finished_run_resumes_to_ten_times_its_span(steps, tmp_path):
     rod, path = Rod(0.5), tmp_path / "run.h5"
     stepper = rod.stepper(**steps)
@@ -279,7 +279,7 @@ def test_what_a_checkpoint_must_hold_changes_only_with_its_format(run, tmp_path)
             names += [f"{name}/{key}" for name in names for key in file[name].attrs]
         return {name for name in names if not name.startswith(tuple(OPTIONAL))}
 
-    stepper, *_ = run()
+    stepper, *_ = run(method="BDF") if run is golden.wave else run()  # as in its golden file
     stepper.advance(0.01)
     stepper.save(tmp_path / "new.h5")
     assert required(tmp_path / "new.h5") == required(golden.path_of(run, VERSION))

@@ -103,7 +103,7 @@ def test_a_net_charge_within_no_flux_walls_has_no_solution(nonlinear, steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mat_mumps_icntl_14": 0}])
-@pytest.mark.parametrize("steps", [{}, {"dt": 0.02, "order": 4}])
+@pytest.mark.parametrize("steps", [{"method": "BDF"}, {"dt": 0.02, "order": 4}])
 def test_a_zener_solid_in_si_units_with_its_stress_at_quadrature_points(steps, options):
     """σ + D σ = E (ε + 3 D ε) creeps under a constant load as 1 − ⅔ E_α(−t^α / 3)."""
     domain = square(6)
