@@ -98,6 +98,22 @@ def moving_source(quick):
     )
 
 
+def product_sources(quick):
+    """The run with constant data, with a t that no term holds, and with a source in t."""
+    heat = Heat(4 if quick else 256, diffusivity=DIFFUSIVITY)
+    x, t = ufl.SpatialCoordinate(heat.V.mesh), fem.Constant(heat.V.mesh, 0.0)
+    source = ufl.sin(6 * t) * ufl.exp(-20 * ufl.inner(x, x)) + t * ufl.cos(3 * x[0] * x[1])
+    runs = [{}, {"t": t}, {"t": t, "source": source}]
+    heat.stepper(**runs[-1])  # which compiles the forms
+    steppers = [heat.stepper(**each) for each in runs]
+    plain, unused, driven = (seconds(each.solve) for each in steppers)
+    yield f"a `t=` that nothing uses, over none, {heat.dofs:,} dofs", f"{unused / plain:.2f}"
+    yield (
+        "a source with two terms f(t) g(x), over none",
+        f"{driven / plain:.1f} ({driven:.1f} s; {steppers[-1].stats.residuals} assemblies)",
+    )
+
+
 def waves(quick):
     """A rod of 64 cells, from its first mode or plucked, for five periods."""
     cells = 8 if quick else 64

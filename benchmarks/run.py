@@ -13,19 +13,27 @@ def benchmarks(curves):
     import data
     import default_run
     import files
+    import nonlinear
+    import oscillating
     import phase_fields
     import scaling
     import step_cost
     from against_l1 import time_to_error
     from against_ode_solvers import against_pycaputo, against_scipy, mode_counts
-    from twelve_digits import twelve_digits
+    from twelve_digits import many_orders, twelve_digits
 
     return {
         "default": default_run.constant_data,
         "moving": default_run.moving_source,
+        "sources": default_run.product_sources,
+        "nonlinear": nonlinear.against_hand_written,
+        "larger": partial(nonlinear.larger, environment=environment),
+        "oscillating": oscillating.against_each_method,
+        "trace": oscillating.trace,
         "waves": default_run.waves,
         "samples": default_run.held_samples,
         "digits": twelve_digits,
+        "sets": many_orders,
         "uniform": step_cost.uniform_steps,
         "memory": step_cost.history_memory,
         "orders": step_cost.variable_order,

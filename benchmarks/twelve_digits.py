@@ -1,10 +1,10 @@
-"""`solve_fde` at a tolerance of 1e-12, on problems whose solutions are known."""
+"""`solve_fde` at a tolerance of 1e-12, and with many orders, on problems with known solutions."""
 
 import math
 
 import numpy as np
 from harness import brusselator, seconds
-from scipy import special
+from scipy import sparse, special
 
 import epde_pde as ep
 
@@ -41,3 +41,18 @@ def twelve_digits(quick):
             f"`solve_fde` at 1e-12, {name}",
             f"{1e3 * time:.0f} ms ({solution.stats.steps} steps; error {error:.0e})",
         )
+
+
+def many_orders(quick):
+    """D^α y = −y for many α as one system, beside one α for all and a loop over them."""
+    orders = np.linspace(0.3, 0.9, count := 8 if quick else 400)
+
+    def together(alpha):
+        ep.solve_fde(lambda t, y: -y, (0, 1), np.ones(count), alpha, jac_sparsity=sparse.eye(count))
+
+    many, one = (seconds(lambda alpha=alpha: together(alpha), 3) for alpha in (orders, 0.6))
+    loop = seconds(lambda: [ep.solve_fde(lambda t, y: -y, (0, 1), 1.0, a) for a in orders])
+    yield (
+        f"`solve_fde` with {count} orders, over one order",
+        f"{many / one:.1f} ({many:.2f} s; a loop takes {loop:.1f} s)",
+    )

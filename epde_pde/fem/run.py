@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import ConvergenceError
+from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.continuation import carried_over, within_bounds
@@ -107,8 +107,7 @@ class Run:
                 if self.reference and one_step:
                     self.reference.landing = self.t
                 self.update_error()
-                if not self.plan.grid and self._driver.trajectory.before_end(self.t):
-                    self._checksum = self.system.data.checksum()
+                self._note_data()
             if stopped or self.t >= self.plan.end:
                 self._finish_output()
                 if self.autosave:
@@ -209,6 +208,7 @@ class Run:
         """Go on from ``contents``. If the solution ``jumps`` there, adaptive steps start anew."""
         system, (scheme, terms, horizon, rtol, run) = self.system, contents
         if scheme != system.scheme:
+            log.info("The run goes on with its own method, %s of order %d", *scheme)
             system.change_scheme(self.plan, scheme)
         origin = Origin(scheme, terms, run["u0"][0], self._resolution, horizon, rtol)
         trajectory = trajectory_for(system, self.plan, origin, run["state"])
@@ -220,6 +220,7 @@ class Run:
         self._driver, self._is_resumed = Driver(trajectory, run["t"]), True
         with self._changing_u():
             self._display.show(trajectory, run["t"], run["u"][0])
+        self._note_data()
         if self.events:
             self.events.take_up(run.get("events", {}))
         for series in self.series:
@@ -256,6 +257,10 @@ class Run:
         except BaseException:
             data.update_if_defined(self.t)  # a refusal must leave the user's data as they were
             raise
+
+    def _note_data(self) -> None:
+        is_ahead = not self.plan.grid and self._trajectory().before_end(self.t)
+        self._checksum = self.system.data.checksum() if is_ahead else None
 
     def _check_data_are_unchanged(self) -> None:
         before, self._checksum = self._checksum, None

@@ -106,27 +106,30 @@ class FullTrajectory(Trajectory):
 
     def _stepped(self, request: Request) -> FullTrajectory:
         stop, next_result, *_, breaks = request
-        if self.integrator.steps_stay_short(self.state, stop):
-            with suppress(MemoryError):
-                if scheme := self.system.radau_in_reserve(self.integrator.plan):
-                    return self._handed_over(scheme)
+        if self.integrator.steps_stay_short(self.state, stop) and (
+            radau := self._handed_over("BDF's steps stay short")
+        ):
+            return radau
         return self.at(self.integrator.step(self.state, stop, next_result, breaks))
 
-    def _handed_over(self, scheme: Scheme) -> FullTrajectory:
-        """Return the same trajectory, for Radau to go on with."""
+    def _handed_over(self, reason: str) -> FullTrajectory | None:
+        """Return the same trajectory for Radau to go on with, if that is allowed and fits."""
         system, plan, state = self.system, self.integrator.plan, self.state
+        if not (scheme := system.radau_in_reserve(plan)):
+            return None
         vectors = sum(scheme.stored_vectors(memory.lift) for memory in state.memories)
-        check_memory(vectors * system.owned, vectors, system.comm)
-        log.info(
-            "BDF's steps stay short, so Radau of order %d takes over at t = %g",
-            scheme.order,
-            state.t,
-        )
+        try:
+            check_memory(vectors * system.owned, vectors, system.comm)
+        except MemoryError:
+            return None
+        log.info("Radau of order %d takes over at t = %g, as %s", scheme.order, state.t, reason)
         system.change_scheme(plan, scheme)
         system.single.start(self.origin.initial)
         new = FullTrajectory.of(system, plan, self.origin._replace(scheme=scheme), None)
         radau = new.integrator.method
         assert isinstance(radau, Radau)
+        if not state.steps:
+            return new
         return new.at(radau.taken_over(self.integrator.method, state, state.control.last_h))
 
     def _resume_solvers(self) -> None:
@@ -206,7 +209,7 @@ class ReducedTrajectory(FullTrajectory):
             rows.append(self._subspace.absorb(whole)[self.places[vectors.term]])
         return vectors._replace(rows=rows)
 
-    def _stepped(self, request: Request) -> ReducedTrajectory:
+    def _stepped(self, request: Request) -> FullTrajectory:
         """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
         integrator, (stop, next_result, may_skip_steps, tick, breaks) = self.integrator, request
         may_move, until = self.system.data.may_move, -math.inf
@@ -224,6 +227,13 @@ class ReducedTrajectory(FullTrajectory):
         for _ in range(_MOST_TRIES):
             with suppress(RepeatSteps):
                 state = step(self.state)
+                # BDF would stir up the fastest modes, which Radau would then have to follow.
+                if (
+                    not self.state.steps
+                    and self.problem.oscillates
+                    and (radau := self._handed_over("the problem oscillates"))
+                ):
+                    return radau
                 while state.t < until or (integrator.is_warming_up(state) and state.t < stop):
                     tick(state.t)
                     state = step(state)

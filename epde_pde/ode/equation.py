@@ -36,7 +36,6 @@ class Equation:
         jac_sparsity: Any,
         mass: Any,
         vectorized: bool,
-        end: float,
         past: Array | None,
         stats: Stats,
     ) -> None:
@@ -45,8 +44,8 @@ class Equation:
         self._fun, self._args, self._jac, self._stats = fun, args, jac, stats
         start = [y0] if past is None else [y0, past]
         _check_arguments(fun, len(args), past is not None)
-        self._vectorized, self._span = vectorized, (t0, end)
-        self._takes_times: bool | None = None if vectorized else False  # None until it is tried
+        self._vectorized = self._takes_times = vectorized
+        self._checked_times: Array = np.zeros(0)
         self.size = len(y0)
         self.mass = None if mass is None else self._matrix("mass", mass)
         self.mass_diagonal = np.ones(self.size) if self.mass is None else abs(self.mass.diagonal())
@@ -73,26 +72,26 @@ class Equation:
 
     def __call__(self, times: Array, stages: Array, *past: Array) -> Array:
         """Return fun at each time, and at each row of the other arguments."""
-        at_once = self._takes_times is not False and len(times) > 1
+        at_once = self._takes_times and len(times) > 1
         values = self._at_all_times(times, stages, *past) if at_once else None
         return self._one_by_one(times, stages, *past) if values is None else values
 
-    def _at_all_times(self, times: Array, stages: Array, *past: Array) -> Array | None:
-        """Return fun from one call, or None. SciPy's ``vectorized`` promises nothing about t."""
-        try:
-            if self._takes_times is None:
-                spread = np.linspace(*self._span, len(times) + 2)[1:-1]
-                one, other = (
-                    self._columns(spread, stages, *past),
-                    self._one_by_one(spread, stages, *past),
-                )
-                self._takes_times = bool(
-                    (np.abs(one - other) <= 1e-9 * np.abs(other).max(axis=0)).all()
-                )
-            return self._columns(times, stages, *past) if self._takes_times else None
-        except (TypeError, ValueError, IndexError, ArithmeticError, StepFailure):
-            self._takes_times = False
-            return None
+    def _at_all_times(self, times: Array, *rows: Array) -> Array | None:
+        """Return fun from one call, or None.
+
+        SciPy's ``vectorized`` promises nothing about t, and a sum over pulses might run over the
+        times too. So the first and the last stage of each step are checked by themselves.
+        """
+        with suppress(TypeError, ValueError, IndexError, ArithmeticError, StepFailure):
+            values, ends = self._columns(times, *rows), [0, -1]
+            if np.array_equal(times, self._checked_times):
+                return values
+            alone = self._one_by_one(times[ends], *(each[ends] for each in rows))
+            if not (np.abs(values[ends] - alone) > 1e-9 * np.abs(alone).max(axis=0)).any():
+                self._checked_times = times
+                return values
+        self._takes_times = False
+        return None
 
     def _columns(self, t: Array | float, *rows: Array) -> Array:
         """Return a vectorized fun at each of the ``rows``, which it takes along its last axis."""

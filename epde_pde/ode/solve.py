@@ -178,8 +178,7 @@ def solve_fde(
     with np.errstate(all="ignore"):
         equation = Equation(
             fun, plan.start, initial, args=args, jac=jac, jac_sparsity=jac_sparsity, mass=mass,
-            vectorized=vectorized, end=plan.end, past=delays.at_start if delays else None,
-        stats=stats,
+            vectorized=vectorized, past=delays.at_start if delays else None, stats=stats,
         )  # fmt: skip
     if delays:
         plan.step_on_echoes(delays.lags, breakpoints, requested, not equation.differential.all())
@@ -197,9 +196,8 @@ def solve_fde(
     setup = Setup(problem, terms, initial, norm, stats, compressed=len(initial) > _LONGEST_PLAIN)
     settings = Settings(_FINEST_FRACTION, resolution, LEAST_GROWTH[costly])
     recorder = Recorder(plan.start, initial, requested, dense_output)
-    reference = (
-        Reference(recorder, plan, scheme) if switch("estimate_error", estimate_error) else None
-    )
+    estimate_error = switch("estimate_error", estimate_error)
+    reference = Reference(recorder, plan, scheme) if estimate_error else None
     solution = _run(
         integrator_for(scheme.on(setup, plan), plan, set(), settings),
         recorder,

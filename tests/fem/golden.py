@@ -27,9 +27,9 @@ def adaptive():
     return rod.stepper(rtol=1e-5), rod.values, rod.exact
 
 
-def wave(**options):
+def wave():
     u, v = unknown(interval(2), initial=lambda x: 1 + 0 * x[0])
-    stepper = TimeStepper((Dt(u, 1.5) + u) * v * dx, u, (0, 1), du0=0, rtol=1e-7, **options)
+    stepper = TimeStepper((Dt(u, 1.5) + u) * v * dx, u, (0, 1), du0=0, rtol=1e-7)
     return stepper, Probes(u, [0.3]), lambda t: relaxation([t], 1.5)
 
 

@@ -15,6 +15,7 @@ from problems import (
     spinodal,
     square,
     unknown,
+    warnings_of,
 )
 from ufl import dx, inner
 
@@ -173,3 +174,13 @@ def test_other_fields_are_refused():
         second.continue_from(first)
     with pytest.raises(TypeError, match="must be a TimeStepper"):
         second.continue_from(fem.Function(u.function_space))
+
+
+def test_bounds_that_cut_off_more_than_an_overshoot_get_a_warning():
+    (_, first), (u, second) = (
+        cosine(interval(8), method="BDF"),
+        cosine(interval(9), bounds=(0, None)),
+    )
+    first.advance(0.01)
+    (message,) = warnings_of(lambda: second.continue_from(first))
+    assert "outside this stepper's bounds" in message and u.x.array.min() == 0

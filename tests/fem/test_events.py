@@ -6,6 +6,7 @@ from dolfinx import fem
 from known import relaxation
 from problems import WORLD, Rod, diffusion, interval, unknown
 from scipy.optimize import brentq
+from scipy.special import gamma
 from ufl import dx
 
 import epde_pde as ep
@@ -155,3 +156,55 @@ def test_bad_events_are_refused():
     if WORLD.size > 1:
         with pytest.raises(ValueError, match="allreduce"):
             room.stepper(lambda t: WORLD.rank + 1).solve()
+
+
+def falling_cosine(cells, degree):
+    u, v = unknown(interval(cells), ("Lagrange", degree), lambda x: np.cos(np.pi * x[0]))
+    probes = Probes(u, [0.13])
+    events = event(lambda t: probes()[0] - 0.3, terminal=True)
+    return TimeStepper(diffusion(u, v, 0.8), u, (0, 1), events=events)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cells", [11, 13])
+def test_a_zero_counts_once_if_a_new_mesh_moves_the_event_back(cells):
+    old, new = falling_cosine(16, 2), falling_cosine(cells, 2)
+    old.solve()
+    new.continue_from(old)
+    new.solve()
+    assert new.t == 1 and new.t_events[0].tolist() == [old.t]
+
+
+@pytest.mark.ranks
+def test_a_zero_is_not_lost_if_a_new_mesh_moves_the_event_past_it():
+    old, new = falling_cosine(16, 1), falling_cosine(11, 1)
+    old.advance(0.072)
+    new.continue_from(old)
+    new.solve()
+    assert not len(old.t_events[0]) and new.t == new.t_events[0][0] == pytest.approx(0.072)
+
+
+@pytest.mark.parametrize("steps", [{"dt": 0.02}, {"dt": 0.005}, {"dt": 0.02, "method": "Radau"}])
+def test_the_estimate_switches_at_the_event_too(steps):
+    u, v = unknown(interval(2))
+    source, probes = fem.Constant(u.function_space.mesh, 1.0), Probes(u, [0.5])
+    half = event(lambda t: probes()[0] - 0.5, terminal=True, direction=1)
+    F = (Dt(u, 0.85) - source) * v * dx
+    stepper = TimeStepper(F, u, (0, 1), events=half, estimate_error=True, **steps)
+    stepper.solve()
+    switched, source.value = stepper.t, -1
+    error = stepper.solve().x.array - (1 - 2 * (1 - switched) ** 0.85) / gamma(1.85)
+    assert stepper.error.x.array == pytest.approx(error, rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"events": lambda t, y: y}, "the time alone"),
+        ({"events": event(lambda t: t, direction="up")}, "direction"),
+        ({"events": None, "estimate_error": "no"}, "True or False"),
+    ],
+)
+def test_slips_from_other_libraries_are_named(options, message):
+    with pytest.raises(TypeError, match=message):
+        Room().stepper(**options)

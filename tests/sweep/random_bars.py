@@ -36,7 +36,7 @@ class Bar:
         left = dirichletbc(0.0, np.flatnonzero(self.x[:, 0] < 1e-9), self.V)
         stepper = TimeStepper(
             F - self.load * self.v * ds, self.u, (0, self.T), bcs=[left], rtol=rtol,
-            update=lambda now: move_to(now / self.T), **options,
+            method="BDF", update=lambda now: move_to(now / self.T), **options,
         )  # fmt: skip
         error = 0.0
         for tau in times:

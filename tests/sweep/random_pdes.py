@@ -96,6 +96,8 @@ def solve_random_pde(
     if kind == "coupled":
         operators.append(operators[0] if rng.random() < 0.5 else draw(rng, waves=waves))
     highest = max(operator.order for operator in operators)
+    if highest <= 1.68:  # as on a large mesh
+        options.setdefault("method", "BDF")
     fields = [RandomField(rng, operator, domain) for operator in operators]
 
     def constant(value):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ufl.algorithms.analysis import extract_constants
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import cell_dofs, owned_count, place_of, standalone, unrolled
+from epde_pde.fem.forms.changes import arrays_in
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.values import check_free_of, interpolator
 
@@ -108,6 +110,14 @@ class Boundary:
             else np.may_share_memory(getattr(bc.g, "value", 0.0), t.value)
             for bc in self._bcs
         )
+
+    def data(self) -> Iterator[Array]:
+        """Yield the values of the constants and functions in the conditions."""
+        for bc in self._bcs:
+            if isinstance(bc, MovingCondition):
+                yield from arrays_in(bc.value)
+            else:
+                yield bc.g.x.array if hasattr(bc.g, "x") else np.asarray(bc.g.value)
 
     def evaluate(self, t: float) -> None:
         """Read the conditions at the time ``t``. This needs no other rank."""

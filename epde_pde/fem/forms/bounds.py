@@ -29,10 +29,12 @@ class Bounds:
         self._limits = np.outer([-math.inf, math.inf], np.ones(len(self._u.x.array)))
         self.low, self.high = self._limits[:, : owned_count(V)]
         self._writers: list[Callable[[float], None]] = []
+        self.given: list[Any] = []
         self.spaces: list[fem.FunctionSpace] = []  # that have a bound
         for name, pair, space in _pairs("bounds", bounds, V):
             for side, value, row in zip(("lower", "upper"), pair, self._limits, strict=True):
                 if value is not None:
+                    self.given.append(value)
                     self._take(f"The {side} bound in {name}", value, space, row)
 
     def __bool__(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
@@ -66,3 +67,10 @@ def values_of(source: Any) -> Array:
         whole = len(flat) - len(flat) % len(_WEIGHTS)
         return np.append(flat[:whole].reshape(-1, len(_WEIGHTS)) @ _WEIGHTS, flat[whole:])
     return np.asarray(source.value)
+
+
+def arrays_in(value: Any) -> list[Array]:
+    """Return the values of the constants and functions in a ``value``, if that is UFL."""
+    if not isinstance(value, ufl.core.expr.Expr):
+        return []
+    return [values_of(each) for each in (*extract_constants(value), *extract_coefficients(value))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 from weakref import proxy
 from zlib import crc32
@@ -14,7 +15,7 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.boundary import Boundary
 from epde_pde.fem.forms.bounds import Bounds
-from epde_pde.fem.forms.changes import ChangeDetector, inputs, values_of
+from epde_pde.fem.forms.changes import ChangeDetector, arrays_in, inputs, values_of
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 
@@ -47,13 +48,8 @@ class MovingData:
         self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual, ties)
         self.ties, self._residual = ties, residual
         self._t, self._update, self._comm = t, update, comm
-        used = [
-            *residual.form.constants(),
-            *(x for o in residual.orders.values() for x in o.inputs),
-        ]
-        reads_t = t is not None and (
-            any(x is t for x in used) or self.boundary.reads(t) or self.bounds
-        )
+        used = chain(residual.form.constants(), *(each.inputs for each in residual.orders.values()))
+        reads_t = t is not None and (t in used or self.boundary.reads(t) or self.bounds)
         self.may_move = bool(reads_t) or update is not None or self.boundary.calls_user
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
@@ -102,11 +98,14 @@ class MovingData:
             self.bounds.check(what, values[dofs], dofs, "Give the bounds that its run had.")
 
     def checksum(self) -> int:
-        """Return one for the orders, constants and functions of the equations on this rank."""
+        """Return one for the orders, constants and functions of the problem on this rank."""
         residual = self._residual
         sources = inputs(residual.form, residual.u.function_space.mesh, residual.unknowns)[1:]
         sources += [each for order in residual.orders.values() for each in order.inputs]
-        sums = [crc32(values_of(each).tobytes()) for each in sources if each is not self._t]
+        arrays = [*map(values_of, sources), *self.boundary.data()]
+        arrays += [array for bound in self.bounds.given for array in arrays_in(bound)]
+        clock = np.zeros(0) if self._t is None else self._t.value
+        sums = [crc32(each.tobytes()) for each in arrays if not np.may_share_memory(each, clock)]
         return hash((*residual.present_operators(), *sums))
 
     def note_user_turn(self) -> None:

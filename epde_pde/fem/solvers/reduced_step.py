@@ -12,7 +12,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
-from epde_pde.fem.solvers.growth import has_growing_mode
+from epde_pde.fem.solvers.growth import has_growing_mode, has_oscillating_mode, slow_spectrum
 from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.fem.solvers.residual_error import ResidualError
 from epde_pde.stepping.convergence import irregular
@@ -58,9 +58,12 @@ class ReducedStep(Problem):
     ----------
     next_result
         Nobody will look at the solution before this time.
+    oscillates
+        Whether the first step has found a mode that is hardly damped.
     """
 
     is_linear = True
+    oscillates = False
 
     def __init__(
         self, projection: Projection, terms: Sequence[Term], initial: Array, span: float
@@ -131,7 +134,11 @@ class ReducedStep(Problem):
         """An error that passes a check must not outgrow the margin later in the run."""
         self._error.serve(self._span, _SHORTER_IN_TRIALS)
         bearable = self._error.weights_of(self._span / math.log(_MARGIN))
-        if has_growing_mode(self.projection, bearable):
+        spectrum = slow_spectrum(self.projection)
+        self.oscillates = has_oscillating_mode(
+            spectrum, max(t.memory.operator.order for t in self._terms)
+        )
+        if has_growing_mode(spectrum, self._full.weights, bearable):
             raise Unsuited("the problem has a mode that grows")
 
     def _galerkin(self, posed: _Posed) -> tuple[Array, Array]:

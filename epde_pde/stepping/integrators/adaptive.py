@@ -105,8 +105,8 @@ class AdaptiveIntegrator(Integrator):
     def steps_stay_short(self, state: State, stop: float) -> bool:
         pace, room = state.control.pace, min(stop - state.t, self.plan.max_step)
         gained, is_smooth = state.elapsed - pace.began, state.smooth_steps > self.method.order
-        is_settled = is_smooth and state.control.age and not self.is_warming_up(state)
-        return bool(pace.window_is_full and is_settled and gained < min(pace.began, 10 * room))
+        longest = min(pace.began, state.control.age, 10 * room)  # a new start explains short steps
+        return pace.window_is_full and is_smooth and gained < longest
 
     def reach(self, state: State) -> float:
         return state.t if state.control.age else state.t + self.plan.slack(state.t)

@@ -279,8 +279,9 @@ def test_what_a_checkpoint_must_hold_changes_only_with_its_format(run, tmp_path)
             names += [f"{name}/{key}" for name in names for key in file[name].attrs]
         return {name for name in names if not name.startswith(tuple(OPTIONAL))}
 
-    stepper, *_ = run(method="BDF") if run is golden.wave else run()  # as in its golden file
-    stepper.advance(0.01)
+    stepper, *_ = run()
+    stepper.load(golden.path_of(run, VERSION))  # which also sets the method
+    stepper.advance(stepper.t + 0.01)
     stepper.save(tmp_path / "new.h5")
     assert required(tmp_path / "new.h5") == required(golden.path_of(run, VERSION))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh
-from problems import WORLD, Rod, boundary_dofs, diffusion, largest, step_data, unknown
+from problems import WORLD, Rod, boundary_dofs, diffusion, interval, largest, step_data, unknown
 from ufl import dx, grad, inner
 
 import epde_pde as ep
@@ -58,3 +59,12 @@ def test_ksp_type_none_is_a_direct_solve(more):
     (stepper := rod.stepper(petsc_options={"ksp_type": "none"} | more)).solve()
     assert rod.values() == pytest.approx(rod.exact(1.0), abs=1e-7)
     assert stepper.stats.linear_iterations == 0
+
+
+def test_lu_without_pivoting_gives_way_if_the_matrix_needs_it(caplog):
+    """With Dt in the other equation, a real pair has next to nothing on its diagonal."""
+    caplog.set_level("INFO", "epde_pde")
+    u, v = unknown(interval(8), ("Lagrange", 1, (2,)), lambda x: [1 + 0 * x[0], 0 * x[0]])
+    F = ufl.inner(ufl.perp(Dt(u, 1)) - 1e-9 * u, v) * ufl.dx
+    TimeStepper(F, u, (0, 1), dt=0.1).solve()
+    assert u.x.array[1::2] == pytest.approx(-1e-9, rel=1e-6) and "without pivoting" in caplog.text

@@ -1,0 +1,184 @@
+"""Nonlinear runs, against BDF by hand. As a script: solve NAME on CELLS², and print the cost."""
+
+import resource
+import sys
+from ast import literal_eval
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from harness import CHOLESKY, on_ranks, quench, seconds
+from petsc4py import PETSc
+from ufl import dx, grad, inner
+
+from epde_pde import Caputo
+from epde_pde.fem import Dt, TimeStepper, models
+from epde_pde.lift.rules import Window, WindowRule
+from epde_pde.stepping.polynomials import lagrange_slopes, lagrange_weights
+
+ALPHA = 0.7
+NAMES = "Allen–Cahn", "Fisher–KPP", "quasilinear diffusion", "Cahn–Hilliard"
+STEPS_PER_JACOBIAN = 16
+
+
+class Problem:
+    """One of the `NAMES`, as ``F`` for the stepper and as mass, stiffness and a nonlinear rest."""
+
+    def __init__(self, name, cells):
+        self.factors = CHOLESKY
+        if name == "Cahn–Hilliard":
+            self.u, model = quench(cells, 2)
+            self.F, self.end, self.rtol = model.residual, 0.03 * (64 / cells) ** (2 / ALPHA), 1e-2
+            (c, _), (p, q) = ufl.split(self.u), ufl.TestFunctions(self.u.function_space)
+            dc, dmu = ufl.TrialFunctions(self.u.function_space)
+            stiffness = inner(grad(dmu), grad(p)) + (dmu + dc) * q
+            self.parts = (
+                dc * p,
+                stiffness - (1.2 / cells) ** 2 * inner(grad(dc), grad(q)),
+                -c * c * c * q,
+            )
+            self.factors = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+            return
+        V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, cells, cells), ("P", 1))
+        self.u = u = fem.Function(V)
+        w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        laplace, rate = inner(grad(w), grad(v)), Dt(u, ALPHA) * v
+        if name == "Allen–Cahn":
+            noise = np.random.default_rng(1).uniform(-0.05, 0.05, (cells + 1, cells + 1))
+            u.interpolate(lambda x: noise[tuple(np.rint(cells * x[:2]).astype(int))])
+            self.F, self.end, self.rtol = models.allen_cahn(u, ALPHA, 0.02).residual, 100, 1e-3
+            self.parts = w * v, 0.02**2 * laplace - w * v, u * u * u * v
+        elif name == "Fisher–KPP":
+            u.interpolate(lambda x: 0.5 * np.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2) / 0.01))
+            self.F = (rate + 1e-3 * inner(grad(u), grad(v)) - u * (1 - u) * v) * dx
+            self.parts, self.end, self.rtol = (w * v, 1e-3 * laplace - w * v, u * u * v), 10, 1e-6
+        else:
+            u.interpolate(lambda x: 1 + np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]))
+            flux = 0.05 * inner(grad(u), grad(v))
+            self.F, self.end, self.rtol = (rate + (1 + u**2) * flux) * dx, 1, 1e-6
+            self.parts = w * v, 0.05 * laplace, u * u * flux
+            self.factors = CHOLESKY | {"pc_type": "lu"}
+
+    def by_default(self, tighter=1):
+        stepper = TimeStepper(self.F, self.u, (0, self.end), rtol=self.rtol / tighter)
+        stepper.solve()
+        return stepper.stats
+
+    def by_hand(self, count, iterations, order=4):
+        """Take some ``count`` graded steps, each a power of 2, with so many ``iterations``."""
+        mass, stiffness, rest = (part * dx for part in self.parts)
+        u, weight = self.u, fem.Constant(self.u.function_space.mesh, 0.0)
+        jacobian, rest = (
+            fem.form(weight * mass + stiffness + ufl.derivative(rest, u)),
+            fem.form(rest),
+        )
+        M, K = (petsc.assemble_matrix(fem.form(form)) for form in (mass, stiffness))
+        M.assemble(), K.assemble()
+        ksp, matrix = _solver(self.factors), petsc.create_matrix(jacobian)
+        d, right, update = (M.createVecRight() for _ in range(3))
+        steps = _graded_powers_of_two(self.end, count)
+        modes = WindowRule().modes(Caputo(ALPHA), Window(steps[0], self.end, self.rtol / 100))
+        initial, times = u.x.array.copy(), [0.0]
+        values, past = [initial], np.zeros((order, len(modes.rates), len(initial)))
+        for n, h in enumerate(steps):
+            times = [times[0] + h, *times[: min(n + 1, order)]]
+            leading, *slopes = lagrange_slopes(times, times[0])
+            shares = np.zeros(order)
+            shares[(n - np.arange(len(slopes))) % order] = slopes
+            decay = 1 / (leading + modes.rates)
+            carry = np.tensordot(shares, past, 1)
+            history, gain = initial - (modes.gains * decay) @ carry, modes.gains @ decay
+            u.x.array[:] = np.array(lagrange_weights(times[1:], times[0])) @ values[: len(slopes)]
+            if n % STEPS_PER_JACOBIAN == 0 or abs(weight.value * gain - 1) > 0.1:
+                weight.value = 1 / gain
+                matrix.zeroEntries()
+                petsc.assemble_matrix(matrix, jacobian).assemble()
+                ksp.setOperators(matrix)
+            for _ in range(iterations):
+                right.array[:] = 0
+                fem.assemble_vector(right.array, rest)
+                d.array[:] = (u.x.array - history) / gain
+                M.multAdd(d, right, right)
+                K.multAdd(u.x.petsc_vec, right, right)
+                ksp.solve(right, update)
+                u.x.array[:] -= update.array
+            if not np.abs(u.x.array).max() < 1e3:
+                return
+            np.subtract((u.x.array - history) / gain, carry, out=carry)
+            np.multiply(decay[:, None], carry, out=past[(n + 1) % order])
+            values = [u.x.array.copy(), *values[: order - 1]]
+
+
+def _graded_powers_of_two(end, count, grading=3):
+    steps, done = [], 0.0
+    while done < 1:
+        wanted = max(grading * done ** (1 - 1 / grading) / count, count**-grading)
+        step = 2 ** np.floor(np.log2(wanted))
+        steps.append(step if done % step == 0 else steps[-1])
+        done += steps[-1]
+    return end * np.array(steps)
+
+
+def _solver(options):
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix(prefix := "by_hand_" + "_".join(options.values()))
+    for key, value in ({"ksp_type": "preonly"} | options).items():
+        PETSc.Options(prefix)[key] = value
+    ksp.setFromOptions()
+    return ksp
+
+
+def against_hand_written(quick):
+    for name in NAMES[1::2] if quick else NAMES:
+        yield _against_hand_written(name, 6 if quick else 64 if name == "Cahn–Hilliard" else 96)
+
+
+def _against_hand_written(name, cells):
+    """Find the cheapest run by hand that is as accurate as the default one."""
+
+    def run(solve):
+        problem = Problem(name, cells)
+        return seconds(lambda: solve(problem)), problem.u.x.array
+
+    _, exact = run(lambda problem: problem.by_default(tighter=100))
+    time, values = run(Problem.by_default)
+    error, best = np.abs(values - exact).max(), (np.inf, 0)
+    for iterations in (1, 2):
+        for count in np.geomspace(40, 2560, 19):
+            cost, values = run(lambda problem, how=(count, iterations): problem.by_hand(*how))
+            if np.abs(values - exact).max() <= error:
+                best = min(best, (cost, len(_graded_powers_of_two(1, count))))
+            if cost >= min(best[0], 3 * time + 1):
+                break
+    found = f"{best[0]:.1f} s for {best[1]} steps" if best[1] else "none as accurate was found"
+    return (
+        f"the default run over hand-written BDF, {name}, {len(exact):,} dofs",
+        f"{time / best[0]:.1f} ({time:.1f} s; {found}; error {error / np.abs(exact).max():.0e})",
+    )
+
+
+def larger(quick, environment):
+    """Each run has a process of its own, whose memory is counted from its start."""
+    for name in NAMES[:1] if quick else NAMES:
+        cells = 4 if quick else 64 if name == "Cahn–Hilliard" else 96
+        small, large = (
+            literal_eval(on_ranks(1, environment, __file__, name, each))
+            for each in (cells, round(cells * 10**0.5))
+        )
+        time, memory = np.divide(large, small)
+        yield f"{name} at 10 times the dofs", f"{time:.1f} times the time, {memory:.1f} the memory"
+
+
+def _peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    Problem(sys.argv[1], 4).by_default()
+    before, problem = _peak_memory(), Problem(sys.argv[1], int(sys.argv[2]))
+    cost = seconds(problem.by_default), _peak_memory() - before + 1
+    if MPI.COMM_WORLD.rank == 0:
+        print(cost)
