@@ -21,7 +21,7 @@ from epde_pde.stepping.polynomials import lagrange_slopes, lagrange_weights
 
 ALPHA = 0.7
 NAMES = "Allen–Cahn", "Fisher–KPP", "quasilinear diffusion", "Cahn–Hilliard"
-STEPS_PER_JACOBIAN = 16
+STEPS_PER_JACOBIAN = BLOCK = 32
 
 
 class Problem:
@@ -80,18 +80,16 @@ class Problem:
         ksp, matrix = _solver(self.factors), petsc.create_matrix(jacobian)
         d, right, update = (M.createVecRight() for _ in range(3))
         steps = _graded_powers_of_two(self.end, count)
-        modes = WindowRule().modes(Caputo(ALPHA), Window(steps[0], self.end, self.rtol / 100))
-        initial, times = u.x.array.copy(), [0.0]
-        values, past = [initial], np.zeros((order, len(modes.rates), len(initial)))
-        for n, h in enumerate(steps):
-            times = [times[0] + h, *times[: min(n + 1, order)]]
-            leading, *slopes = lagrange_slopes(times, times[0])
-            shares = np.zeros(order)
-            shares[(n - np.arange(len(slopes))) % order] = slopes
-            decay = 1 / (leading + modes.rates)
-            carry = np.tensordot(shares, past, 1)
-            history, gain = initial - (modes.gains * decay) @ carry, modes.gains @ decay
-            u.x.array[:] = np.array(lagrange_weights(times[1:], times[0])) @ values[: len(slopes)]
+        W, times = _weights_of_the_past(steps, order, self.rtol), np.append(0, np.cumsum(steps))
+        initial = u.x.array.copy()
+        values, past = [initial], np.empty((len(steps), len(initial)))
+        for n, gain in enumerate(np.diag(W)):
+            if (recent := n % BLOCK) == 0:  # all older steps enter by one matrix product
+                older = initial + W[n : n + BLOCK, :n] @ past[:n]
+            history = older[recent] + W[n, n - recent : n] @ past[n - recent : n]
+            u.x.array[:] = (
+                np.array(lagrange_weights(times[n::-1][: len(values)], times[n + 1])) @ values
+            )
             if n % STEPS_PER_JACOBIAN == 0 or abs(weight.value * gain - 1) > 0.1:
                 weight.value = 1 / gain
                 matrix.zeroEntries()
@@ -107,9 +105,21 @@ class Problem:
                 u.x.array[:] -= update.array
             if not np.abs(u.x.array).max() < 1e3:
                 return
-            np.subtract((u.x.array - history) / gain, carry, out=carry)
-            np.multiply(decay[:, None], carry, out=past[(n + 1) % order])
-            values = [u.x.array.copy(), *values[: order - 1]]
+            past[n], values = (u.x.array - history) / gain, [u.x.array.copy(), *values[:order]]
+
+
+def _weights_of_the_past(steps, order, rtol):
+    """Return W, with u_n = u₀ + Σ W_nm d_m, from BDF on the modes of a scalar."""
+    times = np.append(0, np.cumsum(steps))
+    modes = WindowRule().modes(Caputo(ALPHA), Window(steps[0], times[-1], rtol / 100))
+    W, past = np.zeros((len(steps),) * 2), [np.zeros((len(modes.rates), len(steps)))]
+    for n in range(len(steps)):
+        leading, *slopes = lagrange_slopes(times[n + 1 :: -1][: len(past) + 1], times[n + 1])
+        right = -sum(slope * y for slope, y in zip(slopes, past, strict=True))
+        right[:, n] += 1
+        past = [right / (leading + modes.rates[:, None]), *past[: order - 1]]
+        W[n] = modes.gains @ past[0]
+    return W
 
 
 def _graded_powers_of_two(end, count, grading=3):
