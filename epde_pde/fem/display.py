@@ -41,9 +41,8 @@ class Display(Observer):
         assert isinstance(trajectory, FullTrajectory)
         data = self._system.data
         if trajectory.before_end(t):
-            values = trajectory.on_dofs(
-                trajectory.interpolant()(t - trajectory.integrator.plan.start)
-            )
+            elapsed = t - trajectory.integrator.plan.start
+            values = trajectory.on_dofs(trajectory.interpolant()(elapsed))
             self._data_are_within_step = True
             data.move_to(t)
             values[data.boundary.dofs] = data.boundary.values

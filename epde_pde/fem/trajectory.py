@@ -106,9 +106,8 @@ class FullTrajectory(Trajectory):
 
     def _stepped(self, request: Request) -> FullTrajectory:
         stop, next_result, *_, breaks = request
-        if self.integrator.steps_stay_short(self.state, stop) and (
-            radau := self._handed_over("BDF's steps stay short")
-        ):
+        is_slow = self.integrator.steps_stay_short(self.state, stop)
+        if is_slow and (radau := self._handed_over("BDF's steps stay short")):
             return radau
         return self.at(self.integrator.step(self.state, stop, next_result, breaks))
 
@@ -228,11 +227,8 @@ class ReducedTrajectory(FullTrajectory):
             with suppress(RepeatSteps):
                 state = step(self.state)
                 # BDF would stir up the fastest modes, which Radau would then have to follow.
-                if (
-                    not self.state.steps
-                    and self.problem.oscillates
-                    and (radau := self._handed_over("the problem oscillates"))
-                ):
+                oscillates = self.problem.oscillates and not self.state.steps
+                if oscillates and (radau := self._handed_over("the problem oscillates")):
                     return radau
                 while state.t < until or (integrator.is_warming_up(state) and state.t < stop):
                     tick(state.t)

@@ -85,10 +85,8 @@ class _Points:
             np.concatenate([own[c] for own, c in zip(asked, chosen, strict=True)])
         )
         answered = comm.mpi.alltoall(chosen)
-        self._edges, ours = (
-            np.cumsum([each.sum() for each in answered])[:-1],
-            np.concatenate(answered),
-        )
+        self._edges = np.cumsum([each.sum() for each in answered])[:-1]
+        ours = np.concatenate(answered)
         self._points, self._cells = given[ours, 3:].copy(), cells[ours]
 
     def values_of(self, function: fem.Function) -> Array:

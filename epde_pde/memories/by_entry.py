@@ -48,9 +48,8 @@ class ByEntryMemory(VariableOrderMemory):
         remembered = np.einsum("jsn,jn->ns", free, weights)[..., None]
         shifts = np.linalg.solve(matrices.transpose(2, 0, 1), remembered)[..., 0].T
         gains = self._own_transfer(modes.z)
-        return Relation(
-            gains[None], matrices[None], modes.differentiation, free[0] + modes.origin, shifts[None]
-        )
+        history = free[0] + modes.origin
+        return Relation(gains[None], matrices[None], modes.differentiation, history, shifts[None])
 
     def value(self, sample: ModeSample) -> Array:
         remembered = (sample.modes(np.eye(self.lift.size)) * self._own_weights).sum(axis=0)

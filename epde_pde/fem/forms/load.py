@@ -36,17 +36,13 @@ class LoadForm:
     ) -> None:
         terms = by_uniform_factors(form) if may_move else {1.0: form}
         terms = {factor: term for factor, term in terms.items() if not term.empty()}
-        self._weights, self._domain, self._comm = (
-            fem.Constant(domain, np.ones(len(terms) or 1)),
-            domain,
-            comm,
-        )
+        self._domain, self._comm = domain, comm
+        self._weights = fem.Constant(domain, np.ones(len(terms) or 1))
         factors = ufl.as_vector([*terms, 1.0])
         constants = ufl.algorithms.analysis.extract_constants(factors)
         self.inputs = [*(inputs(term, domain) for term in terms.values()), constants]
-        self._form = (
-            fem.form(weighted_sum([*terms.values()], self._weights), **options) if terms else None
-        )
+        total = weighted_sum([*terms.values()], self._weights)
+        self._form = fem.form(total, **options) if terms else None
         point = basix.geometry(domain.basix_cell())[:1]
         self._factors = fem.Expression(factors, point, comm=domain.comm) if constants else None
 

@@ -41,13 +41,10 @@ def by_degree(form: ufl.Form, unknowns: Collection[Any]) -> list[ufl.Form]:
 
     def whole(node: Any) -> Terms | None:
         own = degree(node, unknowns)
-        return (
-            {own: node} if own == 0 or (own == 1 and not has_free_term(node, *unknowns)) else None
-        )
+        is_pure = own == 0 or (own == 1 and not has_free_term(node, *unknowns))
+        return {own: node} if is_pure else None
 
-    forms = _split(
-        form, whole, lambda node: NONLINEAR, lambda one, other: min(one + other, NONLINEAR)
-    )
+    forms = _split(form, whole, lambda node: NONLINEAR, lambda a, b: min(a + b, NONLINEAR))
     return [forms.get(own, ufl.Form([])) for own in range(NONLINEAR + 1)]
 
 
@@ -82,15 +79,12 @@ def _split(
             keys = dict.fromkeys(key for row in rows for key in row)
             return [(key, ufl.as_tensor([row.get(key, zero) for row in rows])) for key in keys]
         # A denominator that is left whole must not change what the keys say of a term.
-        divides = isinstance(node, classes.Division) and neutral in (
-            key_of(node),
-            *(whole(operands[1]) or ()),
-        )
+        divides = isinstance(node, classes.Division)
+        divides = divides and neutral in (key_of(node), *(whole(operands[1]) or ()))
         if divides or isinstance(node, _WRAPPERS):
             rebuilt = node._ufl_expr_reconstruct_
-            return [
-                (key, rebuilt(term, *operands[1:])) for key, term in terms_of(operands[0]).items()
-            ]
+            inner = terms_of(operands[0]).items()
+            return [(key, rebuilt(term, *operands[1:])) for key, term in inner]
         return []
 
     integrals: dict[Any, list[ufl.Integral]] = {}

@@ -22,9 +22,8 @@ class LinearStep(PetscStep, Problem):
     def __init__(self, setup: StepSetup) -> None:
         super().__init__(setup)
         self.blocks = self.affine.blocks
-        self._right, self._work = (
-            self._comm.own(self.solver.matrix.createVecRight()) for _ in range(2)
-        )
+        self._right = self._comm.own(self.solver.matrix.createVecRight())
+        self._work = self._comm.own(self._right.duplicate())
 
     def solve(self, equation: StepEquation) -> Array:
         self.pose(equation)

@@ -143,9 +143,8 @@ class NonlinearStep(PetscStep):
 
     def _doubtful(self, tolerance: Array) -> Array:
         """Say of each equation whether its last residual could move its field by ``tolerance``."""
-        doubtful = np.abs(self._last_residual) > self._inertia_diagonal * self._norm.spread(
-            tolerance
-        )
+        harmless = self._inertia_diagonal * self._norm.spread(tolerance)
+        doubtful = np.abs(self._last_residual) > harmless
         doubtful[self.solver.held] = False
         return doubtful
 

@@ -164,9 +164,8 @@ class Projection:
                     self._sums(image),
                 )
             products = np.array([vector @ term.vector for term in self._load_terms])
-            for term, product in zip(
-                self._load_terms, self.full.setup.comm.sum(products), strict=True
-            ):
+            products = self.full.setup.comm.sum(products)
+            for term, product in zip(self._load_terms, products, strict=True):
                 term.coordinates[place] = product / weights[place]
             self._done[place], self._factors = True, None
         self._free = np.flatnonzero(self._done & ~self.fixed)

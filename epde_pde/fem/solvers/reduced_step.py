@@ -135,9 +135,8 @@ class ReducedStep(Problem):
         self._error.serve(self._span, _SHORTER_IN_TRIALS)
         bearable = self._error.weights_of(self._span / math.log(_MARGIN))
         spectrum = slow_spectrum(self.projection)
-        self.oscillates = has_oscillating_mode(
-            spectrum, max(t.memory.operator.order for t in self._terms)
-        )
+        order = max(term.memory.operator.order for term in self._terms)
+        self.oscillates = has_oscillating_mode(spectrum, order)
         if has_growing_mode(spectrum, self._full.weights, bearable):
             raise Unsuited("the problem has a mode that grows")
 

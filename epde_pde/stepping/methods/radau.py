@@ -93,23 +93,19 @@ class Radau(Method):
             samples.append(own := [other.sample(state, number, before) for before in befores])
             earlier, now = (own[end].modes(np.eye(term.memory.lift.size)) for end in (0, -1))
             drive = np.array([sample.drive() for sample in own])
-            modes.append(
-                StageModes(term=number, origin=old.origin, now=now, earlier=earlier, drive=drive)
-            )
+            new = StageModes(term=number, origin=old.origin, now=now, earlier=earlier, drive=drive)
+            modes.append(new)
         times, known = other.polynomial(state)
         values = [np.array([lagrange_weights(times, -before) for before in befores]) @ known]
         for _, level, number in self.controlled[1:]:
             memory, operand, _ = self.terms[number]
-            reading = memory.lift.eliminate(np.array([1 / (EPS * h)])).outputs[
-                0
-            ]  # of no step at all
-            values.append(
-                operand.embed(np.array([each.modes(reading)[level] for each in samples[number]]))
-            )
+            # The outputs of a vanishing step are u and its derivatives as the modes stand.
+            reading = memory.lift.eliminate(np.array([1 / (EPS * h)])).outputs[0]
+            rows = [sample.modes(reading)[level] for sample in samples[number]]
+            values.append(operand.embed(np.array(rows)))
         method = RadauState(h=h, nodes=tuple(NodeValues(values=each) for each in values))
-        return replace(
-            state, modes=tuple(modes), method=method, problem=self.problem.carried_at_start()
-        )
+        carried = self.problem.carried_at_start()
+        return replace(state, modes=tuple(modes), method=method, problem=carried)
 
     def attempt(self, state: State, step: Step) -> Attempt:
         modes = [
