@@ -142,7 +142,7 @@ def _solver(options):
 
 
 def against_hand_written(quick):
-    for name in NAMES[1::2] if quick else NAMES:
+    for name in NAMES[2:] if quick else NAMES:
         yield _against_hand_written(name, 6 if quick else 64 if name == "Cahn–Hilliard" else 96)
 
 
@@ -187,7 +187,8 @@ def _peak_memory():
 
 
 if __name__ == "__main__":
-    Problem(sys.argv[1], 4).by_default()
+    tiny = Problem(sys.argv[1], 4)
+    TimeStepper(tiny.F, tiny.u, (0, 1e-3)).solve()  # which compiles the forms
     before, problem = _peak_memory(), Problem(sys.argv[1], int(sys.argv[2]))
     cost = seconds(problem.by_default), _peak_memory() - before + 1
     if MPI.COMM_WORLD.rank == 0:

@@ -18,6 +18,7 @@ FIGURES = [
     ("a moving source", ERROR, 1e-12, 3e-6),
     ("a source with two terms", r"(\d+) assemblies", 2, 2),
     ("the default run over hand-written", ERROR, 1e-12, 3e-2),
+    ("the default run over hand-written BDF, quasi", r"for (\d+) steps", 40, 1000),
     ("steps for 900 samples", r"^(\S+)", 0.8, 1.2),
     ("steps for five periods", ERROR, 1e-12, 3e-6),
     ("steps for five periods", r"^(\d+), (\d+), (\d+)", 10, 300),
@@ -43,7 +44,7 @@ FIGURES = [
 def test_the_benchmarks_report_sound_errors_and_counts(tmp_path):
     printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
     rows = re.findall(r"^\| (.+) \| (.+) \|$", printed, re.MULTILINE)[1:]
-    assert len(rows) in (47, 48)  # the last with the gmsh package
+    assert len(rows) in (45, 46)  # the last with the gmsh package
     assert not re.search(r"\b(nan|inf)\b", printed)
     for start, pattern, low, high in FIGURES:
         results = [result for measure, result in rows if measure.startswith(start)]
