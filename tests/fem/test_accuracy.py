@@ -96,7 +96,7 @@ def test_every_adaptive_step_that_is_reported_is_accurate():
 @pytest.mark.slow
 def test_a_million_units_of_time_take_some_hundred_steps_a_decade():
     rod = Rod(0.5)
-    stepper = rod.stepper(1e6)
+    stepper = rod.stepper(1e6, method="BDF")
     stepper.solve()
     assert rod.values() == pytest.approx(rod.exact(1e6), abs=1e-5 * rod.exact(1e6).max())
     assert stepper.stats.steps < 2500

@@ -38,7 +38,7 @@ def integrator_of(problem, operand, method, times=None, order=None, compressed=F
 
 def decay(basis):
     options = dict.fromkeys(["jac", "jac_sparsity", "mass", "past", "vectorized"])
-    equation = Equation(lambda t, y: -y, 0.0, np.ones(1), args=(), end=1, stats=Stats(), **options)
+    equation = Equation(lambda t, y: -y, 0.0, np.ones(1), args=(), stats=Stats(), **options)
     return OdeStep(equation, [slice(None)], basis, Stats())
 
 
