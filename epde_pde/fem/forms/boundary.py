@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_constants
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.spaces import cell_dofs, owned_count, place_of, standalone, unrolled
@@ -101,15 +100,6 @@ class Boundary:
         self._scratch = np.zeros_like(u.x.array)
         given = [bc.value for bc in self._bcs if isinstance(bc, MovingCondition)]
         self.calls_user = any(callable(g) and not isinstance(g, ufl.core.expr.Expr) for g in given)
-
-    def reads(self, t: fem.Constant) -> bool:
-        """Say whether a condition holds the constant ``t``, in an expression or as its value."""
-        return any(
-            isinstance(bc.value, ufl.core.expr.Expr) and t in extract_constants(bc.value)
-            if isinstance(bc, MovingCondition)
-            else np.may_share_memory(getattr(bc.g, "value", 0.0), t.value)
-            for bc in self._bcs
-        )
 
     def data(self) -> Iterator[Array]:
         """Yield the values of the constants and functions in the conditions."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 from weakref import proxy
 from zlib import crc32
@@ -48,8 +47,7 @@ class MovingData:
         self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual, ties)
         self.ties, self._residual = ties, residual
         self._t, self._update, self._comm = t, update, comm
-        used = chain(residual.form.constants(), *(each.inputs for each in residual.orders.values()))
-        reads_t = t is not None and (t in used or self.boundary.reads(t) or self.bounds)
+        reads_t = t is not None and (any(map(self._is_clock, self._arrays())) or self.bounds)
         self.may_move = bool(reads_t) or update is not None or self.boundary.calls_user
         self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
@@ -99,14 +97,20 @@ class MovingData:
 
     def checksum(self) -> int:
         """Return one for the orders, constants and functions of the problem on this rank."""
+        sums = [crc32(each.tobytes()) for each in self._arrays() if not self._is_clock(each)]
+        return hash((*self._residual.present_operators(), *sums))
+
+    def _arrays(self) -> list[Array]:
+        """Return the values of all constants and functions in the form, conditions and bounds."""
         residual = self._residual
         sources = inputs(residual.form, residual.u.function_space.mesh, residual.unknowns)[1:]
         sources += [each for order in residual.orders.values() for each in order.inputs]
-        arrays = [*map(values_of, sources), *self.boundary.data()]
-        arrays += [array for bound in self.bounds.given for array in arrays_in(bound)]
-        clock = np.zeros(0) if self._t is None else self._t.value
-        sums = [crc32(each.tobytes()) for each in arrays if not np.may_share_memory(each, clock)]
-        return hash((*residual.present_operators(), *sums))
+        in_bounds = [array for bound in self.bounds.given for array in arrays_in(bound)]
+        return [*map(values_of, sources), *self.boundary.data(), *in_bounds]
+
+    def _is_clock(self, array: Array) -> bool:
+        """DOLFINx's conditions keep only the C++ side of ``t``, so it is known by its memory."""
+        return self._t is not None and np.may_share_memory(array, self._t.value)
 
     def note_user_turn(self) -> None:
         """Note that the user's code has run."""
