@@ -97,6 +97,16 @@ class Heat:
             yield matrix
 
 
+def direct_solver(options):
+    """Return a KSP with these ``options``, under a prefix that no other choice shares."""
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix(prefix := f"by_hand_{'_'.join(map(str, options.values()))}_")
+    for key, value in {"ksp_type": "preonly", **options}.items():
+        PETSc.Options(prefix)[key] = value
+    ksp.setFromOptions()
+    return ksp
+
+
 class ShiftedSolver:
     """Solves (z M + K) u = M r by hand, and factorizes only when z changes."""
 
@@ -104,16 +114,8 @@ class ShiftedSolver:
         self.mass, self.stiffness = heat.matrices()
         self.matrix, self.z = self.stiffness.copy(), None
         self.given, self.right, self.solution = (self.mass.createVecRight() for _ in range(3))
-        self.ksp = PETSc.KSP().create()
+        self.ksp = direct_solver({"ksp_error_if_not_converged": 1, **options})
         self.ksp.setOperators(self.matrix)
-        self.ksp.setOptionsPrefix(prefix := f"by_hand_{options['pc_factor_mat_solver_type']}_")
-        for key, value in {
-            "ksp_type": "preonly",
-            "ksp_error_if_not_converged": 1,
-            **options,
-        }.items():
-            PETSc.Options(prefix)[key] = value
-        self.ksp.setFromOptions()
 
     def solve(self, z, r):
         if z != self.z:

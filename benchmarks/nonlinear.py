@@ -10,8 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from harness import CHOLESKY, on_ranks, quench, seconds
-from petsc4py import PETSc
+from harness import CHOLESKY, direct_solver, on_ranks, quench, seconds
 from ufl import dx, grad, inner
 
 from epde_pde import Caputo
@@ -77,7 +76,7 @@ class Problem:
         )
         M, K = (petsc.assemble_matrix(fem.form(form)) for form in (mass, stiffness))
         M.assemble(), K.assemble()
-        ksp, matrix = _solver(self.factors), petsc.create_matrix(jacobian)
+        ksp, matrix = direct_solver(self.factors), petsc.create_matrix(jacobian)
         d, right, update = (M.createVecRight() for _ in range(3))
         steps = _graded_powers_of_two(self.end, count)
         W, times = _weights_of_the_past(steps, order, self.rtol), np.append(0, np.cumsum(steps))
@@ -130,15 +129,6 @@ def _graded_powers_of_two(end, count, grading=3):
         steps.append(step if done % step == 0 else steps[-1])
         done += steps[-1]
     return end * np.array(steps)
-
-
-def _solver(options):
-    ksp = PETSc.KSP().create()
-    ksp.setOptionsPrefix(prefix := "by_hand_" + "_".join(options.values()))
-    for key, value in ({"ksp_type": "preonly"} | options).items():
-        PETSc.Options(prefix)[key] = value
-    ksp.setFromOptions()
-    return ksp
 
 
 def against_hand_written(quick):
