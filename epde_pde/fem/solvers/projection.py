@@ -46,6 +46,8 @@ class Projection:
         The rough size of each field now and so far, so that units choose no pivot.
     grown
         How many vectors `grow` has added.
+    has_new_shapes
+        Whether the last `read` found more of a change than new factors of the same load vectors.
     """
 
     def __init__(self, full: LinearStep, subspace: Subspace) -> None:
@@ -97,17 +99,18 @@ class Projection:
         load, moved = full.affine.load, not np.array_equal(boundary.values, self._values)
         known = {id(term.vector): term for term in self._load_terms}
         terms = [known.get(id(vector)) or self._projected(vector) for vector in load.vectors]
-        new_load = terms != self._load_terms or not np.array_equal(load.factors, self._load_factors)
-        self._load_terms, self._load_factors = terms, load.factors
         new_values = full.setup.comm.any(moved)
+        self.has_new_shapes = new_values or terms != self._load_terms
+        is_new = self.has_new_shapes or not np.array_equal(load.factors, self._load_factors)
+        self._load_terms, self._load_factors = terms, load.factors
         if new_values:
             whole = np.zeros(subspace.owned)
             whole[boundary.dofs] = boundary.values
             self.boundary = subspace.absorb(whole)
         self._values = boundary.values
-        if new_load or new_values:
+        if is_new:
             self._catch_up()
-        return bool(new_load or new_values)
+        return is_new
 
     def grow(self, vector: Array) -> bool:
         """Make the subspace hold ``vector``, and say whether it has grown; or raise `Full`."""

@@ -23,7 +23,8 @@ from epde_pde.stepping.terms import Term
 
 _MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise to the step control
 _GROWTH_MARGIN = 3.0  # and by which a growing one beats that, so that it need not grow at each step
-_LONGEST_UNCHECKED = {False: 40, True: 4}  # attempts that rely on a sketch, by whether data move
+# So many attempts rely on a sketch, if the data keep their shapes and if they take new ones.
+_LONGEST_UNCHECKED = {False: 40, True: 4}
 _MOST_GROWTH = 60  # vectors for one equation; more would show that the projection does not suit it
 _MANY = 60  # vectors; data that move in a few fixed shapes need fewer
 _SHORTER, _SHORTER_IN_TRIALS = 15.0, 60.0  # P's step is this many times shorter than its horizon
@@ -94,7 +95,7 @@ class ReducedStep(Problem):
             self._data_move = self.projection.read(now)
             if not self.projection.grown:
                 self._refuse_growth()
-            self._sketch_age += 1 / _LONGEST_UNCHECKED[self._data_move]
+            self._sketch_age += 1 / _LONGEST_UNCHECKED[self.projection.has_new_shapes]
             if self._data_move:
                 self._enriched_for = 0.0
             if duration < _EARLY * lead / _EARLIER_CHECKS**self._repetitions:
