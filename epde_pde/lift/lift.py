@@ -117,11 +117,13 @@ class Lift:
         ``free[:, j]`` holds the stages of row j if it begins at 1 and nothing drives it.
         """
         top, size, (*steps, count, _) = self.top, self.size, integration.shape
-        level_gains = np.einsum("lj,...jst->l...st", self._sums, resolvents)
+        flat = self._sums @ resolvents.reshape(*steps, size, count * count)
+        gains = flat.reshape(*steps, top + 1, count, count)
         if not top:
-            drive = np.broadcast_to(np.eye(count), (*steps, 1, count, count))
-            gains = np.moveaxis(level_gains, 0, -3)
-            return StageRelation(free * self._sums[:, None], gains, drive, np.zeros(0))
+            return StageRelation(
+                free * self._sums[:, None], gains, np.eye(count)[None], np.zeros(0)
+            )
+        level_gains = np.moveaxis(gains, -3, 0)
 
         # Each quantity is a matrix that acts on (y, the stages of the top level's q). Integrating
         # downward from the top keeps its digits where differencing u would lose them.

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from epde_pde.checks import Array
-from epde_pde.fem.la import matrices
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
 
 
 class ConjugatePair:
-    """Solves with A + Σ shifts_i masses_i, for complex shifts and the matrix A of ``real``.
+    """Solves with the matrix A of ``real``, plus complex multiples of its mass matrices.
 
     Each dof has its real and its imaginary part side by side. If A is factorized, then so is this
     matrix. Otherwise A's preconditioner serves both parts.
@@ -29,26 +28,12 @@ class ConjugatePair:
         )
         self._ksp: Ksp | None = None
 
-    def changed(self, shifts: Sequence[tuple[complex, PETSc.Mat]], angle: float) -> None:
-        """Take up A as it now is. The new weights of the masses have about this ``angle``."""
-        real, work = self._real, self._real.matrix.duplicate()
-        starts, columns, values = real.matrix.getValuesCSR()
-        values = values.astype(complex)
-        for shift, mass in shifts:
-            mass.copy(work, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrices.scale(work, real.rows, real.columns)
-            matrices.hold(work, real.held, 0.0)
-            values += shift * work.getValuesCSR()[2]
-        work.destroy()
-        squares = np.array([[values.real, -values.imag], [values.imag, values.real]])
-        rows, width = 2 * (len(starts) - 1), 2 * real.matrix.getSize()[1]
-        doubled = sparse.bsr_array(
-            (squares.transpose(2, 0, 1), columns, starts), shape=(rows, width), blocksize=(2, 2)
-        ).tocsr()
-        csr = (
-            *(each.astype(PETSc.IntType) for each in (doubled.indptr, doubled.indices)),
-            doubled.data,
-        )
+    def changed(self, values: Array, angle: float) -> None:
+        """Take ``values`` in place of A's entries. The masses have about this ``angle``."""
+        real = self._real
+        starts, columns, sources = self._pattern
+        csr = starts, columns, np.concatenate([values.real, values.imag, -values.imag])[sources]
+        rows, width = len(starts) - 1, 2 * real.matrix.getSize()[1]
         if self._ksp is None or self._ksp.direct != real.ksp.direct:
             matrix = PETSc.Mat().createAIJ([(rows, width)] * 2, csr=csr, comm=real.matrix.comm)
             self._right, self._solution = map(self._comm.own, self._comm.own(matrix).createVecs())
@@ -57,6 +42,16 @@ class ConjugatePair:
         self._ksp.matrix.assemble()
         self._preconditioner.turn = cmath.exp(-0.5j * angle)
         self._ksp.set_up()
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array, Array]:
+        """The doubled matrix as CSR, with the place of each entry among those of Re, Im and −Im."""
+        starts, columns, _ = self._real.matrix.getValuesCSR()
+        squares = np.arange(len(columns))[:, None, None] + len(columns) * np.array([[0, 2], [1, 0]])
+        shape = 2 * (len(starts) - 1), 2 * self._real.matrix.getSize()[1]
+        doubled = sparse.bsr_array((squares, columns, starts), shape, blocksize=(2, 2)).tocsr()
+        starts, columns = (each.astype(PETSc.IntType) for each in (doubled.indptr, doubled.indices))
+        return starts, columns, doubled.data
 
     def solve(self, right: Array) -> Array:
         """Return the solution, with zero in the held dofs, or raise `StepFailure`."""

@@ -77,7 +77,7 @@ class Ksp:
         """Return a solver for another ``matrix``: LU if this one is direct, else by ``shell``."""
         iterative = {"ksp_type": "fgmres", "pc_type": "python", "ksp_gmres_restart": 60}
         options = Options({"pc_type": "lu"} if self.direct else iterative, None)
-        return Ksp(
+        return _Unsymmetric(
             matrix, self._space, options, self._comm, self._stats, rtol=self._own_rtol,
             work=self._chooser.work, shell=None if self.direct else shell,
         )  # fmt: skip
@@ -318,3 +318,8 @@ class Ksp:
             self.fields.advise(self.petsc.getPC())
         self.petsc.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
         self._own_rtol, self._broken = self.petsc.getTolerances()[0], False
+
+
+class _Unsymmetric(Ksp):
+    def _looks_definite(self) -> bool:
+        return False

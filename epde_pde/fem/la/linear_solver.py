@@ -111,6 +111,16 @@ class LinearSolver:
         matrix = self._absolute() if absolute else self.matrix
         return matrices.times(matrix, values / self.columns) / self.rows
 
+    def entries_of(self, term: PETSc.Mat) -> Array:
+        """Return what a ``term`` of A, which has the same sparsity, adds to `matrix`'s entries."""
+        work = term.copy()
+        if self.may_be_scaled:
+            matrices.scale(work, self.rows, self.columns)
+        matrices.hold(work, self.held, 0.0)
+        entries = work.getValuesCSR()[2]
+        work.destroy()
+        return entries
+
     def check_solvable(self, residual: Array, values: Array, scale: Scale) -> None:
         """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
         norm, total = self._norm, self.comm.sum

@@ -14,16 +14,15 @@ from epde_pde.stepping.norm import ErrorNorm
 
 def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) -> Array:
     """Return the product of a square matrix with the owned ``values`` of a vector."""
-    size = matrix.getSizes()[0]
-    arrays = (
-        np.require(values if np.ndim(values) else np.full(size[0], values), float, ["C", "W"]),
-        np.empty(size[0]),
-    )
-    given, result = (PETSc.Vec().createWithArray(each, size, comm=matrix.comm) for each in arrays)
-    (matrix.multTranspose if transposed else matrix.mult)(given, result)
+    size, comm = matrix.getSizes()[0], matrix.comm
+    result, argument = np.empty(size[0]), np.empty(size[0])
+    argument[:] = values
+    given = PETSc.Vec().createWithArray(argument, size, comm=comm)
+    image = PETSc.Vec().createWithArray(result, size, comm=comm)
+    (matrix.multTranspose if transposed else matrix.mult)(given, image)
     given.destroy()
-    result.destroy()
-    return arrays[1]
+    image.destroy()
+    return result
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:

@@ -85,11 +85,12 @@ class NewtonStep(Equations):
         if not self._has_stages:
             return solver.solve(-residual[0])[None]
         if self._revision != solver.revision:
+            real = solver.matrix.getValuesCSR()[2]
+            masses = {n: solver.entries_of(mass) for n, mass in single.blocks.items() if n}
             for row, pair in enumerate(self._pairs, 1):
                 weights = [1.0, *(1 / gains[row] for gains in self._equation.gains)]
-                masses = [(n, mass) for n, mass in single.blocks.items() if n]
-                shifts = [(weights[n] - single.weights[n], mass) for n, mass in masses]
-                pair.changed(shifts, max(map(cmath.phase, weights), key=abs))
+                shifts = ((weights[n] - single.weights[n]) * mass for n, mass in masses.items())
+                pair.changed(sum(shifts, real), max(map(cmath.phase, weights), key=abs))
             self._revision = solver.revision
         first, *others = -self._from_stages @ residual
         solved = [solver.solve(first.real)]

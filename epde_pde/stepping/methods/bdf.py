@@ -111,11 +111,10 @@ class Bdf(Method):
             weights = constant * term.memory.persistence(duration)
             drifts.append(modes.misprediction(*_drive(term), predictor, weights))
         interpolation = (attempt.value - _predicted(state, order, h)) / (2 * (order + 1))
-        accumulation = _accumulation(attempt.terms, attempt.step)
         return LocalError(
-            interpolation, drifts, _DIFFERENCE_GAIN / 4, _DIFFERENCE_GAIN * accumulation,
+            interpolation, drifts, _DIFFERENCE_GAIN / 4, attempt.noise_gain,
             partial(_term_error, attempt.terms, drifts, duration),
-            1.0 if self.is_settled(attempt) else 1 / accumulation,
+            1.0 if self.is_settled(attempt) else _DIFFERENCE_GAIN / attempt.noise_gain,
         )  # fmt: skip
 
     def advanced(self, attempt: Attempt) -> tuple[list[History], BdfState]:

@@ -95,8 +95,8 @@ class Collocation:
 
     def resolvents(self, shifts: Array) -> tuple[Array, Array]:
         """Return (D + σ)⁻¹ and (D + σ)⁻¹ D, for each σ ≥ 0 in ``shifts``."""
-        rest, degrees = 1 / (1 + shifts[:, None]), np.arange(self.stages + 1)
-        powers = (shifts[:, None] * rest) ** degrees * rest ** degrees[::-1]  # none can overflow
+        rest, count = 1 / (1 + shifts), self.stages + 1
+        powers = np.vander(shifts * rest, count, True) * np.vander(rest, count)  # none can overflow
         powers /= (powers @ self._denominator)[:, None]
         inverse, product = (powers @ self._numerators).reshape(2, -1, self.stages, self.stages)
         return inverse, product

@@ -217,7 +217,7 @@ class Method(ABC):
             for term, offset in zip(terms, offsets, strict=True)
         ]
         stages = [base + change, *self.velocities(modes, terms)]
-        return Attempt(state, step, order, modes, terms, change, stages)
+        return Attempt(state, step, order, modes, terms, change, stages, noise_gain)
 
     def velocities(self, modes: Sequence[ModeStep], terms: Sequence[TermStep]) -> list[Array]:
         """Return the stages of each controlled quantity after the first."""

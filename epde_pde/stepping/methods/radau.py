@@ -135,8 +135,7 @@ class Radau(Method):
         if self._slope_error:  # a field with no derivative of its own may be made of u's
             for drift, term in zip(drifts, terms, strict=True):
                 drift[0] += self._slope_error * term.operand.variation(attempt.value, errors[0])
-        noise_gain = self._noise_gain(step, terms)
-        slope = self._rule.slope_error * errors[0]
+        noise_gain, slope = attempt.noise_gain, self._rule.slope_error * errors[0]
         of_term = partial(_term_error, terms, lasting, attempt.value, slope, noise_gain)
         gains = growth * self._rule.noise_gain / 4, noise_gain
         return LocalError(growth * errors[0], drifts, *gains, of_term)

@@ -69,6 +69,8 @@ class Attempt(NamedTuple):
         The δ of its `StepEquation`.
     stages
         Each `Controlled` quantity at the stages, of which the last is the end of the step.
+    noise_gain
+        How much its error estimate will magnify noise in u.
     """
 
     start: State
@@ -78,6 +80,7 @@ class Attempt(NamedTuple):
     terms: Sequence[TermStep]
     change: Array
     stages: Sequence[Array]
+    noise_gain: float
 
     @property
     def value(self) -> Array:

@@ -38,12 +38,11 @@ class StageElimination:
 
     def __init__(self, lift: Lift, rule: Collocation, h: float) -> None:
         resolvents, self.filters = rule.resolvents(h * lift.rates)
-        self._lift, self._resolvents, self.free = lift, h * resolvents, self.filters.sum(axis=2).T
+        self._lift, self._resolvents, self._ones = lift, h * resolvents, np.ones(rule.stages)
+        self.free = (self.filters.reshape(-1, rule.stages) @ self._ones).reshape(lift.size, -1).T
         self.relation = lift.relate_stages(h * rule.integration, self._resolvents, self.free)
-        self.differentiation, self.z = (
-            np.linalg.inv(self.relation.responses[0]),
-            rule.eigenvalues / h,
-        )
+        self.differentiation = np.linalg.inv(self.relation.responses[0])
+        self.z = rule.eigenvalues / h
         self.gains = lift.eliminate(self.z).gains
         self._to_the_end = self._increment(self._resolvents[:, -1])
 
@@ -68,10 +67,14 @@ class StageElimination:
 
     def _increment(self, rows: Array) -> _Increment:
         """Return the change up to some time, given that time's ``rows`` of the resolvents."""
-        lift, relation, rows = self._lift, self.relation, rows[:, None]
-        coupling = (rows @ relation.feedback[lift.ports])[:, 0] if lift.top else None
-        drive = (rows @ relation.drive[lift.ports])[:, 0]
-        return _Increment(-lift.rates[:, None] * rows.sum(axis=2), coupling, drive)
+        lift, relation = self._lift, self.relation
+        loss = -(lift.rates * (rows @ self._ones))[:, None]
+        if not lift.top:  # all modes have the same drive
+            return _Increment(loss, None, rows)
+        coupling, drive = (
+            rows[:, None] @ x[lift.ports] for x in (relation.feedback, relation.drive)
+        )
+        return _Increment(loss, coupling[:, 0], drive[:, 0])
 
 
 class RadauModeStep:
