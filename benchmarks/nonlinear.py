@@ -172,6 +172,15 @@ def larger(quick, environment):
         yield f"{name} at 10 times the dofs", f"{time:.1f} times the time, {memory:.1f} the memory"
 
 
+def on_two_ranks(quick, environment):
+    sizes = {NAMES[0]: 4} if quick else {NAMES[0]: 500, NAMES[3]: 353}  # some 250,000 dofs
+    for name, cells in sizes.items():
+        one, two = (
+            literal_eval(on_ranks(ranks, environment, __file__, name, cells))[0] for ranks in (1, 2)
+        )
+        yield f"{name} on 2 ranks against 1", f"{one / two:.2f} times faster ({one:.0f} s on 1)"
+
+
 def _peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
