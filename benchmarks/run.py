@@ -28,7 +28,7 @@ def benchmarks(curves):
         "sources": default_run.product_sources,
         "nonlinear": nonlinear.against_hand_written,
         "larger": partial(nonlinear.larger, environment=environment),
-        "ranks": partial(nonlinear.on_two_ranks, environment=environment),
+        "split": partial(nonlinear.on_two_ranks, environment=environment),
         "oscillating": oscillating.against_each_method,
         "trace": oscillating.trace,
         "waves": default_run.waves,

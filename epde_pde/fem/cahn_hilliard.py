@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import cell_dofs, dof_count, owned_count, parts_of
+from epde_pde.fem.backend.spaces import cell_dofs, dof_count, owned_count
 from epde_pde.fem.forms.bounds import has_pairs
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.dependence import without_variables
@@ -50,10 +50,11 @@ _NEWTON_LINEAR_RTOLS = 3e-5, 3e-2
 
 def recognized(residual: Residual, options: Options) -> Structure | None:
     """Return the structure of a ``residual`` that is, or may contain, such an equation."""
-    u, pair, elements = residual.u, None, residual.u.ufl_element().sub_elements
-    alike = u.ufl_shape == (2,) and len(elements) == 2 and elements[0] == elements[1]
+    (u, *others), pair = residual.u, None
+    elements = u.ufl_element().sub_elements
+    alike = not others and u.ufl_shape == (2,) and len(elements) == 2 and elements[0] == elements[1]
     lagrange = alike and elements[0].family_name == "P" and not elements[0].discontinuous
-    acted_on = frozenset[int]().union(*residual.components)
+    acted_on = residual.under(range(len(residual.operators)))
     if lagrange and len(acted_on) == len(residual.evolving) == 1:
         pair = _pair_in(residual.jacobians(), min(residual.evolving))
     if options.given.get("pc_type") == NAME:
@@ -65,7 +66,7 @@ def recognized(residual: Residual, options: Options) -> Structure | None:
         options.given["pc_type"] = "python"
     if pair:
         return _Alone(residual, pair)
-    return _AmongOtherFields(residual) if len(u.ufl_shape) == 1 else None
+    return _AmongOtherFields(residual) if len(u.ufl_shape) == 1 and not others else None
 
 
 class _Pair(NamedTuple):
@@ -124,7 +125,7 @@ class _Alone(Structure):
     """The ``pair`` makes up the whole ``residual``."""
 
     def __init__(self, residual: Residual, pair: _Pair) -> None:
-        self._residual, self._pair, self._space = residual, pair, residual.u.function_space
+        self._residual, self._pair, self._space = residual, pair, residual.space.largest
 
     def bounds(self, given: Any) -> Any:
         """One (low, high) is meant for the field, as a potential has no bounds of its own."""
@@ -160,7 +161,7 @@ class _AmongOtherFields(Structure):
     def admit(self, data: MovingData) -> None:
         """Refuse a bound that would replace the balance of mass of a phase field."""
         paths = {tuple(space.component()) for space in data.bounds.spaces}
-        for part in parts_of(self._residual.u.function_space):
+        for part in self._residual.space.parts:
             for field in part.components if any(part.path[: len(p)] == p for p in paths) else ():
                 pair = _pair_in(self._residual.jacobians(), field)
                 if pair and pair.evolution == field:

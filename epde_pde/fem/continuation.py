@@ -5,13 +5,12 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import parts_of
+from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.io import checkpoint
 from epde_pde.fem.system import System
-from epde_pde.fem.transfer import Transfer
+from epde_pde.fem.transfer import transfer_for
 from epde_pde.stepping.terms import Entries, Term
 from epde_pde.stepping.tree import Data, Vectors
 
@@ -34,19 +33,21 @@ def carried_over(
             checkpoint.check_order(
                 "other was run", theirs.fingerprint(number, t), ours.fingerprint(number, t), t
             )
-    transfer = Transfer(fem.Function(theirs.space), fem.Function(ours.space), target.comm)
+    here, there = ProductFunction.zero(theirs.space), ProductFunction.zero(ours.space)
+    transfers = [transfer_for(*pair, target.comm) for pair in zip(here, there, strict=True)]
 
     def moved(row: Array, term: int | None) -> Array:
-        transfer.source.x.array[:] = 0
-        source.fill(transfer.source, row, slice(None) if term is None else source.indices[term])
-        transfer()
-        values = target.single.setup.assembler.unknowns_of(target.values(transfer.target))
+        here.fill(0.0)
+        source.fill(here, row, slice(None) if term is None else source.indices[term])
+        for transfer in transfers:
+            transfer()
+        values = target.single.setup.assembler.unknowns_of(there.values())
         return values[slice(None) if term is None else target.indices[term]].copy()
 
     def carried(data: Data | Vectors) -> Data | Array:
         if isinstance(data, Vectors):
             index = slice(None) if data.term is None else target.indices[data.term]
-            length = len(np.arange(target.owned)[index])
+            length = target.length_of(index)
             return np.reshape([moved(row, data.term) for row in data.rows], (data.height, length))
         return {
             key: carried(each) if isinstance(each, dict | Vectors) else each
@@ -60,7 +61,7 @@ def carried_over(
         derivatives = carried(Vectors(term.derivatives, len(term.derivatives), number))
         assert isinstance(derivatives, np.ndarray)
         memory = term.memory.loaded(operator, term.memory.saved())
-        terms.append(Term(memory, Entries(target.indices[number], target.owned), derivatives))
+        terms.append(Term(memory, Entries(target.indices[number], target.length), derivatives))
     contents.run["state"].pop("problem", None)  # a Jacobian of the old mesh
     run = carried(contents.run)
     assert isinstance(run, dict)
@@ -80,15 +81,20 @@ def within_bounds(system: System, t: float, values: Array) -> Array:
 
 
 def _check_spaces(theirs: checkpoint.Subject, ours: checkpoint.Subject) -> None:
-    old, new = theirs.space.mesh, ours.space.mesh
+    if theirs.operands or ours.operands:
+        raise ValueError(
+            "continue_from cannot carry the history of an expression that is not linear in u, as "
+            "it lies at quadrature points. Make that expression an unknown of its own."
+        )
+    old, new = theirs.space.largest.mesh, ours.space.largest.mesh
     if MPI.Comm.Compare(old.comm, new.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("other lives on other ranks; make both meshes on one communicator.")
     if old.geometry.dim != new.geometry.dim:
         raise ValueError(
             f"other has a mesh in {old.geometry.dim}D, but this one is in {new.geometry.dim}D."
         )
-    one, other = ([part.shape for part in parts_of(each.space)] for each in (theirs, ours))
-    if one != other:
+    one, other = ([part.shape for part in each.space.parts] for each in (theirs, ours))
+    if one != other or len(theirs.space.spaces) != len(ours.space.spaces):
         raise ValueError(
             f"The parts of other's u have the shapes {one}, but those of this u have {other}. Only "
             "the mesh and the elements may differ."

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
-from epde_pde.fem.backend.spaces import parts_of, set_owned
+from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
 from epde_pde.stepping.integrators.driver import Moment, Observer, Trajectory
@@ -17,11 +16,10 @@ from epde_pde.stepping.terms import Index
 
 
 class View(NamedTuple):
-    """The time, and the owned and ghost entries of ``u``."""
+    """The time, and a snapshot of ``u``."""
 
     t: float
-    values: Array
-    ghosts: Array
+    arrays: list[Array]
 
 
 class Display(Observer):
@@ -54,7 +52,7 @@ class Display(Observer):
 
     def fail(self, error: ConvergenceError) -> None:
         self.restore()
-        error.solution = self._system.u
+        error.solution = self._system.u.as_given()
 
     def show(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
         """Show the time ``t``, the stepper's ``values``, and the terms of the ``trajectory``."""
@@ -64,26 +62,31 @@ class Display(Observer):
     def restore(self) -> None:
         """Put the `view` back into ``u`` and ``t``. This needs no other rank."""
         if view := self.view:
-            self._system.u.x.array[:] = np.concatenate([view.values, view.ghosts])
+            self._system.u.restore(view.arrays)
             self._system.data.set_clock(view.t)
 
     def was_changed(self, dofs: Index = slice(None)) -> bool:
         """Say whether the user has set any of these ``dofs`` of ``u`` since, on any rank."""
         system, view = self._system, self.view
-        own = system.values(system.u)[dofs]
-        return view is not None and system.comm.any(not np.array_equal(own, view.values[dofs]))
+        if view is None:
+            return False
+        return system.comm.any(not np.array_equal(system.u.values()[dofs], self.values()[dofs]))
+
+    def values(self) -> Array:
+        """Return the owned dofs in the `view`."""
+        assert self.view is not None
+        pairs = zip(self.view.arrays, self._system.space.ranges, strict=True)
+        return np.concatenate([array[: own.stop - own.start] for array, own in pairs])
 
     def reset(self, initial: Array) -> None:
         """Put ``initial`` into each component of ``u`` that the user has not set since."""
         system = self._system
-        system.fill(start := fem.Function(system.u.function_space), initial)
-        values, own = system.values(start), system.values(system.u).copy()
-        for part in parts_of(system.u.function_space):
-            for component in part.components:
-                dofs = part.dofs(system.owned, frozenset([component]))
-                if not self.was_changed(dofs):
-                    own[dofs] = values[dofs]
-        set_owned(system.u, own)
+        system.fill(start := ProductFunction.zero(system.space), initial)
+        values, own = start.values(), system.u.values()
+        for component in range(system.space.component_count):
+            if not self.was_changed(dofs := system.space.dofs([component])):
+                own[dofs] = values[dofs]
+        system.u.set(own)
 
     def show_terms(self, trajectory: FullTrajectory, t: float) -> None:
         """Fill the fields of the terms that are shown with their values at the time ``t``."""
@@ -91,37 +94,29 @@ class Display(Observer):
         if not trajectory.state.steps:
             self.clear_terms()
             return
-        for term, field in system.shown.items():
-            index, sample = system.indices[term], trajectory.sample(term, t)
-            if term not in system.interpolated:
-                (row,) = trajectory.origin.terms[term].memory.at(np.array([t])).value(sample)
-                system.fill(field, trajectory.on_dofs(row, term), index)
-                continue
-            order, sums = system.residual.orders[term], system.interpolated[term].values()
-            nodes = order.nodes_at(t)
-            shares = [nodes.shares(each.orders()) for each in sums]
-            for each in sums:
-                each.function.x.array[:] = 0
-            rows = order.memory.with_orders(nodes.orders[:, None]).value(sample)
-            for number, row in enumerate(rows):
-                system.fill(field, trajectory.on_dofs(row, term), index)
-                for each, own in zip(sums, shares, strict=True):
-                    each.add(own[number])
+        for term in system.shown.fields:
+            sample, order = trajectory.sample(term, t), system.residual.orders.get(term)
+            memory, nodes = trajectory.origin.terms[term].memory, None
+            if order and order.in_space:
+                memory = order.memory.with_orders((nodes := order.nodes_at(t)).orders[:, None])
+            else:
+                memory = memory.at(np.array([t]))
+            rows = np.zeros((len(values := memory.value(sample)), system.length))
+            rows[:, system.indices[term]] = [trajectory.on_dofs(row, term) for row in values]
+            system.shown.take(term, rows, nodes, system.fill)
 
     def clear_terms(self) -> None:
         """Set those fields to zero."""
-        system = self._system
-        sums = (each.function for known in system.interpolated.values() for each in known.values())
-        for field in (*system.shown.values(), *sums):
-            field.x.array[:] = 0
+        for function in self._system.shown.functions():
+            function.x.array[:] = 0
 
     def _fill(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
         system = self._system
-        if trajectory and system.shown:
+        if trajectory and system.shown.fields:
             self.show_terms(trajectory, t)
         system.fill(system.u, values)
         system.data.set_clock(t)
         self._data_are_within_step = bool(trajectory and trajectory.before_end(t))
 
     def _keep(self, t: float) -> None:
-        self.view = View(t, *np.split(self._system.u.x.array.copy(), [self._system.owned]))
+        self.view = View(t, self._system.u.snapshot())

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.backend.spaces import owned_count, standalone
+from epde_pde.fem.forms.blocks import BilinearForm
 from epde_pde.fem.forms.periodic import ties_for
 from epde_pde.fem.forms.quadrature import cell_integral, with_macro_rules
 from epde_pde.fem.la import matrices
@@ -55,9 +56,9 @@ class DualNorm:
         w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._load = fem.form(self._y * v * dx)
         stiffness = with_macro_rules(inner(mobility * grad(w), grad(v)) * dx)
-        self._ties, form = ties_for(periodic, stiffness, V, self._comm), fem.form(stiffness)
-        matrix = self._comm.own(self._ties.new_matrix(form))
-        petsc.assemble_matrix(matrix, form)
+        self._ties = ties_for(periodic, stiffness, space := ProductSpace([V]), self._comm)
+        form = BilinearForm(stiffness, space, self._ties, fem.form, self._comm)
+        form.add_to(matrix := self._comm.own(form.new_matrix()))
         matrix.assemble()
         self._right, self._w = (self._comm.own(matrix.createVecRight()) for _ in range(2))
         # y has no mean, so pinning one dof of w changes nothing.
@@ -66,7 +67,7 @@ class DualNorm:
         self._pinned = np.append(self._ties.dofs, free[: int(first)])
         matrices.hold(matrix, self._pinned, matrix.norm(PETSc.NormType.INFINITY))
         self._solver = Ksp(
-            matrix, V, Options(None, None), self._comm, Stats(), rtol=1e-10, work=Work(1, 1000)
+            matrix, space, Options(None, None), self._comm, Stats(), rtol=1e-10, work=Work(1, 1000)
         )
         self._solver.set_up()
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError
+from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
@@ -48,16 +48,16 @@ class Reference(Observer):
 
     def __init__(self, stepper: Any, system: System) -> None:
         self._stepper, self._system = stepper, system
-        self.error = fem.Function(system.u.function_space, name="error")
+        self.error = ProductFunction.zero(system.space, name="error")
         self.series: Sequence[Series] = ()
         self.landing = -math.inf
-        self._values: Array | None = None  # the stepper's own u, once it has started
+        self._values: list[Array] | None = None  # the stepper's own u, once it has started
 
     def begin(self, report: ErrorReport, start: float) -> None:
         """Go back to the ``start``, for a run with this ``report``."""
         self._report, self._t, self._is_lost = report, start, False
         self._last_event: float | None = None
-        self.error.x.array[:] = 0
+        self.error.fill(0.0)
         if self._values is not None:
             with self._lending_u():
                 self._stepper.reset()
@@ -132,14 +132,16 @@ class Reference(Observer):
 
     def _compare(self, trajectory: FullTrajectory, t: float) -> None:
         system, norm, self._t = self._system, self._system.norm, t
-        exact = system.u.x.array if self._values is None else self._values
-        self.error.x.array[:] = self._report.factor * (system.u.x.array - exact)
-        tolerance = tolerance_of_result(trajectory.state.scale, norm.sizes(system.values(system.u)))
-        errors = norm.sizes(system.values(self.error))
+        own = system.u.snapshot()
+        pairs = zip(own, self._values or own, strict=True)
+        self.error.restore(self._report.factor * (ours - exact) for ours, exact in pairs)
+        sizes, errors = (norm.sizes(each.values(system.length)) for each in (system.u, self.error))
+        tolerance = tolerance_of_result(trajectory.state.scale, sizes)
         self._report.judge(np.array([t]), errors[None], tolerance[None], norm.fields.name)
 
     def _lose(self, reason: str) -> None:
-        self._is_lost, self.error.x.array[:] = True, np.nan
+        self._is_lost = True
+        self.error.fill(np.nan)
         self._report.distrust(reason)
 
     @contextmanager
@@ -147,20 +149,19 @@ class Reference(Observer):
         self, trajectory: FullTrajectory | None = None, t: float = 0.0
     ) -> Iterator[None]:
         """Let the stepper find ``u`` as it has left it, or else as the ``trajectory`` began."""
-        system, values = self._system, self._system.u.x.array
-        shown = values.copy()
+        system, shown = self._system, self._system.u.snapshot()
         try:
             if self._values is not None:
-                values[:] = self._values
+                system.u.restore(self._values)
             elif trajectory:
                 system.fill(system.u, trajectory.origin.initial)
             try:
                 with self._report.listening():
                     yield
             finally:
-                self._values = values.copy()
+                self._values = system.u.snapshot()
         finally:
-            values[:] = shown
+            system.u.restore(shown)
             system.data.note_user_turn()  # the stepper has moved the data
             if trajectory:
                 system.data.set_clock(t)

@@ -130,7 +130,7 @@ class Run:
             self.plan = self._progress.plan = trajectory.integrator.plan = plan
 
     def watch(self, terms: Collection[int]) -> None:
-        """Bring the fields of these ``terms``, which are new in `System.shown`, to the time `t`."""
+        """Bring the fields of these ``terms``, which are new in `Shown`, to the time `t`."""
         with self._user_call():
             if self.has_started:
                 self._display.show_terms(trajectory := self._trajectory(), self.t)
@@ -199,7 +199,8 @@ class Run:
         trajectory, view = self._trajectory(), self._display.view
         scheme, terms, initial, _, horizon, rtol = trajectory.origin
         assert view is not None
-        run = {"t": view.t, "u": Vectors([view.values], 1, None), "u0": Vectors([initial], 1, None)}
+        shown = np.pad(self._display.values(), (0, self.system.length - self.system.space.owned))
+        run = {"t": view.t, "u": Vectors([shown], 1, None), "u0": Vectors([initial], 1, None)}
         run |= {"stats": asdict(self.system.stats), "state": trajectory.data()}
         run |= {"events": self.events.data()} if self.events else {}
         return checkpoint.Contents(scheme, terms, horizon, rtol, run)
@@ -327,14 +328,15 @@ class Run:
         if not plan.grid and 0 < first_stop - plan.start < self._resolution:
             self._resolution, self.memories = first_stop - plan.start, []
         self.memories = self.memories or self._new_memories(system.scheme)
-        initial, velocity = self._initial_data.take(plan.start, system.evolving)
+        initial, velocity = self._initial_data.take(plan.start, plan.span, system.evolving)
         pairs = list(zip(self.memories, system.indices, strict=True))
         terms = [
-            Term(m, Entries(index, system.owned), velocity[: m.derivatives, index])
+            Term(m, Entries(index, system.length), velocity[: m.derivatives, index])
             for m, index in pairs
         ]
         check_initial_data(terms, initial, system.comm, partial(system.is_singular_at, plan.start))
-        system.data.bounds.warn_of_impacts([index for memory, index in pairs if memory.derivatives])
+        if inertial := [n for n, memory in enumerate(self.memories) if memory.derivatives]:
+            system.data.bounds.warn_of_impacts(system.space.dofs(system.residual.under(inertial)))
         with self._changing_u():
             self._display.show(None, plan.start, initial)
         horizon = plan.rule.horizon(plan.window(self._resolution))
@@ -353,16 +355,16 @@ class Run:
     def _check_room(self, memories: Sequence[Memory], scheme: Scheme) -> None:
         """Refuse modes that cannot fit in the machine's memory."""
         system, counts = self.system, [scheme.stored_vectors(each.lift) for each in memories]
-        lengths = [len(system.values(system.u)[index]) for index in system.indices]
+        lengths = list(map(system.length_of, system.indices))
         recent = scheme.order + 2  # the last values, and the initial one
-        entries = int(np.dot(counts, lengths)) + recent * system.owned
+        entries = int(np.dot(counts, lengths)) + recent * system.length
         check_memory(entries, sum(counts) + recent, system.comm)
 
     def _subject(self, to_load: bool = False) -> checkpoint.Subject:
         system = self.system
         scheme = None if to_load and system.scheme_is_free else system.scheme
         return checkpoint.Subject(
-            system.u.function_space, system.data.ties.translations, system.residual.components,
-            system.indices, system.norm.fields.differential, self.plan, scheme, system.comm,
-            system.residual.fingerprint,
+            system.space, list(system.residual.operands), system.data.ties.translations,
+            system.residual.components, system.indices, system.norm.fields.differential, self.plan,
+            scheme, system.comm, system.residual.fingerprint,
         )  # fmt: skip

@@ -20,7 +20,6 @@ from epde_pde.checks import Array, increasing_times, real_number, switch
 from epde_pde.errors import log
 from epde_pde.fem import cahn_hilliard
 from epde_pde.fem.backend.memory import release_forms
-from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.assembly import compiler_options
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.derivative import Order, actions_of
@@ -28,7 +27,7 @@ from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.forms.periodic import ties_for
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
-from epde_pde.fem.io.picture import Contents
+from epde_pde.fem.io.picture import contents_by_mesh
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.reference import Reference
@@ -52,10 +51,12 @@ class TimeStepper:
 
     Parameters
     ----------
-    F : ufl.Form
-        The residual, linear or not, with `Dt` for each time derivative.
-    u : fem.Function
+    F : ufl.Form or list
+        The residual, linear or not, with `Dt` for each time derivative. For several unknowns it is
+        a form over a `ufl.MixedFunctionSpace`, or a list with a form for each.
+    u : fem.Function or list
         The unknown. It holds the initial value when the first step is taken, and then the solution.
+        Several may lie on a mesh and its submeshes, or be global.
     t_span : (start, end)
         Memory begins at ``start``.
     t : fem.Constant, optional
@@ -73,11 +74,12 @@ class TimeStepper:
         and else the one that suits ``rtol``.
     rtol, atol : optional
         The time error wanted: atol + rtol · max |u| in each field. ``rtol`` defaults to 1e-6.
-        ``atol`` is a number, or one for each part of a mixed space. Without it, a field is followed
+        ``atol`` is a number, or one for each unknown or part. Without it, a field is followed
         down to 1e-3 of its usual size. With ``dt`` or ``times`` they set only the θ-rule and the
         solvers, and ``rtol`` defaults to 1e-9.
     du0
         For orders above 1, ∂u/∂t at the start: a function, a UFL expression, g(x) or a number.
+        Several unknowns take a list.
     update : callable, optional
         ``update(now)`` is called before the solve for the time ``now``. A rejected step makes
         time go back, so set values from ``now`` alone.
@@ -104,6 +106,8 @@ class TimeStepper:
         as in SciPy. At a terminal one `solve` returns, and the next call goes on from there.
     estimate_error : bool
         Whether a second, more accurate run goes beside this one, to give `error`.
+    entity_maps : sequence, optional
+        The map that `dolfinx.mesh.create_submesh` returns, for each submesh in ``F``.
 
     Raises
     ------
@@ -129,8 +133,8 @@ class TimeStepper:
 
     def __init__(
         self,
-        F: ufl.Form,
-        u: fem.Function,
+        F: ufl.Form | Sequence[ufl.Form],
+        u: fem.Function | Sequence[fem.Function],
         t_span: tuple[float, float],
         *,
         t: fem.Constant | None = None,
@@ -155,10 +159,12 @@ class TimeStepper:
         form_compiler_options: dict[str, Any] | None = None,
         events: Callable[[float], Any] | Sequence[Callable[[float], Any]] | None = None,
         estimate_error: bool = False,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
         bcs = list(bcs) if isinstance(bcs, Iterator) else bcs  # a second run reads them again
         arguments = {name: value for name, value in locals().items() if name != "self"}
-        residual = Residual(F, u, t, updated=update is not None)
+        compiler = compiler_options(jit_options, form_compiler_options)
+        residual = Residual(F, u, t, update is not None, entity_maps, compiler)
         self._comm = comm = residual.comm
         self._method, self._order, self._progress, self._events = method, order, progress, events
         with comm.checking():
@@ -167,14 +173,14 @@ class TimeStepper:
                 max_step=max_step, breakpoints=breakpoints,
             )  # fmt: skip
             self._options = Options(petsc_options, petsc_options_prefix)
-            compiler = compiler_options(jit_options, form_compiler_options)
-            ties = ties_for(periodic, residual.form, u.function_space, comm)
+            ties = ties_for(periodic, residual.form, residual.space, comm)
             structure = cahn_hilliard.recognized(residual, self._options) or Structure()
             data = MovingData(residual, t, update, bcs, structure.bounds(bounds), ties, comm)
+        data.try_update(self._plan.start, self._plan.end)
         structure.admit(data)
-        self._initial_data = InitialData(u, du0, data, comm)
+        self._initial_data = InitialData(residual, du0, data)
         plan, scheme = self._planned(residual, data)
-        self._system = System(residual, data, structure, atol, compiler, comm)
+        self._system = System(residual, data, structure, atol, comm)
         self._reference: Reference | None = None
         if switch("estimate_error", estimate_error):
             arguments |= {"progress": False, "events": None, "estimate_error": False}
@@ -210,15 +216,15 @@ class TimeStepper:
         return [np.array([time for time in own if time <= t]) for own in events.times]
 
     @property
-    def error(self) -> fem.Function | None:
+    def error(self) -> Any:
         """With ``estimate_error``: ``u`` minus the solution that has no error in time, at `t`.
 
         It is always the same function, so `Probes` and `record` can take it once and for all.
         """
         self._run.update_error()
-        return self._reference.error if self._reference else None
+        return self._reference.error.as_given() if self._reference else None
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Go to the end of ``t_span`` or to a terminal event, and return ``u``."""
         repeated, before = self.t >= self._run.plan.end, self._solved_with
         u = self.advance(self._run.plan.end)
@@ -242,13 +248,13 @@ class TimeStepper:
             stopped = self._ready().advance(self._run.plan.end, one_step=True)
             yield self.t
 
-    def advance(self, time: float) -> fem.Function:
+    def advance(self, time: float) -> Any:
         """Go to ``time`` or to a terminal event before it, and return ``u``.
 
         Adaptive steps land on it. Given steps keep to their grid, and ``u`` is interpolated.
         """
         self._advance("time", [real_number("time", time)])
-        return self._system.u
+        return self._system.u.as_given()
 
     def at(self, times: ArrayLike) -> Iterator[float]:
         """Show the solution at each of the ``times`` in turn, and yield that time.
@@ -330,9 +336,9 @@ class TimeStepper:
         """
         if not isinstance(x, ufl.Form | ufl.core.expr.Expr):
             raise TypeError(f"bind takes a UFL form or expression, not {x!r:.60}.")
-        system, before = self._system, set(self._system.shown)
-        bound = system.residual.bound(x, system.shown_value)
-        self._run.watch(sorted(system.shown.keys() - before))
+        shown, before = self._system.shown, set(self._system.shown.fields)
+        bound = shown.bound(x)
+        self._run.watch(sorted(shown.fields.keys() - before))
         return bound
 
     def theta_fields(self, alpha: Order | None = None) -> ThetaFields:
@@ -359,17 +365,21 @@ class TimeStepper:
     ) -> None:
         """Write ``u`` for ParaView to a ``.pvd`` or ``.bp`` file, at ``times`` or at every step.
 
-        ``names`` has one for each part of a mixed space. ``fields`` names further expressions to
-        write, which may hold a `Dt`. A run resumed by `load` keeps the frames up to its checkpoint;
-        a ``.bp`` then goes on in a second file.
+        ``names`` has one for each unknown or part. ``fields`` names further expressions to write,
+        which may hold a `Dt`. Each further mesh gets a file of its own, such as ``run_w.pvd`` for
+        an unknown named w. A run resumed by `load` keeps the frames up to its checkpoint; a ``.bp``
+        then goes on in a second file.
         """
         if not isinstance(fields, Mapping | None):
             raise TypeError(f'fields must be a dict like {{"stress": sigma}}, not {fields!r:.60}.')
         bound = {name: self.bind(x) for name, x in (fields or {}).items()}
-        contents = Contents(self._system.u, names, bound)
-        series = Series(Path(path), contents, times, self._run.plan, self._comm)
-        self._check_rule(series.times[series.times > self.t][:1])
-        self._run.series.append(series)
+        first, *others = contents_by_mesh(self._system.u, names, bound)
+        path = Path(path)
+        files = {path: first}
+        files |= {path.with_stem(f"{path.stem}_{next(iter(c.parts))}"): c for c in others}
+        series = [Series(*each, times, self._run.plan, self._comm) for each in files.items()]
+        self._check_rule(series[0].times[series[0].times > self.t][:1])
+        self._run.series += series
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. The file at ``path`` is replaced only once the new one is whole."""
@@ -464,7 +474,7 @@ class TimeStepper:
             needs_snes = data.bounds or self._options.are_for_snes
             if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
                 method = "BDF"  # Radau does not use SNES
-            dofs = dof_count(residual.u.function_space)
+            dofs = residual.space.size
             cheap = residual.is_linear and dofs < SMALL_DOFS
             scheme = Scheme.for_pde(method, order, plan, dofs > COSTLY_DOFS, cheap)
             if data.bounds and scheme.basis.stages > 1:

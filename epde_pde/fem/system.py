@@ -8,17 +8,18 @@ from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import Part, dof_count, owned_count, parts_of
+from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.backend.spaces import Part
 from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
-from epde_pde.fem.forms.interpolated import Interpolated
-from epde_pde.fem.forms.residual import Residual, linear_part
+from epde_pde.fem.forms.residual import Residual
+from epde_pde.fem.forms.shown import Shown
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.options import Options
+from epde_pde.fem.solvers.condensed_step import CondensedStep
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.newton_step import NewtonStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
@@ -43,6 +44,8 @@ class System:
 
     Attributes
     ----------
+    indices, length
+        The entries that each term acts on, in a vector of the steps; and all that one has.
     single, problem
         The equations of a single stage, and what solves a whole step of the run's scheme.
     scheme, scheme_is_free
@@ -66,40 +69,15 @@ class System:
         data: MovingData,
         structure: Structure,
         atol: Any,
-        compiler_options: dict[str, Any],
         comm: MpiCommunicator,
     ) -> None:
         self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
         self.is_linear = residual.is_linear and not data.bounds
-        self.shown: dict[int, fem.Function] = {}  # the derivatives that the user looks at, by term
-        # Where the order varies in space, those are only the nodes' turns, and these add them up.
-        self.interpolated: dict[int, dict[Any, Interpolated]] = {}
-        self.owned = owned_count(V := self.u.function_space)
-        parts = parts_of(V)
-        everything = frozenset(range(parts[-1].components.stop))
-
-        def index_of(components: frozenset[int]) -> Index:
-            if components == everything:
-                return slice(None)
-            return np.sort(np.concatenate([part.dofs(self.owned, components) for part in parts]))
-
-        self.indices = [index_of(components) for components in residual.components]
-        # The components of a part that have a time derivative make one field, and the rest another.
-        evolving = residual.evolving
-        fields = [
-            (number, components)
-            for number, part in enumerate(parts)
-            for components in _split(part, evolving)
-        ]
-        names = [_name(self.u, parts[number], components) for number, components in fields]
-        differential = np.array([bool(components & evolving) for _, components in fields])
-        entries = [index_of(components) for _, components in fields]
-        if atol is not None:
-            atol = _atol_of_parts(atol, parts)[[number for number, _ in fields]]
-        self._atol = atol
-        self._fields = Fields(entries, differential, names.__getitem__, self.owned)
-        self.evolving = np.arange(self.owned)[index_of(evolving)]
-        self._structure, self._compiler_options = structure, compiler_options
+        self.shown, self.space, self.length = Shown(residual), residual.space, residual.length
+        self.indices = [self._index_of(components) for components in residual.components]
+        self._fields, self._atol = self._fields_and_atol(atol)
+        self.evolving = self.space.dofs(residual.evolving)
+        self._structure = structure
         self._assembler: Assembler | None = None
         self._solvers = comm.branch()
 
@@ -135,19 +113,6 @@ class System:
         self.data.note_user_turn()
         self._new_problem(plan, scheme)
 
-    def shown_value(self, operand: Any, term: int) -> Any:
-        """Return an expression that will follow a ``term`` applied to ``operand``."""
-        V, order = self.u.function_space, self.residual.orders.get(term)
-        if term not in self.shown:
-            self.shown[term] = fem.Function(V, name="Dt")
-        expression = linear_part(operand, self.u, self.shown[term])
-        if order is None or not order.in_space:
-            return expression
-        known = self.interpolated.setdefault(term, {})
-        if repr(operand) not in known:
-            known[repr(operand)] = Interpolated(expression, order, V.mesh)
-        return known[repr(operand)].function
-
     def _begin_orders(self, plan: Plan, memories: Sequence[Memory]) -> None:
         for term, order in self.residual.orders.items():
             if order.begin(memories[term], plan.start, plan.end):
@@ -158,7 +123,7 @@ class System:
         if self._assembler is None:
             if residual.orders:
                 residual.lay_out()
-            self._assembler = Assembler(residual, self.data, self.comm, self._compiler_options)
+            self._assembler = Assembler(residual, self.data, self.comm)
         self.comm.disown(self._solvers)
         self._solvers = self.comm.branch()
         linear, order = self.is_linear, scheme.order
@@ -180,7 +145,8 @@ class System:
             linear_rtol=linear_rtol if linear else self._structure.newton_rtol(plan.rtol),
             work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
         )
-        self.single = single = LinearStep(setup) if linear else NonlinearStep(setup)
+        nonlinear = CondensedStep if residual.operands else NonlinearStep
+        self.single = single = LinearStep(setup) if linear else nonlinear(setup)
         if isinstance(single, LinearStep) and scheme.basis.stages == 1:
             self.problem = single
         else:
@@ -189,14 +155,14 @@ class System:
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
-        large = dof_count(self.u.function_space) >= SMALL_DOFS
+        large = self.space.size >= SMALL_DOFS
         fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
         suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
         return large and fading and suited
 
     def radau_in_reserve(self, plan: Plan) -> Scheme | None:
         """Return the scheme that may take over from BDF, if its stages can be afforded."""
-        dofs = dof_count(self.u.function_space)
+        dofs = self.space.size
         is_allowed = self.scheme_is_free and not (self.data.bounds or self._options.are_for_snes)
         is_affordable = (self.is_linear or dofs < SMALL_DOFS) and self.single.solver.ksp.direct
         if is_allowed and is_affordable and self.scheme.method == "BDF":
@@ -211,13 +177,48 @@ class System:
         """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""
         return self.data.is_singular_at(start, self.single.data_terms)
 
-    def values(self, function: fem.Function) -> Array:
-        """Return the owned entries of a function in the space of ``u``."""
-        return function.x.array[: self.owned]
-
-    def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
+    def fill(self, function: ProductFunction, values: Array, index: Index = slice(None)) -> None:
         """Set a ``function`` in the space of ``u`` from the ``values`` of some unknowns."""
         self.single.setup.assembler.fill(function, values, index)
+
+    def length_of(self, index: Index) -> int:
+        """Return how many entries of a vector an ``index`` takes on this rank."""
+        return len(range(self.length)[index] if isinstance(index, slice) else index)
+
+    def _index_of(self, components: frozenset[int]) -> Index:
+        """Return the entries of these ``components``. A slice saves copies of long operands."""
+        space, operands = self.space, list(self.residual.operands)
+        if len(components) == space.component_count + len(operands):
+            return slice(None)
+        if max(components, default=0) < space.component_count:
+            return space.dofs(components)
+        numbers = sorted(n for c in components if (n := c - space.component_count) >= 0)
+        if len(numbers) == len(components) == numbers[-1] + 1 - numbers[0]:
+            return slice(operands[numbers[0]].entries.start, operands[numbers[-1]].entries.stop)
+        points = (np.arange(self.length)[operands[n].entries] for n in numbers)
+        return np.concatenate([space.dofs(components), *points])
+
+    def _fields_and_atol(self, atol: Any) -> tuple[Fields, Array | None]:
+        """The components of a part that have a time derivative make one field, the rest another."""
+        residual, parts = self.residual, self.space.parts
+        split = [
+            (number, components)
+            for number, part in enumerate(parts)
+            for components in _split(part, residual.differential)
+        ]
+        sets, names = [each for _, each in split], [_name(self.u, parts[n], c) for n, c in split]
+        for component, operand in enumerate(residual.operands, self.space.component_count):
+            sets, names = [*sets, frozenset([component])], [*names, operand.name]
+        differential, inside = (
+            np.array([bool(components & acted_on) for components in sets])
+            for acted_on in (residual.differential, residual.evolving)
+        )
+        entries = list(map(self._index_of, sets))
+        fields = Fields(entries, differential, names.__getitem__, self.length, inside)
+        if atol is None:
+            return fields, None
+        given = _atol_of_parts(atol, parts)[[number for number, _ in split]]
+        return fields, np.append(given, [np.nan] * len(residual.operands))
 
     def _work(self, plan: Plan) -> Work:
         grid, linear = plan.grid, self.is_linear
@@ -234,8 +235,8 @@ def _split(part: Part, evolving: frozenset[int]) -> list[frozenset[int]]:
     return [components for components in (whole & evolving, whole - evolving) if components]
 
 
-def _name(u: fem.Function, part: Part, components: frozenset[int]) -> str:
-    name = "u" if u.name == "f" else u.name
+def _name(u: ProductFunction, part: Part, components: frozenset[int]) -> str:
+    name = u.name_of(part.unknown)
     if part.path:
         access = "".join(f".sub({number})" for number in part.path)
         name = f"part {'.'.join(map(str, part.path))} of {name} ({name}{access})"
@@ -246,7 +247,7 @@ def _name(u: fem.Function, part: Part, components: frozenset[int]) -> str:
 
 def _atol_of_parts(atol: Any, parts: list[Part]) -> Array:
     values = finite_array("atol", atol)
-    tops = [part.path[0] if part.path else 0 for part in parts]
+    tops = [p.unknown if parts[-1].unknown else (*p.path, 0)[0] for p in parts]
     if values.shape == (tops[-1] + 1,):  # one serves all that a nested part holds
         values = values[tops]
     if values.shape not in ((), (len(parts),)) or (values < 0).any():

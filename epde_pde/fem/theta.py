@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from epde_pde.checks import Array
+from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
 from epde_pde.lift.modes import Modes
@@ -33,7 +34,12 @@ class ThetaFields(list[fem.Function]):
     @classmethod
     def of(cls, system: System, trajectory: FullTrajectory, term: int, t: float) -> ThetaFields:
         """Return φ_j = start + y_j / (1 − θ_j) at the time ``t``, for a ``term``'s top modes."""
-        u, own = system.u, trajectory.origin.terms[term]
+        (u, *others), own = system.u, trajectory.origin.terms[term]
+        if others or max(system.residual.components[term]) >= system.space.component_count:
+            raise ValueError(
+                "theta_fields are functions like u, so they need a single unknown, and an operator "
+                "whose expressions are all linear in it."
+            )
         lift, sample = own.memory.lift, trajectory.sample(term, t)
         start = [own.origin(trajectory.origin.initial), *own.derivatives][-1]
         modes, rows = lift.levels[-1], np.eye(lift.size)[lift.rows[-1], None]
@@ -42,7 +48,7 @@ class ThetaFields(list[fem.Function]):
         def field(values: Array) -> fem.Function:
             function = fem.Function(u.function_space, name="phi")
             function.x.array[:] = u.x.array
-            system.fill(function, values, system.indices[term])
+            system.fill(ProductFunction(system.space, [function]), values, system.indices[term])
             return function
 
         phi = (start + (1 + rate) * y for rate, y in zip(modes.rates, values, strict=True))

@@ -14,7 +14,6 @@ from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, log
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.backend.parallel import one_blas_thread
-from epde_pde.fem.backend.spaces import dof_count
 from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
@@ -73,7 +72,7 @@ class FullTrajectory(Trajectory):
         """Return one at the ``origin``, or in the state that has these ``data``."""
         system.expect_full_steps(plan)
         parts = system.problem, origin.terms, origin.initial, system.norm, system.stats
-        setup = Setup(*parts, compressed=True, watched=system.shown)
+        setup = Setup(*parts, compressed=True, watched=system.shown.fields)
         integrator = origin.integrator(setup, plan, system.warned, costly=True)
         state = integrator.resumed(data) if data else integrator.start()
         return FullTrajectory(integrator, state, system, origin)
@@ -118,7 +117,7 @@ class FullTrajectory(Trajectory):
             return None
         vectors = sum(scheme.stored_vectors(memory.lift) for memory in state.memories)
         try:
-            check_memory(vectors * system.owned, vectors, system.comm)
+            check_memory(vectors * system.length, vectors, system.comm)
         except MemoryError:
             return None
         log.info("Radau of order %d takes over at t = %g, as %s", scheme.order, state.t, reason)
@@ -171,7 +170,8 @@ class ReducedTrajectory(FullTrajectory):
             terms.append(term._replace(operand=Entries(places[number], subspace.length)))
         initial = subspace.project(origin.initial)
         problem = ReducedStep(projection, terms, initial, plan.span)
-        setup = Setup(problem, terms, initial, projection.norm, system.stats, False, system.shown)
+        watched = system.shown.fields
+        setup = Setup(problem, terms, initial, projection.norm, system.stats, False, watched)
         integrator = origin.integrator(setup, plan, system.warned, costly=False)
         most_fill = _FILL_GROWTH * subspace.fill
         return cls(integrator, integrator.start(), system, origin, problem, places, most_fill)
@@ -290,11 +290,11 @@ def _projection(system: System, initial: Array) -> Projection:
     """Return the problem on a subspace that holds the ``initial`` values, or raise `Unsuited`."""
     assert isinstance(system.problem, LinearStep)
     sets = [*(system.norm.fields.entries or ()), *system.indices, system.data.boundary.dofs]
-    subspace = Subspace(sets, system.owned, 64 if system.data.may_move else 8, system.comm)
+    subspace = Subspace(sets, system.length, 64 if system.data.may_move else 8, system.comm)
     # Each term has a dense matrix over the coordinates of all fields, and each step reads them all.
     entries = (len(system.residual.terms) + 1) * subspace.length**2
-    if entries > MOST_VECTORS * dof_count(system.u.function_space):
+    if entries > MOST_VECTORS * system.space.size:
         raise Unsuited("with so many fields and terms, its matrices would outweigh its vectors")
-    check_memory(2 * (MOST_VECTORS * system.owned + entries), MOST_VECTORS, system.comm)
+    check_memory(2 * (MOST_VECTORS * system.length + entries), MOST_VECTORS, system.comm)
     subspace.absorb(initial)
     return Projection(system.problem, subspace)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,12 +11,33 @@ from dolfinx import fem
 from epde_pde.checks import Array
 from epde_pde.fem.backend.locating import locate
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import Part, geometry_nodes, interpolation_points, parts_of
+from epde_pde.fem.backend.spaces import (
+    Part,
+    geometry_nodes,
+    interpolation_points,
+    is_global,
+    owned_count,
+    parts_of,
+)
 from epde_pde.fem.io.cell_means import CellMeans
 
 # A point may lie outside the old mesh by this share of a cell, as one on a curved boundary does.
 _OUTSIDE = 0.1
 _INWARD = 1e-6  # of the way to its cell's centre; there a point sees one side of a jump
+
+
+def transfer_for(
+    source: fem.Function, target: fem.Function, comm: MpiCommunicator
+) -> Callable[[], None]:
+    """Return what sets ``target`` from the present values of ``source``."""
+    if not is_global(source.function_space):
+        return Transfer(source, target, comm)
+
+    def copy() -> None:
+        owned = source.x.array[: owned_count(source.function_space)]
+        target.x.array[:] = np.concatenate(comm.mpi.allgather(owned))[: len(target.x.array)]
+
+    return copy
 
 
 class Transfer:

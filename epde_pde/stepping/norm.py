@@ -26,6 +26,7 @@ class Fields(NamedTuple):
     differential: Array  # whether a time derivative acts on it
     name: Callable[[int], str]
     length: int
+    inside: Array | bool = False  # whether a time derivative acts on a function of it
 
     def names(self, chosen: Array) -> str:
         """Return the names of the first few fields that are ``chosen``."""
@@ -51,6 +52,12 @@ class ErrorNorm:
         local = [max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
         return self.comm.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN
 
+    def of_first(self, count: int, length: int) -> ErrorNorm:
+        """Return the norm of the first ``count`` fields, which fill a vector of this ``length``."""
+        entries, differential, name = self.fields[:3]
+        fields = Fields(entries and entries[:count], differential[:count], name, length)
+        return ErrorNorm(self.rtol, None, self.comm, fields)
+
     def sizes_by_row(self, rows: Array) -> Array:
         """Return the `sizes` of each row."""
         if self.fields.entries is None:
@@ -71,8 +78,8 @@ class ErrorNorm:
 class Scale(Node):
     """The size of each field so far, and with it the tolerance atol + rtol · size.
 
-    Without ``atol``, rtol · ``depth`` times the field's usual size stands in. That is its mean so
-    far or its initial size; its peak would be useless if the field is unbounded at a jump.
+    Where ``atol`` is None or NaN, rtol · ``depth`` times the field's usual size stands in. That is
+    its mean so far or its initial size; its peak would be useless if it is unbounded at a jump.
 
     Attributes
     ----------
@@ -154,4 +161,5 @@ class Scale(Node):
         return self._absolute_tolerance(self.usual)
 
     def _absolute_tolerance(self, usual: Array) -> float | Array:
-        return (self.norm.rtol * self.depth * usual if self.atol is None else self.atol) + TINY
+        own = self.norm.rtol * self.depth * usual
+        return (own if self.atol is None else np.where(np.isnan(self.atol), own, self.atol)) + TINY

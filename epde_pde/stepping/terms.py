@@ -13,6 +13,11 @@ from epde_pde.memories.memory import Memory
 Index = slice | Array
 
 
+def is_whole(index: Index) -> bool:
+    """Say whether ``index`` is the one that takes all entries, however many there are."""
+    return isinstance(index, slice) and index == slice(None)
+
+
 class Operand(ABC):
     """A vector x(t, u) of any length. Its methods take one u, or one for each stage in a row."""
 
@@ -46,7 +51,7 @@ class Entries(Operand):
     """Some entries of an unknown of this ``length``."""
 
     def __init__(self, index: Index, length: int) -> None:
-        self.index, self._length, self.is_unknown = index, length, isinstance(index, slice)
+        self.index, self._length, self.is_unknown = index, length, is_whole(index)
 
     def values(self, u: Array) -> Array:
         return u[..., self.index]

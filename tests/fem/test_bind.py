@@ -117,5 +117,5 @@ def test_what_has_no_value_is_refused():
         stepper.bind(Dt(u[0], 0.6))
     with pytest.raises(ValueError, match="a part of u"):
         stepper.bind(Dt(u[1], 0.5))
-    with pytest.raises(ValueError, match="no chain rule"):
+    with pytest.raises(ValueError, match="does not apply this operator to the expression"):
         stepper.bind(Dt(u[0] ** 2, 0.5))

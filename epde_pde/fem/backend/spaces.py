@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from epde_pde.checks import Array
-from epde_pde.stepping.terms import Index
 
 
 class Part(NamedTuple):
@@ -20,6 +19,7 @@ class Part(NamedTuple):
     space: fem.FunctionSpace
     path: tuple[int, ...]  # the arguments of sub() that lead to it
     components: range  # its places in the flattened value of the whole function
+    unknown: int = 0  # the number of that function, if there are several
 
     @property
     def element(self) -> Any:
@@ -43,12 +43,12 @@ class Part(NamedTuple):
         return np.flatnonzero(used[:owned])
 
 
-def parts_of(V: fem.FunctionSpace) -> list[Part]:
-    """Return the parts of ``V``; a space that is not mixed is its own only part."""
-    parts, first = [], 0
+def parts_of(V: fem.FunctionSpace, first: int = 0, unknown: int = 0) -> list[Part]:
+    """Return the parts of ``V``, with components from ``first`` on. It may be its only part."""
+    parts = []
     for space, path in _leaves(V, ()):
         size = math.prod(_value_shape(space))
-        parts.append(Part(space, path, range(first, first + size)))
+        parts.append(Part(space, path, range(first, first + size), unknown))
         first += size
     return parts
 
@@ -77,15 +77,17 @@ def owned_count(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
-def first_dof(V: fem.FunctionSpace) -> int:
-    """Return the global number of the first entry that this rank owns."""
-    return V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
+def is_global(V: fem.FunctionSpace) -> bool:
+    """Say whether a function in ``V`` has one value for the whole mesh."""
+    return getattr(V.ufl_element(), "is_real", False)
 
 
 def is_nodal(part: Part) -> bool:
     """Say whether each dof is a value at a point, and so has no orientation that a rank chooses."""
     element = part.space.element
-    return element.interpolation_ident and not element.needs_dof_transformations
+    return is_global(part.space) or (
+        element.interpolation_ident and not element.needs_dof_transformations
+    )
 
 
 def is_macro(element: Any) -> bool:
@@ -104,7 +106,7 @@ def interpolation_points(V: fem.FunctionSpace) -> Array:
 def place_of(u: fem.Function, dof: int) -> str:
     """Say, for an error message, where a local ``dof`` lies. One rank alone may ask."""
     V, domain = u.function_space, u.function_space.mesh
-    for part in parts_of(V):
+    for part in parts_of(V) if not is_global(V) else ():
         if len(found := np.argwhere(cell_dofs(part.space) == dof)):
             cell, slot = found[0]
             reference = interpolation_points(part.space)[slot // part.element.block_size]
@@ -145,9 +147,3 @@ def geometry_nodes(domain: mesh.Mesh) -> Array:
     """Return the geometry nodes of each local cell."""
     tables = getattr(domain.geometry, "dofmaps", None)  # a list from DOLFINx 0.11 on
     return tables[0] if isinstance(tables, list) else domain.geometry.dofmap
-
-
-def set_owned(function: fem.Function, values: Array, index: Index = slice(None)) -> None:
-    """Write these owned entries, and send them to the ranks that hold them as ghosts."""
-    function.x.array[: owned_count(function.function_space)][index] = values
-    function.x.scatter_forward()

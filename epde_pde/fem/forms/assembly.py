@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
-from dolfinx.fem import petsc
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count
+from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.backend.submeshes import mesh_of
+from epde_pde.fem.forms.blocks import BilinearForm, VectorForm, arguments_of
 from epde_pde.fem.forms.changes import inputs
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.kernels import with_own_rules, with_products
 from epde_pde.fem.forms.load import LoadForm
-from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual, weighted_sum
-from epde_pde.stepping.terms import Index
+from epde_pde.fem.forms.tangents import Tangents
+from epde_pde.stepping.terms import Index, is_whole
 
 
 class MatrixForm:
@@ -31,21 +32,18 @@ class MatrixForm:
         self,
         forms: Sequence[ufl.Form],
         domain: mesh.Mesh,
-        ties: Ties,
-        compiled: Callable[[ufl.Form], fem.Form],
+        compiled: Callable[[ufl.Form], BilinearForm],
     ) -> None:
-        self.forms, self._domain, self._ties = forms, domain, ties
-        self._weights = fem.Constant(domain, np.zeros(len(forms)))
-        total = weighted_sum(forms, self._weights)
-        self._compiled = None if total.empty() else compiled(total)
+        self.forms, self._weights = forms, fem.Constant(domain, np.zeros(len(forms)))
+        self._compiled = compiled(weighted_sum(forms, self._weights))
 
     def inputs(self, unknowns: Sequence[fem.Function] = ()) -> list[list[Any]]:
         """Return what each form depends on, apart from the ``unknowns``."""
-        return [inputs(form, self._domain, unknowns) for form in self.forms]
+        return [inputs(form, unknowns) for form in self.forms]
 
     def new_matrix(self) -> PETSc.Mat:
         """Return a matrix with the sparsity that all the sums share."""
-        matrix = self._ties.new_matrix(self._compiled)
+        matrix = self._compiled.new_matrix()
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         return matrix
 
@@ -53,7 +51,7 @@ class MatrixForm:
         """Set ``target`` to the sum with these ``weights``."""
         self._weights.value = weights
         target.zeroEntries()
-        petsc.assemble_matrix(target, self._compiled)
+        self._compiled.add_to(target)
         target.assemble()
 
     def block(self, target: PETSc.Mat, number: int) -> None:
@@ -64,70 +62,71 @@ class MatrixForm:
 class Assembler:
     """The equations F = b + L₀ u + Σ L_i d_i + N, after the ties in ``data`` have transformed them.
 
-    Ties make the dofs P x of the solvers' unknowns x, so a vector is Pᵀ F. ``options`` are for
-    `fem.form`.
+    Ties make the dofs P x of the solvers' unknowns x, so a vector is Pᵀ F.
 
     Attributes
     ----------
     load, linear, nonlinear
-        The forms of b, of the L_i and of N, which is None if there is no such term.
+        The forms of b, of the L_i and of N.
     jacobian
         Those of ∂F/∂u and of each ∂F/∂d_i.
+    tangents
+        What else a Jacobian needs, if there are operands at quadrature points.
     """
 
-    def __init__(
-        self, residual: Residual, data: MovingData, comm: MpiCommunicator, options: dict[str, Any]
-    ) -> None:
-        self._space = V = residual.u.function_space
-        self._ties, self._owned = data.ties, owned_count(V)
-        _check_ghost_cells(residual.form, V.mesh, comm)
+    def __init__(self, residual: Residual, data: MovingData, comm: MpiCommunicator) -> None:
+        self._space, self._ties, self._length = residual.space, data.ties, residual.length
+        self._options, self._is_linear = residual.operands.options, residual.is_linear
+        _check_ghost_cells(residual.form, comm)
 
-        def compiled(form: ufl.Form) -> fem.Form:
-            if not residual.is_linear:
-                form = with_products(with_own_rules(form))  # it is assembled again and again
-            return fem.form(form, **options)
+        def bilinear(form: ufl.Form) -> BilinearForm:
+            return BilinearForm(form, self._space, data.ties, self._compiled, comm)
 
-        load, linear, nonlinear = residual.parts()
-        self.load = LoadForm(load, data.may_move, V.mesh, comm, options)
-        self.linear = self.jacobian = MatrixForm(linear, V.mesh, data.ties, compiled)
-        self.nonlinear = None if nonlinear.empty() else compiled(nonlinear)
-        if self.nonlinear is not None:
-            self.jacobian = MatrixForm(residual.jacobians(), V.mesh, data.ties, compiled)
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        def vector(form: ufl.Form) -> VectorForm:
+            return VectorForm(form, self._space, data.ties, self._compiled)
 
-    def fill(self, function: fem.Function, values: Array, index: Index = slice(None)) -> None:
+        def plain(form: ufl.Form) -> VectorForm:
+            return VectorForm(form, self._space, data.ties, lambda f: fem.form(f, **self._options))
+
+        (load, linear, nonlinear), domain = residual.parts(), self._space.largest.mesh
+        self.load = LoadForm(load, data.may_move, domain, comm, plain)
+        self.linear = self.jacobian = MatrixForm(linear, domain, bilinear)
+        self.nonlinear = vector(nonlinear)
+        if not nonlinear.empty():
+            self.jacobian = MatrixForm(residual.jacobians(), domain, bilinear)
+        self.tangents = Tangents(residual, vector) if residual.operands else None
+
+    def fill(self, function: ProductFunction, values: Array, index: Index = slice(None)) -> None:
         """Set ``function`` from the ``values`` of some unknowns."""
-        owned = function.x.array[: self._owned]
-        owned[index] = values
+        if not is_whole(index):
+            values, some = function.values(self._length), values
+            values[index] = some
         if self._ties:
-            owned[:] = self._ties.expanded(owned)
-        function.x.scatter_forward()
+            dofs = self._space.owned
+            values = np.append(self._ties.expanded(values[:dofs]), values[dofs:])
+        function.set(values)
 
     def unknowns_of(self, values: Array) -> Array:
         """Return the unknowns that stand for a function with these owned ``values``."""
         return self._ties.merged(values)
 
-    def vector(self, form: fem.Form | None) -> Array:
-        """Return the owned entries of a linear ``form``, in an array that the next call reuses."""
-        return self._assembled(form, self._vector)
-
     def mass_times(self, values: Array) -> Array:
         """Return the L² products of a function that has these ``values`` with all others."""
         function, form = self._product
         self.fill(function, values)
-        return self._assembled(form, fem.Function(self._space).x).copy()
+        return form()
 
-    def _assembled(self, form: fem.Form | None, vector: la.Vector) -> Array:
-        vector.array[:] = 0
-        if form is not None:
-            fem.assemble_vector(vector.array, form)
-            vector.scatter_reverse(la.InsertMode.add)
-        return self._ties.folded(vector.array[: self._owned])
+    def _compiled(self, form: ufl.Form) -> fem.Form:
+        if not self._is_linear:
+            form = with_products(with_own_rules(form))  # it is assembled again and again
+        return fem.form(form, **self._options)
 
     @cached_property
-    def _product(self) -> tuple[fem.Function, fem.Form]:
-        function, test = fem.Function(self._space), ufl.TestFunction(self._space)
-        return function, fem.form(ufl.inner(function, test) * ufl.dx)
+    def _product(self) -> tuple[ProductFunction, VectorForm]:
+        function = ProductFunction.zero(self._space)
+        pairs = zip(function, arguments_of(self._space, 0), strict=True)
+        form = sum((ufl.inner(f, test) * ufl.dx for f, test in pairs), ufl.Form([]))
+        return function, VectorForm(form, self._space, self._ties, fem.form)
 
 
 def compiler_options(jit_options: Any, form_compiler_options: Any) -> dict[str, Any]:
@@ -139,12 +138,11 @@ def compiler_options(jit_options: Any, form_compiler_options: Any) -> dict[str, 
     return {name: dict(value) for name, value in options.items() if value}  # DOLFINx adds to them
 
 
-def _check_ghost_cells(form: ufl.Form, domain: Any, comm: MpiCommunicator) -> None:
+def _check_ghost_cells(form: ufl.Form, comm: MpiCommunicator) -> None:
     """Without ghost cells, the facets between two ranks would drop out of a dS integral."""
-    if comm.size == 1 or not form.integrals_by_type("interior_facet"):
-        return
-    topology = domain.topology
-    topology.create_entities(topology.dim - 1)
-    shares_facets = comm.any(topology.index_map(topology.dim - 1).num_ghosts)
-    if shares_facets and not comm.any(topology.index_map(topology.dim).num_ghosts):
-        raise ValueError("F has dS integrals; make the mesh with GhostMode.shared_facet.")
+    domains = dict.fromkeys(each.ufl_domain() for each in form.integrals_by_type("interior_facet"))
+    for topology in (mesh_of(domain).topology for domain in domains if comm.size > 1):
+        topology.create_entities(topology.dim - 1)
+        shares_facets = comm.any(topology.index_map(topology.dim - 1).num_ghosts)
+        if shares_facets and not comm.any(topology.index_map(topology.dim).num_ghosts):
+            raise ValueError("F has dS integrals; make the mesh with GhostMode.shared_facet.")

@@ -10,7 +10,8 @@ import ufl
 from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import cell_dofs, owned_count, place_of, standalone, unrolled
+from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.backend.spaces import cell_dofs, standalone, unrolled
 from epde_pde.fem.forms.changes import arrays_in
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.values import check_free_of, interpolator
@@ -86,18 +87,23 @@ class Boundary:
         What the steps hold: those dofs or their masters, and each tied dof at zero.
     """
 
-    def __init__(self, bcs: Any, u: fem.Function, ties: Ties) -> None:
+    def __init__(self, bcs: Any, u: ProductFunction, ties: Ties) -> None:
         single = isinstance(bcs, fem.DirichletBC | MovingCondition)
         self._bcs = [bcs] if single else list(bcs or ())
-        dofs = [_constrained(f"bcs[{number}]", bc, u) for number, bc in enumerate(self._bcs)]
-        joined = np.unique(np.concatenate([np.zeros(0, np.int32), *dofs]))
-        self._u, self._ties, self._owned = u, ties, owned_count(u.function_space)
-        self.dofs = self.given = joined[joined < self._owned]
+        self._u, self._ties, self._owned = u, ties, u.space.owned
+        arrays, self._places = u.snapshot(), []
+        for number, bc in enumerate(self._bcs):
+            unknown, dofs = _constrained(f"bcs[{number}]", bc, u)
+            own = u.space.ranges[unknown]
+            dofs = dofs[dofs < own.stop - own.start]
+            self._places.append((arrays[unknown], dofs, own.start + dofs))
+        entries = [np.zeros(0, np.int32), *(each[-1] for each in self._places)]
+        self.dofs = self.given = np.unique(np.concatenate(entries))
         if ties:
             self._counts = ties.folded(1.0 * np.isin(np.arange(self._owned), self.given))
             self.dofs = np.union1d(np.flatnonzero(self._counts), ties.dofs)
         self.values = np.zeros(len(self.dofs))
-        self._scratch = np.zeros_like(u.x.array)
+        self._scratch = np.zeros(self._owned)
         given = [bc.value for bc in self._bcs if isinstance(bc, MovingCondition)]
         self.calls_user = any(callable(g) and not isinstance(g, ufl.core.expr.Expr) for g in given)
 
@@ -111,18 +117,19 @@ class Boundary:
 
     def evaluate(self, t: float) -> None:
         """Read the conditions at the time ``t``. This needs no other rank."""
-        for bc in self._bcs:
+        for bc, (array, dofs, entries) in zip(self._bcs, self._places, strict=True):
             if isinstance(bc, MovingCondition):
-                bc.write(self._scratch, t)
+                bc.write(array, t)
             else:
-                bc.set(self._scratch)
+                bc.set(array)
+            self._scratch[entries] = array[dofs]
         self.values = self._scratch[self.dofs]
 
     def pass_to_masters(self) -> Array:
         """Make `values` follow the ties, and return what each `given` dof will then hold."""
         if not self._ties:
             return self.values
-        means = self._ties.folded(self._scratch[: self._owned]) / np.maximum(self._counts, 1)
+        means = self._ties.folded(self._scratch) / np.maximum(self._counts, 1)
         self.values = means[self.dofs]
         return self._ties.expanded(means)[self.given]
 
@@ -132,13 +139,13 @@ class Boundary:
         if gaps.max(initial=0.0) > 1e-6 * size:
             dof = self.given[gaps.argmax()]
             raise ValueError(
-                f"bcs give {self._scratch[dof]:.6g} at {place_of(self._u, dof)}, but another value "
+                f"bcs give {self._scratch[dof]:.6g} at {self._u.place_of(dof)}, but another value "
                 "at its periodic image. Make the boundary values periodic."
             )
 
 
-def _constrained(name: str, bc: Any, u: fem.Function) -> Array:
-    """Return the dofs of a condition, which DOLFINx would ignore if it were on another space."""
+def _constrained(name: str, bc: Any, u: ProductFunction) -> tuple[int, Array]:
+    """Return the unknown and the dofs of a condition. DOLFINx would ignore one on another space."""
     if isinstance(bc, MovingCondition):
         space, dofs = bc.space, bc.dofs
         check_free_of(u, name, bc.value)
@@ -146,9 +153,16 @@ def _constrained(name: str, bc: Any, u: fem.Function) -> Array:
         space, dofs = bc.function_space, bc.dof_indices()[0]
     else:
         raise TypeError(f"{name} must be made by dirichletbc, but is {bc!r}.")
-    if not u.function_space._cpp_object.contains(getattr(space, "_cpp_object", space)):
+    own = getattr(space, "_cpp_object", space)
+    unknowns = [n for n, V in enumerate(u.space.spaces) if V._cpp_object.contains(own)]
+    if len(unknowns) > 1:
+        raise ValueError(
+            f"{name} could be for {' or '.join(map(u.name_of, unknowns))}, which share a space. "
+            "Give each a space of its own, as with V.clone()."
+        )
+    if not unknowns:
         raise ValueError(
             f"{name} belongs to another space than u. Make it with u.function_space, or with a "
             "part of that such as u.function_space.sub(0)."
         )
-    return dofs
+    return unknowns[0], dofs

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, place_of, standalone
+from epde_pde.fem.backend.spaces import is_nodal, parts_of, standalone
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.values import check_free_of, interpolator
-from epde_pde.stepping.terms import Index
 
 _ROUNDING = 1e-12  # a value may pass its bound by this share of their sizes
 
@@ -24,18 +23,18 @@ class Bounds:
     """What the user gives as ``bounds``. `evaluate` brings the owned `low` and `high` to a time."""
 
     def __init__(self, bounds: Any, residual: Residual, ties: Ties) -> None:
-        self._u, V = residual.u, residual.u.function_space
-        self._ties, self._comm = ties, residual.comm
-        self._limits = np.outer([-math.inf, math.inf], np.ones(len(self._u.x.array)))
-        self.low, self.high = self._limits[:, : owned_count(V)]
+        self._u, self._ties, self._comm = residual.u, ties, residual.comm
+        self.low, self.high = limits = np.outer([-math.inf, math.inf], np.ones(self._u.space.owned))
         self._writers: list[Callable[[float], None]] = []
         self.given: list[Any] = []
         self.spaces: list[fem.FunctionSpace] = []  # that have a bound
-        for name, pair, space in _pairs("bounds", bounds, V):
-            for side, value, row in zip(("lower", "upper"), pair, self._limits, strict=True):
-                if value is not None:
-                    self.given.append(value)
-                    self._take(f"The {side} bound in {name}", value, space, row)
+        for number, (label, own) in enumerate(_of_each_unknown(bounds, len(self._u.functions))):
+            whole, rows = self._u.space.spaces[number], limits[:, self._u.space.ranges[number]]
+            for name, pair, space in _pairs(label, own, whole):
+                for side, value, row in zip(("lower", "upper"), pair, rows, strict=True):
+                    if value is not None:
+                        self.given.append(value)
+                        self._take(f"The {side} bound in {name}", value, whole, space, row)
 
     def __bool__(self) -> bool:
         return bool(self.spaces)
@@ -48,7 +47,7 @@ class Bounds:
             at = crossed[0]
             raise ValueError(
                 f"bounds must be (low, high) with low ≤ high, but are ({self.low[at]:g}, "
-                f"{self.high[at]:g}) at {place_of(self._u, at)} and t = {t:g}."
+                f"{self.high[at]:g}) at {self._u.place_of(at)} and t = {t:g}."
             )
 
     def join_images(self) -> None:
@@ -61,14 +60,17 @@ class Bounds:
             if len(crossed := np.flatnonzero(low > high + _ROUNDING * size)):
                 at = crossed[0]
                 raise ValueError(
-                    f"bounds leave no value at {place_of(self._u, at)} and its periodic images: "
+                    f"bounds leave no value at {self._u.place_of(at)} and its periodic images: "
                     f"one needs at least {low[at]:g}, and another at most {high[at]:g}."
                 )
         self.low[:], self.high[:] = low, np.maximum(low, high)
 
     def clipped(self, values: Array) -> Array:
         """Return the nearest owned ``values`` that keep the bounds, but for released dofs."""
-        return np.clip(values, self.low, self.high) if self.spaces else values
+        if not self.spaces:
+            return values
+        dofs = len(self.low)
+        return np.hstack([np.clip(values[..., :dofs], self.low, self.high), values[..., dofs:]])
 
     def release(self, dofs: Array) -> None:
         """Take the bounds from ``dofs`` whose values are set otherwise."""
@@ -83,28 +85,28 @@ class Bounds:
         if excess.max(initial=0.0) > _ROUNDING * np.abs(values).max(initial=0.0):
             at = excess.argmax()
             raise ValueError(
-                f"{what} is {values[at]:.12g} at {place_of(self._u, dofs[at])}, outside the bounds "
+                f"{what} is {values[at]:.12g} at {self._u.place_of(dofs[at])}, outside the bounds "
                 f"({low[at]:.12g}, {high[at]:.12g}). {mend}"
             )
 
-    def warn_of_impacts(self, inertial: Sequence[Index]) -> None:
+    def warn_of_impacts(self, inertial: Array) -> None:
         """Warn if any of the ``inertial`` dofs, which have a velocity, has a bound."""
         if not self.spaces:
             return
-        bounded = np.isfinite(self.low) | np.isfinite(self.high)
-        if self._comm.any(any(bounded[dofs].any() for dofs in inertial)):
+        if self._comm.any((np.isfinite(self.low) | np.isfinite(self.high))[inertial].any()):
             self._comm.warn(
                 "bounds act on a field with an order above 1, but no law says how it rebounds. "
                 "If it strikes one, the result depends on the steps. Put a contact force in the "
                 "form instead, such as k * max_value(-u, 0)**1.5."
             )
 
-    def _take(self, name: str, value: Any, V: fem.FunctionSpace, row: Array) -> None:
+    def _take(
+        self, name: str, value: Any, whole: fem.FunctionSpace, V: fem.FunctionSpace, row: Array
+    ) -> None:
         check_free_of(self._u, name, value)
-        whole = self._u.function_space
         self.spaces.append(V)
         if isinstance(value, fem.Function) and value.function_space == whole and V is whole:
-            self._writers.append(lambda t: np.copyto(row, value.x.array))
+            self._writers.append(lambda t: np.copyto(row, value.x.array[: len(row)]))
             return
         for part in parts_of(V):
             if not is_nodal(part):
@@ -114,13 +116,14 @@ class Bounds:
 
 def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable[[float], None]:
     own, places = standalone(V)
+    places = places[owned := places < len(row)]
     if isinstance(value, numbers.Real):  # which may be infinite
         return lambda t: row.put(places, float(value))
     interpolate = interpolator(name, value, function := fem.Function(own))
 
     def write(t: float) -> None:
         interpolate(t)
-        row[places] = function.x.array
+        row[places] = function.x.array[owned]
 
     return write
 
@@ -128,6 +131,17 @@ def _writer(name: str, value: Any, V: fem.FunctionSpace, row: Array) -> Callable
 def has_pairs(bounds: Any) -> bool:
     """Say whether ``bounds`` lists an entry for each part, and is not one (low, high) for all."""
     return isinstance(bounds, list | tuple) and any(isinstance(b, list | tuple) for b in bounds)
+
+
+def _of_each_unknown(bounds: Any, count: int) -> list[tuple[str, Any]]:
+    """Return the name and the entry of ``bounds`` for each of so many unknowns."""
+    if count == 1 or not has_pairs(bounds):
+        return [("bounds", bounds)] * count
+    if len(bounds) != count:
+        raise ValueError(
+            f"bounds must list a pair (low, high) or None for each of {count} unknowns."
+        )
+    return [(f"bounds[{number}]", own) for number, own in enumerate(bounds)]
 
 
 def _pairs(name: str, bounds: Any, V: fem.FunctionSpace) -> Iterator[tuple[str, Any, Any]]:

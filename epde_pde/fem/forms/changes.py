@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from epde_pde.checks import Array
@@ -50,20 +50,24 @@ class ChangeDetector:
         return [bool(flag) for flag in self._comm.maximum(flags)]
 
 
-def inputs(form: ufl.Form, domain: mesh.Mesh, unknowns: Collection[Any] = ()) -> list[Any]:
+def inputs(form: ufl.Form, unknowns: Collection[Any] = ()) -> list[Any]:
     """Return all that the assembled ``form`` depends on, apart from ``unknowns``."""
-    if form.empty():
-        return []
-    return [domain, *form.constants(), *(c for c in form.coefficients() if c not in unknowns)]
+    domains = dict.fromkeys(integral.ufl_domain() for integral in form.integrals())
+    return [*domains, *data_in(form, unknowns)]
+
+
+def data_in(x: Any, unknowns: Collection[Any] = ()) -> list[Any]:
+    """Return the constants and functions in a form or an expression, apart from ``unknowns``."""
+    return [*extract_constants(x), *(c for c in extract_coefficients(x) if c not in unknowns)]
 
 
 def values_of(source: Any) -> Array:
     """Return numbers that change when a function, a mesh or a constant does."""
     if isinstance(source, fem.Function):
         return source.x.array
-    if isinstance(source, mesh.Mesh):
+    if isinstance(source, ufl.Mesh):
         # Coordinates are all of one size, so weighted sums show a move, at a quarter of the cost.
-        flat = source.geometry.x.ravel()
+        flat = source.ufl_cargo().geometry.x.ravel()
         whole = len(flat) - len(flat) % len(_WEIGHTS)
         return np.append(flat[:whole].reshape(-1, len(_WEIGHTS)) @ _WEIGHTS, flat[whole:])
     return np.asarray(source.value)
@@ -73,4 +77,4 @@ def arrays_in(value: Any) -> list[Array]:
     """Return the values of the constants and functions in a ``value``, if that is UFL."""
     if not isinstance(value, ufl.core.expr.Expr):
         return []
-    return [values_of(each) for each in (*extract_constants(value), *extract_coefficients(value))]
+    return [values_of(each) for each in data_in(value)]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import compress
 from typing import Any
 from weakref import proxy
 from zlib import crc32
@@ -14,9 +16,12 @@ from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.forms.boundary import Boundary
 from epde_pde.fem.forms.bounds import Bounds
-from epde_pde.fem.forms.changes import ChangeDetector, arrays_in, inputs, values_of
+from epde_pde.fem.forms.changes import ChangeDetector, arrays_in, data_in, values_of
 from epde_pde.fem.forms.periodic import Ties
 from epde_pde.fem.forms.residual import Residual
+
+# Shares of the span that lie on no simple period of the data, and its ends.
+_TRIAL_TIMES = np.sort(np.append(np.arange(8) * (5**0.5 - 1) / 2 % 1, 1.0))
 
 
 class MovingData:
@@ -46,15 +51,45 @@ class MovingData:
             raise TypeError(f"update must be a function update(now), not {update!r}.")
         self.boundary, self.bounds = Boundary(bcs, residual.u, ties), Bounds(bounds, residual, ties)
         self.ties, self._residual = ties, residual
-        self._t, self._update, self._comm = t, update, comm
-        reads_t = t is not None and (any(map(self._is_clock, self._arrays())) or self.bounds)
-        self.may_move = bool(reads_t) or update is not None or self.boundary.calls_user
-        self._frozen = ChangeDetector([residual.frozen], comm) if residual.frozen else None
+        self.t, self._update, self._comm = t, update, comm
+        self.is_updated = update is not None
+        self._take_stock()
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
         this = proxy(self)  # with no cycle, a dropped stepper frees its memory at once
         for order in residual.orders.values():
             order.move_to = lambda now: this.move_to(now)
         self.reset()
+
+    def try_update(self, start: float, end: float) -> None:
+        """Find the data in linear operands that ``update`` moves, as those need their own history.
+
+        It is called at a few times, and all data are then put back.
+        """
+        residual = self._residual
+        if self._update is None or not residual.frozen:
+            return
+        arrays = [each for each in self._arrays() if each.flags.writeable]
+        arrays += [*map(values_of, residual.frozen), *(each.x.array for each in residual.u)]
+        domains = [V.mesh.geometry.x for V in residual.space.spaces]
+        saved = [(array, array.copy()) for array in (*arrays, *domains)]
+        changes = ChangeDetector([[each] for each in residual.frozen], self._comm)
+        moves = []
+        for turn, time in enumerate(start + (end - start) * _TRIAL_TIMES):
+            self.set_clock(time)
+            with suppress(Exception), np.errstate(all="ignore"):  # the run would meet it again
+                self._update(float(time))
+            moves.append(changes.changed(turn))
+        for array, values in saved:
+            array[...] = values
+        if moving := list(compress(residual.frozen, np.any(moves[1:], axis=0))):
+            residual.classify(moving)
+            self._take_stock()
+
+    def _take_stock(self) -> None:
+        frozen, holds_t = self._residual.frozen, any(map(self._is_clock, self._arrays()))
+        reads_t = self.t is not None and (holds_t or self.bounds)
+        self.may_move = bool(reads_t) or self._update is not None or self.boundary.calls_user
+        self._frozen = ChangeDetector([frozen], self._comm) if frozen else None
 
     def reset(self) -> None:
         """Begin a run, in which the coefficients inside a `Dt` may have other values."""
@@ -91,7 +126,7 @@ class MovingData:
                 self._update(now)
             self.bounds.evaluate(now)
         self.bounds.join_images()
-        values = self.ties.expanded(values)
+        values = self.ties.expanded(values[: len(self.bounds.low)])
         with self._comm.together():
             self.bounds.check(what, values[dofs], dofs, "Give the bounds that its run had.")
 
@@ -103,14 +138,15 @@ class MovingData:
     def _arrays(self) -> list[Array]:
         """Return the values of all constants and functions in the form, conditions and bounds."""
         residual = self._residual
-        sources = inputs(residual.form, residual.u.function_space.mesh, residual.unknowns)[1:]
+        forms = residual.form, *(x.expression for x in residual.operands)
+        sources = [each for form in forms for each in data_in(form, residual.functions)]
         sources += [each for order in residual.orders.values() for each in order.inputs]
         in_bounds = [array for bound in self.bounds.given for array in arrays_in(bound)]
         return [*map(values_of, sources), *self.boundary.data(), *in_bounds]
 
     def _is_clock(self, array: Array) -> bool:
         """DOLFINx's conditions keep only the C++ side of ``t``, so it is known by its memory."""
-        return self._t is not None and np.may_share_memory(array, self._t.value)
+        return self.t is not None and np.may_share_memory(array, self.t.value)
 
     def note_user_turn(self) -> None:
         """Note that the user's code has run."""
@@ -118,8 +154,8 @@ class MovingData:
 
     def set_clock(self, now: float) -> None:
         """Set the constant ``t`` alone."""
-        if self._t is not None:
-            self._t.value = now
+        if self.t is not None:
+            self.t.value = now
 
     def move_to(self, now: float) -> None:
         """Bring everything to the time ``now``."""
@@ -142,8 +178,8 @@ class MovingData:
         changed = self._frozen and self._frozen.changed(self.user_turns, not self._started)[0]
         if changed and self._started:
             raise ValueError(
-                "A coefficient inside Dt has changed, but a fractional operator has no product "
-                "rule. Move it out of Dt or It, or make the product a field of a mixed space."
+                "A coefficient inside Dt has changed, but it was taken for fixed when the run "
+                "began. Write it as an expression in t, or let update= move it from the start."
             )
         self._started, self._state = True, (now, self.user_turns)
 
@@ -151,7 +187,7 @@ class MovingData:
         """Make the boundary values agree with the ties and the bounds, or refuse them."""
         boundary, held = self.boundary, self.boundary.pass_to_masters()
         self.bounds.join_images()
-        sizes = [np.abs(values).max(initial=0.0) for values in (held, self._residual.u.x.array)]
+        sizes = [np.abs(values).max(initial=0.0) for values in (held, self._residual.u.values())]
         size = self._comm.maximum(np.array(sizes)).max()
         with self._comm.together():
             boundary.check_periodic(held, size)

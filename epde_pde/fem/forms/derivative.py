@@ -26,10 +26,10 @@ class TimeOperator(ufl.Coefficient):
     def __new__(cls, *args: Any, **kwargs: Any) -> TimeOperator:
         return object.__new__(cls)  # Coefficient's own would take the operand for a space
 
-    def __init__(self, expression: Any, alpha: Order) -> None:
+    def __init__(self, expression: Any, alpha: Order = 1) -> None:
         self.operand, is_expression = _checked_operand(self.name, expression), _is_expression(alpha)
         self.order = _checked_order(alpha) if is_expression else operator_of(alpha)
-        domain = extract_coefficients(expression)[0].ufl_function_space().ufl_domain()
+        domain = _domains(expression)[0]
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
         element = basix.ufl.element("Lagrange", cell, 1, shape=expression.ufl_shape or None)
@@ -60,20 +60,21 @@ class TimeOperator(ufl.Coefficient):
 
 
 class Dt(TimeOperator):
-    """The fractional time derivative of ``expression``, for use in a UFL residual.
+    """The fractional or ordinary time derivative of ``expression``, for use in a UFL residual.
 
     For 0 < α < 1 it is Caputo's,  D^α u(t) = ∫₀ᵗ (t − s)^(−α) u'(s) ds / Γ(1 − α).
 
     Parameters
     ----------
     expression
-        The unknown ``u``, a part of it from `ufl.split`, or anything linear in it such as
-        ``grad(u)``.
+        Any scalar or tensor in the unknowns, their gradients, x, t and data. Unless it is linear
+        in the unknowns with fixed factors, its own history is kept at the quadrature points.
     alpha
-        An order in (0, 2], or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``. An order in a
-        `fem.Constant`, or in an expression like ``1 - alpha``, is read when a run begins. So
-        `TimeStepper.reset` can try another. An order in (0, 1] may also be a `fem.Function`, or a
-        UFL expression in x and t. The formula then holds at each point, with α as it is at time t.
+        An order in (0, 2], by default 1, or an operator such as ``Caputo(0.3) + Tempered(0.8, 1)``.
+        An order in a `fem.Constant`, or in an expression like ``1 - alpha``, is read when a run
+        begins. So `TimeStepper.reset` can try another. An order in (0, 1] may also be a
+        `fem.Function`, or a UFL expression in x and t. The formula then holds at each point, with α
+        as it is at time t.
 
     Examples
     --------
@@ -82,6 +83,7 @@ class Dt(TimeOperator):
     >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
     >>> u, v = fem.Function(V), ufl.TestFunction(V)
     >>> F = (Dt(u, 0.5) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    >>> F = (Dt(ufl.exp(u)) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     """
 
     @property
@@ -93,7 +95,7 @@ class Dt(TimeOperator):
 class It(TimeOperator):
     """The fractional integral of ``expression``: ∫₀ᵗ s^(a−1) expression(t − s) ds / Γ(a).
 
-    ``expression`` is linear in the unknown, as for `Dt`. ``a`` is an order in (0, 2], a
+    ``expression`` is anything that `Dt` takes. ``a`` is an order in (0, 2], a
     `fem.Constant`, or an operator; the integral is then its inverse.
 
     Examples
@@ -212,13 +214,19 @@ def _checked_operand(name: str, expression: Any) -> Any:
             f"{name} cannot be nested, because Caputo derivatives do not add their orders. Give "
             f"the order in one {name}, or make the inner term a field of a mixed space."
         )
-    if not coefficients:
+    if not _domains(expression):
         raise ValueError(
-            f"{name} must act on the unknown u, but its expression holds no fem.Function."
+            f"{name} must act on the unknown u or on data, but its expression holds only numbers."
         )
     if expression.ufl_free_indices:
         raise ValueError(f"{name} cannot act on a free index; write {name}(u, alpha)[i].")
     return expression
+
+
+def _domains(expression: Any) -> list[ufl.Mesh]:
+    fields = *extract_coefficients(expression), *extract_type(expression, ufl.SpatialCoordinate)
+    constants = extract_constants(expression)
+    return [*map(ufl.domain.extract_unique_domain, fields), *(c.ufl_domain() for c in constants)]
 
 
 def _literal(constant: fem.Constant) -> Any:

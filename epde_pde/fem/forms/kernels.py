@@ -43,7 +43,7 @@ def with_own_rules(form: ufl.Form) -> ufl.Form:
         return form
     integrals = []
     for integral in form.integrals():
-        terms = list(_terms(integral.integrand()))
+        terms = list(terms_of_sum(integral.integrand()))
         if integral.metadata() or not all(map(is_polynomial, terms)):
             return form
         for term in terms:
@@ -52,14 +52,15 @@ def with_own_rules(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _terms(integrand: Any) -> Iterator[Any]:
+def terms_of_sum(integrand: Any) -> Iterator[Any]:
+    """Yield the terms that an ``integrand`` adds up."""
     if isinstance(integrand, classes.Sum):
         for operand in integrand.ufl_operands:
-            yield from _terms(operand)
+            yield from terms_of_sum(operand)
     elif isinstance(integrand, classes.Product):
         one, other = integrand.ufl_operands
         factor, rest = (one, other) if _is_number(one) else (other, one)
-        yield from (factor * t for t in _terms(rest)) if _is_number(factor) else [integrand]
+        yield from (factor * t for t in terms_of_sum(rest)) if _is_number(factor) else [integrand]
     else:
         yield integrand
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import basix
 import numpy as np
@@ -32,7 +31,7 @@ class LoadForm:
         may_move: bool,
         domain: mesh.Mesh,
         comm: MpiCommunicator,
-        options: dict[str, Any],
+        compiled: Callable[[ufl.Form], Callable[[], Array]],
     ) -> None:
         terms = by_uniform_factors(form) if may_move else {1.0: form}
         terms = {factor: term for factor, term in terms.items() if not term.empty()}
@@ -40,9 +39,9 @@ class LoadForm:
         self._weights = fem.Constant(domain, np.ones(len(terms) or 1))
         factors = ufl.as_vector([*terms, 1.0])
         constants = ufl.algorithms.analysis.extract_constants(factors)
-        self.inputs = [*(inputs(term, domain) for term in terms.values()), constants]
+        self.inputs = [*(inputs(term) for term in terms.values()), constants]
         total = weighted_sum([*terms.values()], self._weights)
-        self._form = fem.form(total, **options) if terms else None
+        self._form = compiled(total)
         point = basix.geometry(domain.basix_cell())[:1]
         self._factors = fem.Expression(factors, point, comm=domain.comm) if constants else None
 
@@ -55,14 +54,14 @@ class LoadForm:
         values = self._factors.eval(self._domain, cells).ravel()[:count] if len(cells) else -np.inf
         return self._comm.maximum(np.fmin(values, np.full(count, np.inf)))  # MPI could lose a NaN
 
-    def with_weights(self, weights: Array) -> fem.Form | None:
-        """Return the compiled form, whose terms now have these ``weights``."""
+    def assembled(self, weights: Array) -> Array:
+        """Return the sum of the terms with these ``weights``."""
         self._weights.value[: len(weights)] = weights
-        return self._form
+        return self._form()
 
 
 class Load:
-    """Follows a ``form``, which ``assemble`` turns into a vector.
+    """Follows a ``form``, as a vector of this ``length``.
 
     Each term is assembled once. Those that then change all the same are assembled as one.
 
@@ -72,16 +71,14 @@ class Load:
         The b_i and f_i. A vector is replaced when it changes.
     """
 
-    def __init__(
-        self, form: LoadForm, assemble: Callable[[fem.Form | None], Array], comm: MpiCommunicator
-    ) -> None:
-        self._form, self._assemble, self._comm = form, assemble, comm
+    def __init__(self, form: LoadForm, length: int, comm: MpiCommunicator) -> None:
+        self._form, self._comm = form, comm
         self._changes = ChangeDetector(form.inputs, comm)
         self._moves = np.zeros(len(form.inputs) - 1, bool)
         self._stored: dict[int, Array] = {}  # by term, and under −1 for all that move
         self.vectors: list[Array] = []
         self.factors: Array = np.zeros(0)
-        self._moving_factors, self._zero = self.factors, np.broadcast_to(0.0, len(assemble(None)))
+        self._moving_factors, self._zero = self.factors, np.broadcast_to(0.0, length)
         self._total: Array | None = None
 
     def forget(self) -> None:
@@ -101,9 +98,9 @@ class Load:
         is_new = any(changed) or not np.array_equal(factors[moves], self._moving_factors)
         for key, own in weights.items():
             if key not in stored or (key < 0 and is_new):
-                vector = self._assemble(self._form.with_weights(own))
+                vector = self._form.assembled(own)
                 if key not in stored or self._comm.any(not np.array_equal(vector, stored[key])):
-                    stored = stored | {key: vector.copy()}
+                    stored = stored | {key: vector}
                 assemblies += 1
         self._stored, self._moves = {key: stored[key] for key in weights}, moves
         self._moving_factors = factors[moves]

@@ -8,7 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.submeshes import mesh_of
 
 # For each type of integral: its measure, what that runs over, and their codimension.
 _MEASURES = {
@@ -18,17 +20,19 @@ _MEASURES = {
 }
 
 
-def check_measures(domain: mesh.Mesh, form: ufl.Form, comm: MpiCommunicator) -> None:
-    """Refuse tags that do not fit ``domain``, and warn of a term that covers nothing.
+def check_measures(form: ufl.Form, comm: MpiCommunicator) -> None:
+    """Refuse tags that do not fit their mesh, and warn of a term that covers nothing.
 
     This is collective.
     """
     tagged = {
-        (each.integral_type(), each.subdomain_id(), id(data := each.subdomain_data())): data
+        (each.ufl_domain(), each.integral_type(), each.subdomain_id(), id(data)): data
         for each in form.integrals()
-        if each.integral_type() in _MEASURES and each.ufl_domain() == domain.ufl_domain()
+        for data in [each.subdomain_data()]
+        if each.integral_type() in _MEASURES
     }
-    for (kind, tag, _), data in tagged.items():
+    for (own, kind, tag, _), data in tagged.items():
+        domain = mesh_of(own)
         if isinstance(tag, str):  # "everywhere", which reads no tags
             continue
         measure, entity, codimension = _MEASURES[kind]
@@ -45,15 +49,15 @@ def check_measures(domain: mesh.Mesh, form: ufl.Form, comm: MpiCommunicator) -> 
         else:
             if comm.any(not _has_same_cells(data.topology, domain.topology)):
                 raise ValueError(
-                    f"The subdomain_data of {name} are tags of another mesh than u's. Make them "
-                    "on that of u, with meshtags or read_mesh."
+                    f"The subdomain_data of {name} are tags of another mesh than its own. Make "
+                    "them on that of u, with meshtags or read_mesh."
                 )
             if data.dim != dim:
                 raise ValueError(
                     f"The subdomain_data of {name} tag entities of dimension {data.dim}. Give "
                     f"it the tags of the {entity}s, which have dimension {dim}."
                 )
-            found = _covers_any(domain, kind, data, tag)
+            found = len(entities_of(domain, kind, data, tag)) > 0
         if not comm.any(found):
             comm.warn(
                 f"{name} covers nothing, so its term is left out: no {entity} has the tag {tag} "
@@ -69,13 +73,15 @@ def _has_same_cells(one: Any, other: Any) -> bool:
     )
 
 
-def _covers_any(domain: mesh.Mesh, kind: str, tags: Any, tag: int) -> bool:
-    """Say whether an entity that this rank owns has the ``tag``, and suits this ``kind``."""
-    topology, entities = domain.topology, tags.find(tag)
+def entities_of(domain: mesh.Mesh, kind: str, tags: Any, tag: int | str) -> Array:
+    """Return the owned cells or facets that have the ``tag``, and suit this ``kind``."""
+    topology, dim = domain.topology, domain.topology.dim - _MEASURES[kind][2]
+    topology.create_entities(dim)
+    owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+    owned = owned if isinstance(tag, str) else np.intersect1d(owned, tags.find(tag))
     if kind == "cell":
-        return len(entities) > 0
-    topology.create_entities(tags.dim)
-    topology.create_connectivity(tags.dim, topology.dim)
-    owned = entities[entities < topology.index_map(tags.dim).size_local]
-    outside = np.isin(owned, mesh.exterior_facet_indices(topology))
-    return bool((outside == (kind == "exterior_facet")).any())
+        return owned
+    topology.create_connectivity(dim, topology.dim)
+    return owned[
+        np.isin(owned, mesh.exterior_facet_indices(topology)) == (kind == "exterior_facet")
+    ]

@@ -55,7 +55,7 @@ class OrderField:
     def __init__(
         self, alpha: Any, domain: Any, t: fem.Constant | None, updated: bool, comm: MpiCommunicator
     ) -> None:
-        self.alpha, self._domain, self._t, self._comm = alpha, domain, t, comm
+        self.alpha, self.domain, self._t, self._comm = alpha, domain, t, comm
         self.inputs = [*extract_constants(alpha), *extract_coefficients(alpha)]
         self._updated = updated and any(each is not t for each in self.inputs)
         self.moves = self._updated or any(each is t for each in self.inputs)
@@ -95,9 +95,9 @@ class OrderField:
     def expression_at(self, points: Array) -> fem.Expression:
         """Return the order at reference ``points``. A condition on x is read inside the cell."""
         if extract_type(self.alpha, ufl.classes.Conditional):
-            middle = basix.geometry(self._domain.basix_cell()).mean(axis=0)
+            middle = basix.geometry(self.domain.basix_cell()).mean(axis=0)
             points = points + _INSIDE * (middle - points)
-        return fem.Expression(self.alpha, points, comm=self._domain.comm)
+        return fem.Expression(self.alpha, points, comm=self.domain.comm)
 
     def begin(self, memory: Memory, start: float, end: float) -> bool:
         """Read the order for a run with this ``memory``. Say whether the layout had to change."""
@@ -158,7 +158,7 @@ class OrderField:
             values = self._values()[:, : self._regular]
         moments = [np.ones(len(values))]
         if self.in_space:
-            centres = self._domain.geometry.x[geometry_nodes(self._domain)[: len(values)]].mean(1)
+            centres = self.domain.geometry.x[geometry_nodes(self.domain)[: len(values)]].mean(1)
             high, low = self._comm.maximum(np.array([centres, -centres]).max(1, initial=-np.inf))
             moments += [*(1 + (centres + low) / (high + low).max()).T]
         sums = self._comm.sum(np.array(moments) @ values.mean(axis=1))
@@ -179,7 +179,7 @@ class OrderField:
 
     def _lattice(self) -> Array:
         """Return points that are the same however a cell is numbered."""
-        cell = self._domain.basix_cell()
+        cell = self.domain.basix_cell()
         middle = basix.geometry(cell).mean(axis=0, keepdims=True)
         if not self.degree and not self._holds_x:
             return middle
@@ -189,8 +189,8 @@ class OrderField:
         """Return the samples of each owned cell, or else one number."""
         if not self.in_space:
             return np.full((1, 1), number_of(self.alpha))
-        count = self._domain.topology.index_map(self._domain.topology.dim).size_local
-        values = self._expression.eval(self._domain, np.arange(count, dtype=np.int32))
+        count = self.domain.topology.index_map(self.domain.topology.dim).size_local
+        values = self._expression.eval(self.domain, np.arange(count, dtype=np.int32))
         return values.reshape(count, len(self._points))
 
     def _checked_spread(self, now: float) -> Spread:
@@ -201,7 +201,7 @@ class OrderField:
                 cell, point = np.unravel_index(worst, checked.shape)
                 where = f" at t = {now:.6g}"
                 if self.in_space:
-                    where += f" and {place_in(self._domain, int(cell), self._points[point])}"
+                    where += f" and {place_in(self.domain, int(cell), self._points[point])}"
                 raise order_out_of_range(values[cell, point], where)
         return self._spread_of(values)
 

@@ -7,12 +7,12 @@ Dirichlet condition, and it gets its master's value only when a `fem.Function` i
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -20,13 +20,12 @@ from scipy.spatial import KDTree
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.backend.spaces import (
     Part,
     cell_dofs,
-    first_dof,
     is_nodal,
     owned_count,
-    parts_of,
     standalone,
 )
 from epde_pde.fem.forms.faces import OuterFacets
@@ -64,22 +63,22 @@ class Ties:
         """Return, in each dof, the greatest of ``values`` among its images."""
         return values
 
-    def new_matrix(self, form: fem.Form) -> PETSc.Mat:
-        """Return a matrix in which DOLFINx assembles ``form`` with its ties."""
-        return petsc.create_matrix(form)
+    def masters_of(self, numbers: Array) -> Array:
+        """Return these global ``numbers`` of dofs, with that of its master for each tied one."""
+        return numbers
 
     def __bool__(self) -> bool:
         return bool(len(self.translations))
 
 
 class PeriodicTies(Ties):
-    """The ties that some ``translations`` make in ``V``."""
+    """The ties that some ``translations`` make in a ``space``."""
 
-    def __init__(self, V: fem.FunctionSpace, translations: Array, comm: MpiCommunicator) -> None:
-        self.translations, self._space, self._comm = translations, V, comm
+    def __init__(self, space: ProductSpace, translations: Array, comm: MpiCommunicator) -> None:
+        self.translations, owned = translations, space.owned
         in_space = np.pad(translations, ((0, 0), (0, 3 - translations.shape[1])))
-        self._tied, self._masters = _classes(V, in_space, comm)
-        first, owned = first_dof(V), owned_count(V)
+        self._tied, self._masters = _classes(space, in_space, comm)
+        first = comm.mpi.scan(owned) - owned
         own = (self._tied >= first) & (self._tied < first + owned)
         self.dofs = self._tied[own] - first
         self._whole = comm.own(PETSc.Vec().createMPI((owned, None), comm=comm.mpi))
@@ -87,8 +86,7 @@ class PeriodicTies(Ties):
         masters = self._masters[own].astype(PETSc.IntType)
         sources = comm.own(PETSc.IS().createGeneral(masters, comm=PETSc.COMM_SELF))
         self._scatter = comm.own(PETSc.Scatter().create(self._whole, sources, self._copies, None))
-        self._volumes = _volumes_around_dofs(V)
-        self._patterns: dict[fem.Form, PETSc.Mat] = {}
+        self._volumes = np.concatenate([*map(_volumes_around_dofs, space.spaces)])
 
     def expanded(self, values: Array) -> Array:
         self._whole.array_w[:] = result = values.copy()
@@ -117,35 +115,16 @@ class PeriodicTies(Ties):
         )
         return self.expanded(self._whole.array_r.copy())
 
-    def new_matrix(self, form: fem.Form) -> PETSc.Mat:
-        """Its map from local to global dofs leads to the masters, so ties cost no time."""
-        if form not in self._patterns:
-            self._patterns[form] = self._comm.own(self._pattern_of(form))
-        return self._patterns[form].duplicate()
-
-    def _pattern_of(self, form: fem.Form) -> PETSc.Mat:
-        V, block = self._space, self._space.dofmap.index_map_bs
-        nodes, comm = V.dofmap.index_map, V.mesh.comm
-        plain = np.append(np.arange(*nodes.local_range), nodes.ghosts)
-        tied, places = plain.copy(), np.searchsorted(self._tied, block * plain)
-        moved = np.isin(block * plain, self._tied)
-        tied[moved] = self._masters[places[moved]] // block
-        matrix = PETSc.Mat().create(comm)
-        matrix.setSizes([(owned_count(V), None)] * 2, block)
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setUp()  # with no preallocation, PETSc gathers the entries in a hash table
-        for numbers in (plain, tied):  # the first gives the tied dofs a diagonal
-            mapping = PETSc.LGMap().create(numbers.astype(PETSc.IntType), block, comm)
-            matrix.setLGMap(mapping, mapping)
-            mapping.destroy()
-            petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
-        return matrix
+    def masters_of(self, numbers: Array) -> Array:
+        result, moved = numbers.copy(), np.isin(numbers, self._tied)
+        result[moved] = self._masters[np.searchsorted(self._tied, numbers[moved])]
+        return result
 
 
-def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommunicator) -> Ties:
+def ties_for(periodic: Any, form: ufl.Form, space: ProductSpace, comm: MpiCommunicator) -> Ties:
     """Return the ties for a user's ``periodic``, if they can make ``form`` periodic."""
-    dim, translations = V.mesh.geometry.dim, finite_array("periodic", _or_empty(periodic))
+    dim = space.largest.mesh.geometry.dim
+    translations = finite_array("periodic", _or_empty(periodic))
     if not translations.size:
         return Ties()
     translations = np.atleast_2d(translations)
@@ -159,7 +138,7 @@ def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommu
             f"periodic must list translations of {dim} component(s), such as {example}; "
             f"got {periodic!r}."
         )
-    parts = parts_of(V)
+    parts = space.parts
     for part in filter(_reaches_facets, parts):
         if not is_nodal(part):
             raise ValueError(
@@ -172,7 +151,7 @@ def ties_for(periodic: Any, form: ufl.Form, V: fem.FunctionSpace, comm: MpiCommu
             "periodic ties the dofs on the boundary, so it joins neither discontinuous elements "
             "nor integrals over all of dS. Use continuous Lagrange elements, without such terms."
         )
-    return PeriodicTies(V, translations[:, :dim], comm)
+    return PeriodicTies(space, translations[:, :dim], comm)
 
 
 def _or_empty(periodic: Any) -> Any:
@@ -187,17 +166,21 @@ def _reaches_facets(part: Part) -> bool:
 
 
 def _classes(
-    V: fem.FunctionSpace, translations: Array, comm: MpiCommunicator
+    space: ProductSpace, translations: Array, comm: MpiCommunicator
 ) -> tuple[Array, Array]:
     """Return all tied dofs in order, and their masters, which do not depend on the partition."""
-    boundary, links, levels = OuterFacets(V.mesh, comm), [], []
-    spaces = [standalone(part.space) for part in filter(_reaches_facets, parts_of(V))]
-    for number, translation in enumerate(translations):
+    parts, numbers = list(filter(_reaches_facets, space.parts)), space.global_numbers()
+    meshes = dict.fromkeys(part.space.mesh for part in parts)
+    boundaries, links, levels = {each: OuterFacets(each, comm) for each in meshes}, [], []
+    for (number, translation), (domain, boundary) in product(
+        enumerate(translations), boundaries.items()
+    ):
         name = f"periodic[{number}] = {boundary.text(translation)}"
         faces = boundary.faces(translation, name)
-        for own, places in spaces:
+        for part in (each for each in parts if each.space.mesh is domain):
+            own, places = standalone(part.space)
             (sources, points), (images, targets) = (
-                _nodes_on(own, places + first_dof(V), facets, comm) for facets in faces
+                _nodes_on(own, numbers[part.unknown][places], facets, comm) for facets in faces
             )
             gaps, nearest = KDTree(targets).query(points + translation)
             if gaps.max() > boundary.slack:

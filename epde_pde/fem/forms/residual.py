@@ -2,115 +2,176 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable, Collection, Sequence
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.forms.dependence import (
-    NONLINEAR,
-    components_used,
-    degree,
-    has_free_term,
-)
+from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.backend.submeshes import checked_maps
+from epde_pde.fem.forms.blocks import arguments_of
+from epde_pde.fem.forms.changes import data_in
+from epde_pde.fem.forms.dependence import NONLINEAR, components_used, degree
 from epde_pde.fem.forms.derivative import Action, TimeOperator
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
 from epde_pde.fem.forms.measures import check_measures
+from epde_pde.fem.forms.nodes import check_node, commutes, nodes_in
+from epde_pde.fem.forms.operands import PointOperands, Use, placeholder_for, substituted
 from epde_pde.fem.forms.order_field import OrderField
-from epde_pde.fem.forms.other_meshes import check_expression_on, check_form_on
+from epde_pde.fem.forms.other_meshes import check_form_on, check_gradients
+from epde_pde.fem.forms.points import PointOperand, Points
 from epde_pde.fem.forms.quadrature import with_macro_rules
 from epde_pde.fem.forms.splitting import by_degree
+from epde_pde.fem.forms.unknowns import checked_equations, checked_unknowns
 from epde_pde.lift.algebra import Operator
-from epde_pde.memories.kinds import MEMORIES
 
 
 class Residual:
-    """F(u, d₁, d₂, ...; v), where the field d_i stands for the i-th operator applied to u.
+    """F(u, d₁, d₂, ...; v), where the field d_i stands for the i-th operator.
+
+    An operator commutes with an operand that is linear in u, and acts on the dofs. Any other
+    operand has its values at quadrature points, which follow the dofs in the vectors of the steps.
 
     Attributes
     ----------
     operators, components
-        For each distinct operator, or *term*: itself as in the present run, and the components of u
-        that it acts on.
+        For each distinct operator, or *term*: itself as in the present run, and the components
+        that it acts on. Each of the ``operands`` counts as one more, after those of u.
     orders
         The orders that are expressions in x or t, by term.
     derivatives, terms
         The fields d_i, and the term of each. An order that varies in space has one for each node.
-    evolving
+    differential
         The components that a derivative acts on, and not only an integral.
+    evolving
+        The components of u under a derivative, be it within an operand.
     frozen
-        The coefficients and constants inside a `Dt` or an `It`, which must not change.
+        The coefficients and constants of the linear operands, which must not change.
+    length
+        That of the vectors of the steps.
     """
 
-    def __init__(self, F: Any, u: fem.Function, t: fem.Constant | None, updated: bool) -> None:
-        self._nodes = nodes = _checked_nodes(F, u)
-        self._F, self.u, self._t, domain = F, u, t, u.function_space.mesh
-        self.comm = MpiCommunicator(domain.comm)
-        check_measures(domain, F, self.comm)
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        t: fem.Constant | None,
+        updated: bool,
+        entity_maps: Any,
+        compiler_options: dict[str, Any],
+    ) -> None:
+        self.u = u = checked_unknowns(u)
+        self.space, self._t, self._updated = u.space, t, updated
+        self._F, self.entity_maps = checked_equations(F, u), checked_maps(entity_maps)
+        self._nodes = nodes = nodes_in(self._F, u)
+        self.comm = MpiCommunicator(u.space.largest.mesh.comm)
+        check_form_on(u, self._F, self.entity_maps, self.comm)
+        check_measures(self._F, self.comm)
         for node in nodes:
-            _check_dependence(node, u, t)
+            check_node(node, u, t, updated)
         distinct = {action.key: action for node in nodes for action in node.actions}
         self._actions = sorted(
             distinct.values(), key=lambda each: () if each.is_field(t) else each.operator.powers
         )
         self.orders = {
-            term: OrderField(action.order, domain, t, updated, self.comm)
+            term: OrderField(action.order, self._mesh_of(action.order), t, updated, self.comm)
             for term, action in enumerate(self._actions)
             if action.is_field(t)
         }
         self.operators = self.present_operators()
+        self._equations: Sequence[int] = ()
+        self._compiler_options = compiler_options
+        self.classify(moving=())
+
+    def classify(self, moving: Collection[Any]) -> None:
+        """Decide which operands act on the dofs, if t and these data are ``moving``."""
+        self._moving = [self._t, *moving]
+        self.operands = PointOperands(self.entity_maps, self._compiler_options)
+        self.lay_out()
         self.components = [frozenset[int]() for _ in self.operators]
         self.frozen: list[Any] = []
-        self.evolving = frozenset[int]()
-        for node in nodes:
-            components = components_used(node.operand, u)
-            for number in map(self.term_of, node.actions):
-                self.components[number] |= components
-            self.evolving |= frozenset() if node.is_integral else components
-            self.frozen += [c for c in extract_coefficients(node.operand) if c is not u]
-            self.frozen += extract_constants(node.operand)
-        self._equations: Sequence[int] = ()
-        self.lay_out()
+        for node in filter(self.is_on_dofs, self._nodes):
+            self.frozen += data_in(node.operand, self.u.functions)
+            for term in map(self.term_of, node.actions):
+                self.components[term] |= self.components_in(node.operand)
+        for component, operand in enumerate(self.operands, self.space.component_count):
+            for term in operand.terms:
+                self.components[term] |= {component}
+        derivatives = [n for n, action in enumerate(self._actions) if not action.is_integral]
+        self.differential = frozenset[int]().union(*(self.components[n] for n in derivatives))
+        self.evolving = self.under(derivatives)
+        check_gradients(self.form, self.operands)
         for order in (each for each in self.orders.values() if each.in_space):
-            forms = self.form, *self.jacobians()
-            order.sample_in((i for form in forms for i in form.integrals()), u.ufl_element())
-        self.is_linear = all(
-            degree(integral.integrand(), self.unknowns) < NONLINEAR
+            V = next(V for V in self.space.spaces if V.mesh is order.domain)
+            integrals = (i for form in (self.form, *self.jacobians()) for i in form.integrals())
+            own = (each for each in integrals if each.ufl_domain() == V.ufl_domain())
+            order.sample_in(own, V.ufl_element())
+        self.is_linear = not self.operands and all(
+            degree(integral.integrand(), self.functions) < NONLINEAR
             for integral in self.form.integrals()
         )
 
     def lay_out(self) -> None:
         """Make `form`, with as many fields as the layouts of the `orders` ask for."""
-        V = self.u.function_space
         self._shares: dict[ufl.Coefficient, Any] = {}
         factors: list[list[Any]] = [[1] for _ in self.operators]
         for term, order in self.orders.items():
             if order.in_space:
-                self._shares |= (own := placeholders(order, V.mesh))
+                self._shares |= (own := placeholders(order, order.domain))
                 factors[term] = list(own)
-        fields = [[fem.Function(V) for _ in each] for each in factors]
-        self.terms = [term for term, each in enumerate(fields) for _ in each]
-        self.derivatives = [field for each in fields for field in each]
-        self.unknowns = [self.u, *self.derivatives]
+        self.terms = [term for term, each in enumerate(factors) for _ in each]
+        on_dofs = [ProductFunction.zero(self.space) for _ in self.terms]
+        uses: dict[ufl.Coefficient, Use] = {}
 
-        def value(operand: Any, term: int) -> Any:
-            pairs = zip(factors[term], fields[term], strict=True)
-            return reduce(add, (share * linear_part(operand, self.u, d) for share, d in pairs))
+        def stand_in(node: TimeOperator, row: int) -> Any:
+            if self.is_on_dofs(node):
+                return linear_part(node.operand, self.u, on_dofs[row].functions)
+            uses[placeholder := placeholder_for(node)] = Use(node, row)
+            return placeholder
 
-        form = self._replaced(self._F, self._nodes, value)
+        def value(node: TimeOperator, term: int) -> Any:
+            pairs = enumerate(factors[term], self.terms.index(term))
+            return reduce(add, (share * stand_in(node, row) for row, share in pairs))
+
+        form = self.replaced(self._F, self._nodes, value)
         if self._equations:
             (test,) = form.arguments()
             form = ufl.replace(form, {test: ufl.as_vector([test[n] for n in self._equations])})
-        self._outline = with_macro_rules(expand_derivatives(form))
-        self.form = filled_in(self._outline, self._shares)
+        self._at_points: dict[tuple[int, PointOperand], fem.Function] = {}
+        self._outline = with_macro_rules(self._with_operands(expand_derivatives(form), uses))
+        self.length = self.operands.arrange(self.space.owned)
+        self.derivatives = []
+        for row, field in enumerate(on_dofs):
+            pieces = [x.piece(f) for (r, x), f in self._at_points.items() if r == row]
+            self.derivatives.append(ProductFunction(self.space, field.functions, pieces))
+        self.unknowns = [self.u, *self.derivatives]
+        self.functions = [function for each in self.unknowns for function in each]
+        self.form = self._finished(self._outline)
+
+    def is_on_dofs(self, node: TimeOperator) -> bool:
+        """Say whether the history of u serves for the operand of ``node``."""
+        return commutes(node, self.u, self._t, self._moving)
+
+    def under(self, terms: Collection[int]) -> frozenset[int]:
+        """Return the components of u that the operands of these ``terms`` read."""
+        nodes = (n for n in self._nodes if any(self.term_of(each) in terms for each in n.actions))
+        return frozenset[int]().union(*(self.components_in(node.operand) for node in nodes))
+
+    def components_in(self, expression: Any) -> frozenset[int]:
+        """Return the components of u that an ``expression`` reads."""
+        present = extract_coefficients(expression)
+        return frozenset(
+            self.space.first_component(number) + component
+            for number, function in enumerate(self.u)
+            if function in present
+            for component in components_used(expression, function)
+        )
 
     def present_operators(self) -> list[Operator]:
         """Return the operators, with the orders that their constants hold now."""
@@ -147,30 +208,25 @@ class Residual:
             f"kept for {operator}. To have one, add it to F with a fem.Constant of 0 as its factor."
         )
 
-    def bound(self, x: Any, value: Callable[[Any, int], Any]) -> Any:
-        """Return ``x`` with ``value(operand, term)`` in place of each term of each `Dt`."""
-        nodes = [each for each in extract_coefficients(x) if isinstance(each, TimeOperator)]
-        domain, is_form = self.u.function_space.mesh, isinstance(x, ufl.Form)
-        for part in (x, *(node.operand for node in nodes)):
-            check_expression_on(domain, "The form" if is_form else "The expression", part)
-        if is_form:
-            check_measures(domain, x, self.comm)
-        for node in nodes:
-            _check_dependence(node, self.u, self._t)
-            for action in node.actions:
-                number = self.term_of(action)
-                if action.key != self._actions[number].key:
-                    raise ValueError(
-                        f"The order in {node} equals one in F only for now. Give the very constant "
-                        "or number that F has."
-                    )
-                if not components_used(node.operand, self.u) <= self.components[number]:
-                    raise ValueError(
-                        f"{node} acts on a part of u that this operator does not act on in F, so "
-                        "no memory is kept for it. Add it to F with a fem.Constant of 0 as its "
-                        "factor."
-                    )
-        return self._replaced(x, nodes, value) if nodes else x
+    def check_has_operators(self, node: TimeOperator) -> None:
+        """Refuse a ``node`` from outside F, unless F has its very operators."""
+        check_node(node, self.u, self._t, self._updated)
+        for action in node.actions:
+            if action.key != self._actions[self.term_of(action)].key:
+                raise ValueError(
+                    f"The order in {node} equals one in F only for now. Give the very constant "
+                    "or number that F has."
+                )
+
+    def replaced(
+        self, x: Any, nodes: Sequence[TimeOperator], value: Callable[[TimeOperator, int], Any]
+    ) -> Any:
+        """Return ``x`` with ``value(node, term)`` in place of each term of these ``nodes``."""
+
+        def total(node: TimeOperator) -> Any:
+            return reduce(add, (value(node, self.term_of(each)) for each in node.actions))
+
+        return ufl.replace(x, {node: total(node) for node in nodes})
 
     def permute_equations(self, places: Sequence[int]) -> None:
         """Test equation i with the component ``places[i]`` of the test function."""
@@ -180,35 +236,62 @@ class Residual:
     def parts(self) -> tuple[ufl.Form, list[ufl.Form], ufl.Form]:
         """Return b, the L_i and N, where F = b + L₀ u + Σ L_i d_i + N(u, d₁, ...).
 
-        Any of these forms may be empty.
+        Any of these forms may be empty. N holds all terms with values at points.
         """
-        outline, nothing = self._outline, ufl.Form([])
         if self.is_linear:
-            zeros = dict.fromkeys(self.unknowns, ufl.zero(*self.u.ufl_shape))
-            load, linear, rest = ufl.replace(outline, zeros), outline, nothing
+            zeros = {function: ufl.zero(*function.ufl_shape) for function in self.functions}
+            load, linear, rest = ufl.replace(self._outline, zeros), self._outline, ufl.Form([])
         else:
-            load, linear, rest = by_degree(outline, self.unknowns)
-        load, filled = (filled_in(each, self._shares) for each in (load, rest))
-        return load, self._jacobians_of(linear), filled
+            at_points, integrals = {*self._at_points.values()}, self._outline.integrals()
+            plain = [each for each in integrals if at_points.isdisjoint(extract_coefficients(each))]
+            load, linear, rest = by_degree(ufl.Form(plain), self.functions)
+            rest += ufl.Form([each for each in integrals if not any(each is p for p in plain)])
+        return self._finished(load), self._jacobians_of(linear), self._finished(rest)
 
     def jacobians(self) -> list[ufl.Form]:
-        """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty."""
+        """Return ∂F/∂u, and ∂F/∂d_i for each operator. Any of them may be empty.
+
+        Where d_i acts on an operand x at points, its form is ∂F/∂d_i ∂x/∂u.
+        """
         return self._jacobians_of(self._outline)
 
     def _jacobians_of(self, outline: ufl.Form) -> list[ufl.Form]:
         if outline.empty():
             return [outline] * len(self.unknowns)
-        trial = ufl.TrialFunction(self.u.function_space)
-        forms = (expand_derivatives(ufl.derivative(outline, w, trial)) for w in self.unknowns)
-        return [filled_in(form, self._shares) for form in forms]
+        trials = arguments_of(self.space, 1)
+        directions = [dict(zip(each.functions, trials, strict=True)) for each in self.unknowns]
+        for (row, operand), function in self._at_points.items():
+            directions[row + 1][function] = linear_part(operand.expression, self.u, trials)
+        return [self._finished(derivative_along(outline, each)) for each in directions]
 
-    def _replaced(
-        self, x: Any, nodes: Sequence[TimeOperator], value: Callable[[Any, int], Any]
-    ) -> Any:
-        def total(node: TimeOperator) -> Any:
-            return reduce(add, (value(node.operand, self.term_of(each)) for each in node.actions))
+    def _with_operands(self, form: ufl.Form, uses: dict[ufl.Coefficient, Use]) -> ufl.Form:
+        """Return ``form`` with functions at quadrature points in place of its placeholders."""
 
-        return ufl.replace(x, {node: total(node) for node in nodes})
+        def at(points: Points, use: Use, gradients: int, side: str | None) -> fem.Function:
+            operand = self.operands.find(use.node, gradients, side, points)
+            operand.terms.add(self.terms[use.row])
+            if (use.row, operand) not in self._at_points:
+                self._at_points[use.row, operand] = operand.new_function()
+            return self._at_points[use.row, operand]
+
+        integrals = []
+        for term, points in self.operands.parted(form, uses):
+            if points is not None:
+                term = term.reconstruct(substituted(term.integrand(), uses, partial(at, points)))
+            integrals.append(term)
+        return ufl.Form(integrals) if uses else form
+
+    def _finished(self, form: ufl.Form) -> ufl.Form:
+        """Put in what would have been in the way of UFL's derivatives and estimates."""
+        free = [(x.points, f) for (_, x), f in self._at_points.items() if not x.side]
+        sided = {function: points.on_one_side(function) for points, function in free}
+        form = ufl.replace(form, sided) if sided and not form.empty() else form
+        return filled_in(form, self._shares)
+
+    def _mesh_of(self, order: Any) -> Any:
+        """Return the mesh of an unknown on which an ``order`` is given, or else the first."""
+        domains, meshes = ufl.domain.extract_domains(order), [V.mesh for V in self.space.spaces]
+        return next((each for each in meshes if each.ufl_domain() in domains), meshes[0])
 
 
 def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
@@ -222,78 +305,12 @@ def weighted_sum(forms: Sequence[ufl.Form], weights: fem.Constant) -> ufl.Form:
     )
 
 
-def linear_part(operand: Any, u: fem.Function, derivative: fem.Function) -> Any:
-    """Return the part of ``operand`` that is linear in ``u``, with ``derivative`` for ``u``."""
-    if operand is u:
-        return derivative
-    return expand_derivatives(ufl.derivative(operand, u, derivative))
+def derivative_along(x: Any, directions: dict[fem.Function, Any]) -> Any:
+    """Return the derivative of a form or an expression, if each function moves in its direction."""
+    return expand_derivatives(ufl.derivative(x, (*directions,), (*directions.values(),)))
 
 
-def _checked_nodes(F: Any, u: Any) -> list[TimeOperator]:
-    if not isinstance(u, fem.Function) or len(u.function_space.component()):
-        raise TypeError("u must be the whole fem.Function that holds the initial value.")
-    if u.x.array.dtype != np.float64:
-        raise TypeError(f"u holds {u.x.array.dtype}, but TimeStepper needs a real float64 DOLFINx.")
-    if not isinstance(F, ufl.Form):
-        raise TypeError(f"F must be a UFL form, such as Dt(u, 0.5) * v * dx + ..., not {F!r:.60}.")
-    arguments = extract_arguments(F)
-    if len(arguments) != 1 or arguments[0].ufl_function_space() != u.function_space:
-        raise ValueError(
-            "F must be a residual with one test function, from the space of u, and no trial "
-            "function. Write u where the trial function would stand."
-        )
-    nodes = [c for c in F.coefficients() if isinstance(c, TimeOperator)]
-    if not nodes:
-        raise ValueError("F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx.")
-    hidden = [x for node in nodes for x in (node.operand, node.order)]
-    check_form_on(
-        u.function_space.mesh, F, [x for x in hidden if isinstance(x, ufl.core.expr.Expr)]
-    )
-    inside = [c for node in nodes for c in extract_coefficients(node.operand)]
-    for other in (*F.coefficients(), *inside):
-        if isinstance(other, fem.Function) and other is not u and _shares_values(other, u):
-            raise ValueError(
-                "F uses u.sub() or u.split(), which UFL takes for known functions. "
-                "Get the parts of u with ufl.split(u)."
-            )
-    return nodes
-
-
-def _shares_values(one: fem.Function, other: fem.Function) -> bool:
-    return np.may_share_memory(one.x.array, other.x.array)
-
-
-def _check_dependence(node: TimeOperator, u: fem.Function, t: fem.Constant | None) -> None:
-    operand_degree = degree(node.operand, [u])
-    if operand_degree == 0:
-        raise ValueError(f"{node} does not act on the u that was given to TimeStepper.")
-    if operand_degree == NONLINEAR:
-        raise ValueError(
-            f"{node} is not linear in u, and a fractional operator has no chain rule. Make that "
-            f"expression a field w of a mixed space, with its own equation, and give {node.name} w."
-        )
-    if any(constant is t for constant in extract_constants(node.operand)):
-        raise ValueError(
-            f"{node} holds t, and a fractional operator has no product rule. Move t out of "
-            f"{node.name}, or make that expression a field of a mixed space."
-        )
-    fields = [each.order for each in node.actions if each.is_field(t)]
-    operators = [each.operator for each in node.actions if not each.is_field(t)]
-    if node.is_integral and fields:
-        raise ValueError(
-            f"{node} has an order that varies, which only Dt takes. For its inverse, give a mixed "
-            "space a field w with the equation Dt(w, alpha) = expression."
-        )
-    for other in (each for order in fields for each in extract_coefficients(order)):
-        if other is u or isinstance(other, TimeOperator) or _shares_values(other, u):
-            raise ValueError(
-                f"The order in {node} depends on u, but may only depend on x and t. Give a "
-                "function or an expression that is known beforehand."
-            )
-    kinds = [MEMORIES[each.kind] for each in operators]
-    sees_constants = node.is_integral or not all(kind.keeps_initial_value for kind in kinds)
-    if sees_constants and has_free_term(node.operand, u):
-        raise ValueError(
-            f"{node} has a term without u, which this operator does not take to zero. Write what "
-            "it makes of that term as a source, or make the expression a field of a mixed space."
-        )
+def linear_part(operand: Any, u: ProductFunction, directions: Sequence[Any]) -> Any:
+    """Return the derivative of ``operand``, if the unknowns move in these ``directions``."""
+    along = dict(zip(u.functions, directions, strict=True))
+    return along[operand] if operand in along else derivative_along(operand, along)

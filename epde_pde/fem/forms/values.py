@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import basix.ufl
@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from epde_pde.checks import Array, finite_array
-from epde_pde.fem.backend.spaces import interpolation_points
+from epde_pde.fem.backend.spaces import interpolation_points, is_global
 from epde_pde.fem.forms.other_meshes import check_expression_on
 from epde_pde.fem.forms.quadrature import sampling_degree
 
@@ -26,6 +26,8 @@ def interpolator(
     shape = tuple(V.value_shape)
     if V.ufl_element().is_mixed:
         raise ValueError(f"{name} cannot be interpolated into a mixed space; give it part by part.")
+    if is_global(V):
+        return _setter(name, value, target)
     if isinstance(value, ufl.core.expr.Expr):
         if value.ufl_shape != shape:
             raise ValueError(f"{name} has shape {value.ufl_shape}, but its space has {shape}.")
@@ -46,9 +48,20 @@ def interpolator(
     return interpolate
 
 
-def check_free_of(u: fem.Function, name: str, value: Any) -> None:
+def _setter(name: str, value: Any, target: fem.Function) -> Callable[[float], None]:
+    """Do the same for a global unknown, which has no points to interpolate at."""
+
+    def write(t: float) -> None:
+        numbers = value.value if isinstance(value, fem.Constant) else value
+        target.x.array[:] = finite_array(name, numbers).ravel()
+
+    return write
+
+
+def check_free_of(u: Iterable[fem.Function], name: str, value: Any) -> None:
     """Refuse a ``value`` that depends on the unknown."""
-    if isinstance(value, ufl.core.expr.Expr) and u in ufl.algorithms.extract_coefficients(value):
+    is_expression = isinstance(value, ufl.core.expr.Expr)
+    if is_expression and {*u} & {*ufl.algorithms.extract_coefficients(value)}:
         raise ValueError(f"{name} depends on u; write that condition into the form.")
 
 

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of
+from epde_pde.fem.backend.product import ProductSpace
+from epde_pde.fem.backend.spaces import is_nodal
+from epde_pde.fem.forms.points import PointOperand
 from epde_pde.fem.io import archive, identity
 from epde_pde.fem.io.formats import FORMAT, VERSION, current_run, current_term
 from epde_pde.lift.algebra import Operator
@@ -28,12 +29,14 @@ from epde_pde.stepping.tree import Data, Vectors
 class Subject(NamedTuple):
     """The problem that a checkpoint belongs to.
 
-    Each operator acts on some ``components``, which have the dofs ``indices``. ``differential``
-    says for each field whether any does. With no ``scheme``, that of the checkpoint will do.
-    ``fingerprint(term, t)`` tells a varying order from others.
+    Each operator acts on some ``components``, which have the entries ``indices`` among the dofs
+    and the points of the ``operands``. ``differential`` says for each field whether any does. With
+    no ``scheme``, that of the checkpoint will do. ``fingerprint(term, t)`` tells a varying order
+    from others.
     """
 
-    space: fem.FunctionSpace
+    space: ProductSpace
+    operands: Sequence[PointOperand]
     translations: Array
     components: Sequence[frozenset[int]]
     indices: Sequence[Index]
@@ -56,11 +59,11 @@ class Contents(NamedTuple):
 
 def save(path: Path, subject: Subject, contents: Contents) -> None:
     """Write a checkpoint."""
-    V, comm = subject.space, subject.comm
+    space, comm, keys = subject.space, subject.comm, identity.keys(subject.space, subject.operands)
     state: Data = {"format": FORMAT, "version": VERSION, "terms": {}, "run": contents.run}
     state["problem"] = _description(subject) | {"rtol": contents.rtol, "horizon": contents.horizon}
-    state["problem"] |= {"ranks": comm.size, "layout": identity.layout_digest(V, comm)}
-    state["dofs"] = archive.Rows(identity.dof_keys(V))
+    state["problem"] |= {"ranks": comm.size, "layout": identity.layout_digest(space, comm)}
+    state["dofs"] = archive.Rows(keys)
     for number, (operator, term) in enumerate(
         zip(subject.plan.operators, contents.terms, strict=True)
     ):
@@ -68,7 +71,7 @@ def save(path: Path, subject: Subject, contents: Contents) -> None:
         saved["du0"] = Vectors(term.derivatives, len(term.derivatives), number)
         saved["order"] = _order(subject, number, contents.run["t"])
         state["terms"][str(number)] = saved | term.memory.saved()
-    archive.write(path, state, subject.indices, owned_count(V), comm)
+    archive.write(path, state, subject.indices, len(keys), comm)
 
 
 def load(
@@ -118,9 +121,12 @@ def check_continuation(contents: Contents, theirs: Subject, ours: Subject) -> No
 
 
 def _description(subject: Subject) -> Data:
-    topology = subject.space.mesh.topology
+    topology, name = (
+        subject.space.largest.mesh.topology,
+        identity.name(subject.space, subject.operands),
+    )
     return {
-        "element": identity.element_name(subject.space) + identity.periods(subject.translations),
+        "element": name + identity.periods(subject.translations),
         "cells": topology.index_map(topology.dim).size_global,
         "components": str([sorted(components) for components in subject.components]),
         "start": subject.plan.start,
@@ -192,7 +198,7 @@ def check_order(origin: str, theirs: Array, ours: Array, t: float) -> None:
 
 def _check_problem(origin: str, saved: Data, description: Data, plan: Plan) -> None:
     meanings = {
-        "element": "other periodic conditions, or another element",
+        "element": "other periodic conditions or quadrature points, or another element",
         "cells": "another mesh, by its number of cells",
         "components": "the operators on other components of u",
         "start": "another start of t_span, which is where memory begins",
@@ -220,15 +226,16 @@ def _check_times(origin: str, saved: Data, t: float, plan: Plan) -> None:
 
 def _sources(path: Path, file: archive.Reader, saved: Data, subject: Subject) -> Array:
     """Return the place in the file of each dof that this rank owns."""
-    V, comm = subject.space, subject.comm
-    same_layout = identity.layout_digest(V, comm) == saved["layout"]
-    nodal = all(map(is_nodal, parts_of(V)))
+    space, comm = subject.space, subject.comm
+    same_layout = identity.layout_digest(space, comm) == saved["layout"]
+    has_sides = any(each.points.kind == "interior_facet" for each in subject.operands)
+    nodal = all(map(is_nodal, space.parts)) and not has_sides
     if not same_layout and not nodal:
         raise ValueError(
             f"{path} holds {saved['element']}, whose dofs depend on how the mesh is numbered and "
             f"shared out. Resume it as it was saved: the same mesh on {saved['ranks']} rank(s)."
         )
-    ours, shape = identity.dof_keys(V), file.shape("dofs")
+    ours, shape = identity.keys(space, subject.operands), file.shape("dofs")
     first, count = archive.own_range(len(ours), comm)
 
     def match(first: int | None) -> Array | None:

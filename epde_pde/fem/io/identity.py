@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem, la
@@ -11,22 +11,32 @@ from scipy.spatial import KDTree
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.backend.spaces import (
     Part,
     cell_dofs,
     geometry_nodes,
+    is_global,
     is_nodal,
     owned_count,
     parts_of,
     standalone,
 )
+from epde_pde.fem.forms.points import PointOperand
 
 _PULL = 0.25  # toward its cells, which tells apart the dofs of DG spaces and the sides of a slit
 
 
-def element_name(V: fem.FunctionSpace) -> str:
-    """Describe the element, in the same words for every version of DOLFINx."""
-    return f"{' × '.join(map(_part_name, parts_of(V)))} on {V.mesh.topology.cell_type.name}"
+def name(space: ProductSpace, operands: Sequence[PointOperand]) -> str:
+    """Describe the elements and the rules, in the same words for every version of DOLFINx."""
+    names = [
+        f"{' × '.join(map(_part_name, parts_of(V)))} on {V.mesh.topology.cell_type.name}"
+        for V in space.spaces
+    ]
+    for operand in operands:
+        where = operand.points.kind.replace("_", " ")
+        names.append(f"{operand.size} value(s) at {len(operand.points.rule[1])} points a {where}")
+    return ", ".join(names)
 
 
 def _part_name(part: Part) -> str:
@@ -48,7 +58,19 @@ def periods(translations: Array) -> str:
     return f", periodic by ({'), ('.join(sorted(rows))})" if rows else ""
 
 
-def dof_keys(V: fem.FunctionSpace) -> Array:
+def keys(space: ProductSpace, operands: Sequence[PointOperand]) -> Array:
+    """Return a row (component, x, y, z) for each entry in a vector of the steps."""
+    tables, first = [], space.component_count
+    for number, V in enumerate(space.spaces):
+        tables.append(table := _dof_keys(V))
+        table[:, 0] += space.first_component(number)
+    for operand in operands:
+        components = np.tile(np.arange(first, first := first + operand.size), len(operand.points))
+        tables.append(np.c_[components, operand.points.coordinates.repeat(operand.size, axis=0)])
+    return np.vstack(tables)
+
+
+def _dof_keys(V: fem.FunctionSpace) -> Array:
     """Return a row (component, x, y, z) for each owned dof.
 
     The point lies between the dof and the mean centre of its cells, or on the latter if the dof is
@@ -71,19 +93,22 @@ def dof_keys(V: fem.FunctionSpace) -> Array:
         own, places = standalone(part.space)
         block = own.dofmap.index_map_bs
         keys[places, 0] = part.components.start + np.arange(len(places)) % block
-        if is_nodal(part):
+        if is_global(V):
+            keys[:, 1:] = 0
+        elif is_nodal(part):
             points = own.tabulate_dof_coordinates().repeat(block, axis=0)
             keys[places, 1:] = points + _PULL * (keys[places, 1:] - points)
     return keys[: owned_count(V)]
 
 
-def layout_digest(V: fem.FunctionSpace, comm: MpiCommunicator) -> str:
+def layout_digest(space: ProductSpace, comm: MpiCommunicator) -> str:
     """Return a digest of how cells and dofs are shared out, numbered and oriented."""
-    topology = V.mesh.topology
-    topology.create_entity_permutations()
     digest = hashlib.sha256()
-    for array in (cell_dofs(V), geometry_nodes(V.mesh), topology.get_cell_permutation_info()):
-        digest.update(np.ascontiguousarray(array, dtype=np.int64).tobytes())
+    for V in space.spaces:
+        topology = V.mesh.topology
+        topology.create_entity_permutations()
+        for array in (cell_dofs(V), geometry_nodes(V.mesh), topology.get_cell_permutation_info()):
+            digest.update(np.ascontiguousarray(array, dtype=np.int64).tobytes())
     return hashlib.sha256("".join(comm.mpi.allgather(digest.hexdigest())).encode()).hexdigest()
 
 

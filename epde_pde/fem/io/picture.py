@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
-from epde_pde.fem.backend.spaces import Part, cell_dofs, is_macro, parts_of
+from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.backend.spaces import Part, cell_dofs, is_global, is_macro, parts_of
 from epde_pde.fem.forms.values import Sample, compiled_expression
 from epde_pde.fem.io.cell_means import CellMeans
 
 
 class Contents(NamedTuple):
-    """What a frame shows: the parts of ``u``, under some ``names``, and named ``expressions``."""
+    """What a frame shows of a ``domain``: ``parts`` of functions and ``expressions``, by name."""
 
-    u: fem.Function
-    names: Any
+    domain: mesh.Mesh
+    parts: dict[str, tuple[fem.Function, Part]]
     expressions: dict[str, Any]
+
+
+def contents_by_mesh(u: ProductFunction, names: Any, expressions: dict[str, Any]) -> list[Contents]:
+    """Return what to show of each mesh that has an unknown, in the order of the unknowns."""
+    names, meshes = _names(u, names), {V.ufl_domain(): V.mesh for V in u.space.spaces}
+    found = {domain: Contents(own, {}, {}) for domain, own in meshes.items()}
+    for name, part in zip(names, u.space.parts, strict=True):
+        found[part.space.ufl_domain()].parts[name] = u.functions[part.unknown], part
+    for name, x in expressions.items():
+        if not isinstance(name, str) or not name.isprintable() or name in ("", *names):
+            raise ValueError(f"fields needs names of its own, unlike {names}; got {name!r}.")
+        domains = ufl.domain.extract_domains(x) if isinstance(x, ufl.core.expr.Expr) else ()
+        found[next((d for d in found if d in domains), next(iter(found)))].expressions[name] = x
+    return list(found.values())
 
 
 class Picture:
@@ -31,14 +46,11 @@ class Picture:
     """
 
     def __init__(self, contents: Contents, cell_data: bool) -> None:
-        u, domain = contents.u, contents.u.function_space.mesh
-        parts = parts_of(u.function_space)
-        names, sources = _names(u, parts, contents.names), [u] * len(parts)
+        domain, names = contents.domain, list(contents.parts)
+        sources, parts = map(list, zip(*contents.parts.values(), strict=True))
         highest = max(map(_degree, parts))
         self._samples = [Sample(x, domain, highest) for x in contents.expressions.values()]
         for name, sample in zip(contents.expressions, self._samples, strict=True):
-            if not isinstance(name, str) or not name.isprintable() or name in ("", *names):
-                raise ValueError(f"fields needs names of its own, unlike {names}; got {name!r}.")
             names, sources = [*names, name], [*sources, sample.function]
             parts += parts_of(sample.function.function_space)
         degrees = list(map(_degree, parts))
@@ -105,10 +117,13 @@ def _degree(part: Part) -> int:
     return 0 if element.is_quadrature else element.embedded_superdegree * (1 + is_macro(element))
 
 
-def _names(u: fem.Function, parts: Sequence[Part], given: Any) -> list[str]:
+def _names(u: ProductFunction, given: Any) -> list[str]:
+    parts = u.space.parts
     if given is None:
-        stem = "u" if u.name == "f" else u.name
-        names = ["_".join([stem, *map(str, part.path)]) for part in parts]
+        stems = [f"u_{n}" if each.name == "f" else each.name for n, each in enumerate(u)]
+        stems = [u.name_of(0)] if len(stems) == 1 else stems
+        stems = [s if stems.count(s) == 1 else f"{s}_{n}" for n, s in enumerate(stems)]
+        names = ["_".join([stems[part.unknown], *map(str, part.path)]) for part in parts]
     else:
         names = list(given) if isinstance(given, list | tuple) else [given]
         are_text = all(isinstance(name, str) and name for name in names)
@@ -152,4 +167,6 @@ def _in_a_vtk_shape(field: fem.Function) -> Any:
 
 def _is_continuous(part: Part) -> bool:
     element = part.element
-    return not element.is_quadrature and element.basix_sobolev_space == basix.SobolevSpace.H1
+    return is_global(part.space) or (
+        not element.is_quadrature and element.basix_sobolev_space == basix.SobolevSpace.H1
+    )

@@ -33,10 +33,7 @@ class PvdWriter:
 
     def __init__(self, path: Path, contents: Contents, comm: MpiCommunicator) -> None:
         self._path, self._folder, self._comm = path, path.with_name(f"{path.stem}_frames"), comm
-        self._picture, self._domain = (
-            Picture(contents, cell_data=True),
-            contents.u.function_space.mesh,
-        )
+        self._picture, self._domain = Picture(contents, cell_data=True), contents.domain
         comm.on_root(lambda: self._folder.mkdir(parents=True, exist_ok=True))
         self._cells = _cell_arrays(self._picture.nodes)
         counts = comm.mpi.allgather(len(self._cells["types"]))

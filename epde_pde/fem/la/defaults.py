@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from dolfinx import fem
 from petsc4py import PETSc
 
-from epde_pde.fem.backend.spaces import dof_count
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner
 
 _MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
@@ -24,24 +23,25 @@ class Work(NamedTuple):
 
 
 class Defaults:
-    """Chooses the options that go under the ``given`` ones, for a matrix on ``V``.
+    """Chooses the options that go under the ``given`` ones, for a matrix on a ``space``.
 
     A preconditioner for its ``blocks`` takes the place of multigrid.
     """
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        space: ProductSpace,
         given: dict[str, Any],
         work: Work,
         blocks: BlockPreconditioner | None = None,
     ) -> None:
+        V, self._is_mixed = space.largest, space.is_mixed
         self._given, self.work, self._element = given, work, V.ufl_element()
-        self._size, self._blocks = dof_count(V), blocks
+        self._size, self._blocks = space.size, blocks
         self._dim, self._ranks = V.mesh.topology.dim, V.mesh.comm.size
         self.patience, self._rung, self._set_ups, self._waiting_time = _FIRST_PATIENCE, 0, 0, 1
         # PETSc's own factors do not pivot. They are tried on a single field, until they fail.
-        self.needs_pivoting = self._element.is_mixed
+        self.needs_pivoting = self._is_mixed
         # What to try, in turn, where multigrid is chosen. The last is never given up.
         self._ladder = ["python"] if blocks else ["gamg", "bjacobi"]
         self._ladder.append("direct" if self._factors_fit else self._ladder[0])
@@ -74,7 +74,7 @@ class Defaults:
         if self._blocks:
             iterative = self._blocks.beats_factors()
         else:
-            iterative &= not self._element.is_mixed and self._element.family_name == "P"
+            iterative &= not self._is_mixed and self._element.family_name == "P"
         preconditioner = self._ladder[self._rung]
         if (
             not iterative
@@ -85,7 +85,7 @@ class Defaults:
             preconditioner = "cholesky" if definite and named in (None, "mumps", "petsc") else "lu"
         preconditioner = given.get("pc_type", preconditioner)
         krylov = "cg" if definite and preconditioner != "bjacobi" else "gmres"
-        if preconditioner == "fieldsplit" and self._element.is_mixed:
+        if preconditioner == "fieldsplit" and self._is_mixed:
             krylov = "fgmres"  # the splits may iterate themselves
         defaults = {
             "pc_type": preconditioner,

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations, count
-from typing import Any, Protocol
+from itertools import combinations, count, starmap
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import is_nodal, owned_count, parts_of, standalone
+from epde_pde.fem.backend.product import ProductSpace
+from epde_pde.fem.backend.spaces import is_global, is_nodal, parts_of, standalone
 from epde_pde.fem.la import matrices
 from epde_pde.stepping.terms import Index
 
@@ -41,7 +42,7 @@ class BlockPreconditioner(Protocol):
 
 
 class FieldAdvice:
-    """Gives a preconditioner on ``V`` what it can use, if the ``given`` options choose it.
+    """Gives a preconditioner on a ``space`` what it can use, if the ``given`` options choose it.
 
     Attributes
     ----------
@@ -53,15 +54,15 @@ class FieldAdvice:
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        space: ProductSpace,
         given: dict[str, Any],
         comm: MpiCommunicator,
         blocks: BlockPreconditioner | None,
     ) -> None:
-        self._space, self._comm, self._wants_motions = V, comm, not blocks
+        self._space, self._comm, self._wants_motions = space, comm, not (blocks or space.is_mixed)
         self.blocks, self.splits = None if "pc_python_type" in given else blocks, None
-        if given.get("pc_type") == "fieldsplit" and V.ufl_element().is_mixed:
-            self.splits = Splits(V, given, comm)
+        if given.get("pc_type") == "fieldsplit" and space.is_mixed:
+            self.splits = Splits(space, given, comm)
 
     def advise(self, pc: PETSc.PC) -> None:
         """Call this whenever ``pc`` has been given its type."""
@@ -71,7 +72,7 @@ class FieldAdvice:
             self.splits.declare(pc)
         elif self._wants_motions and pc.getType() not in DIRECT:
             self._wants_motions = False
-            if motions := rigid_motions(self._space, self._comm):
+            if motions := rigid_motions(self._space.largest, self._comm):
                 pc.getOperators()[1].setNearNullSpace(motions)
 
     def advise_within(self, pc: PETSc.PC) -> None:
@@ -88,7 +89,7 @@ def rigid_motions(
     Their owned entries come in this ``order``.
     """
     (part, *others), dim = parts_of(V), V.mesh.geometry.dim
-    if others or part.shape != (dim,) or dim == 1 or not is_nodal(part):
+    if others or part.shape != (dim,) or dim == 1 or is_global(V) or not is_nodal(part):
         return None
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
     x = x - comm.sum(x.sum(axis=0)) / V.dofmap.index_map.size_global
@@ -107,17 +108,24 @@ def rigid_motions(
     return comm.own(PETSc.NullSpace().create(vectors=vectors, comm=V.mesh.comm))
 
 
-class Splits:
-    """Tells a ``fieldsplit`` preconditioner, and any within it, of the parts of a mixed space."""
+class _Field(NamedTuple):
+    """The space of an ``unknown``, or a subspace of that."""
 
-    def __init__(self, V: fem.FunctionSpace, given: dict[str, Any], comm: MpiCommunicator) -> None:
-        self._space, self._given, self._comm = V, given, comm
+    unknown: int
+    space: fem.FunctionSpace
+
+
+class Splits:
+    """Tells a ``fieldsplit`` preconditioner, and any within it, of the unknowns and their parts."""
+
+    def __init__(self, space: ProductSpace, given: dict[str, Any], comm: MpiCommunicator) -> None:
+        self._space, self._given, self._comm = space, given, comm
         self._known: dict[tuple[int, ...], tuple[Array, PETSc.NullSpace | None]] = {}
-        self._groups: list[list[fem.FunctionSpace]] = []  # that await `declare_within`
+        self._groups: list[list[_Field]] = []  # that await `declare_within`
 
     def declare(self, pc: PETSc.PC) -> None:
         """Give ``pc`` its splits, named 0, 1 and so on."""
-        self._groups = self._declare(pc, [self._space], "")
+        self._groups = self._declare(pc, [*starmap(_Field, enumerate(self._space.spaces))], "")
 
     def declare_within(self, pc: PETSc.PC) -> None:
         """Once ``pc`` is set up, go on with those of its splits that are to be split again."""
@@ -138,13 +146,14 @@ class Splits:
     def _declare(self, pc: PETSc.PC, spaces: list[Any], prefix: str) -> list[list[Any]]:
         whole = self._dofs(spaces)
         if len(spaces) == 1:
-            if not spaces[0].ufl_element().is_mixed:
+            unknown, V = spaces[0]
+            if not V.ufl_element().is_mixed:
                 return []  # PETSc splits a vector by itself
-            spaces = [spaces[0].sub(number) for number in range(spaces[0].num_sub_spaces)]
+            spaces = [_Field(unknown, V.sub(number)) for number in range(V.num_sub_spaces)]
         groups, matrix = self._grouped(spaces, prefix), pc.getOperators()[1]
         for number, group in enumerate(groups):
             places = matrices.index_set(matrix, np.searchsorted(whole, self._dofs(group)))
-            if len(group) == 1 and not (element := group[0].ufl_element()).is_mixed:
+            if len(group) == 1 and not (element := group[0].space.ufl_element()).is_mixed:
                 places.setBlockSize(element.block_size)
                 if motions := self._about(group[0])[1]:
                     places.compose("nearnullspace", motions)
@@ -170,11 +179,12 @@ class Splits:
     def _dofs(self, spaces: list[Any]) -> Array:
         return np.sort(np.concatenate([self._about(space)[0] for space in spaces]))
 
-    def _about(self, V: fem.FunctionSpace) -> tuple[Array, PETSc.NullSpace | None]:
-        """Return the owned dofs of a subspace in order, and its rigid motions in that order."""
-        if (key := tuple(V.component())) not in self._known:
-            owned, motions = owned_count(self._space), None
-            dofs = np.sort(np.concatenate([part.dofs(owned) for part in parts_of(V)]))
+    def _about(self, field: _Field) -> tuple[Array, PETSc.NullSpace | None]:
+        """Return the owned entries of a field in order, and its rigid motions in that order."""
+        V, entries = field.space, self._space.ranges[field.unknown]
+        if (key := (field.unknown, *V.component())) not in self._known:
+            owned, motions = entries.stop - entries.start, None
+            dofs = entries.start + np.sort(np.concatenate([p.dofs(owned) for p in parts_of(V)]))
             if not V.ufl_element().is_mixed:
                 own, places = standalone(V)
                 motions = rigid_motions(own, self._comm, np.argsort(places[: len(dofs)]))

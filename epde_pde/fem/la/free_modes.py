@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count, parts_of
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.forms.assembly import Assembler
 
 
@@ -29,18 +28,18 @@ class FreeModes:
     sense of L². So a free constant keeps the mean that its field had at the start.
     """
 
-    def __init__(self, V: fem.FunctionSpace, comm: MpiCommunicator, assembler: Assembler) -> None:
+    def __init__(self, space: ProductSpace, comm: MpiCommunicator, assembler: Assembler) -> None:
         self._assembler = assembler
-        self._space, self._comm, self._owned = V, comm, owned_count(V)
+        self._space, self._comm, self._owned = space, comm, space.owned
         self.modes: list[FreeMode] = []
         self.initial: Array = np.zeros(self._owned)
 
     def constants(self) -> Iterator[Array]:
         """Yield the likeliest null vectors: 1 in all dofs of one component."""
-        for part in parts_of(self._space):
+        for part in self._space.parts:
             for component in part.components[: part.element.block_size]:
                 vector = np.zeros(self._owned)
-                vector[part.dofs(self._owned, frozenset([component]))] = 1
+                vector[self._space.dofs([component])] = 1
                 yield self._assembler.unknowns_of(vector)
 
     def add(self, vector: Array, prominence: Array) -> FreeMode:
@@ -60,7 +59,8 @@ class FreeModes:
 
         To keep only that of ``base`` would carry on the rounding of a field that once was huge.
         """
-        return change - self._part_of(base + change - self.initial)
+        part = self._part_of((base + change)[: self._owned] - self.initial)
+        return change - np.pad(part, (0, len(change) - self._owned))
 
     def _part_of(self, values: Array) -> Array:
         vectors = [mode.vector for mode in self.modes]

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.defaults import Defaults, Work
 from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner, FieldAdvice
@@ -43,13 +43,13 @@ class Ksp:
     """Solves with ``matrix`` to ``rtol``. Call `set_up` whenever that has new values.
 
     A default solver suits the ``work`` ahead. If it is iterative and stalls, another takes over.
-    ``shell`` is the preconditioner if the options ask for a Python one. `fields` tells it of ``V``.
+    ``shell`` is the preconditioner if the options ask for a Python one. `fields` advises it.
     """
 
     def __init__(
         self,
         matrix: PETSc.Mat,
-        V: fem.FunctionSpace,
+        space: ProductSpace,
         options: Options,
         comm: MpiCommunicator,
         stats: Stats,
@@ -60,9 +60,9 @@ class Ksp:
         blocks: BlockPreconditioner | None = None,
     ) -> None:
         self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
-        self._rtol, self._space, self._shell = rtol, V, shell
-        self.fields = FieldAdvice(V, options.given, comm, blocks)
-        self._chooser = Defaults(V, options.given, work, self.fields.blocks)
+        self._rtol, self._space, self._shell = rtol, space, shell
+        self.fields = FieldAdvice(space, options.given, comm, blocks)
+        self._chooser = Defaults(space, options.given, work, self.fields.blocks)
         self._work = comm.own(matrix.createVecRight())
         self.petsc = comm.own(PETSc.KSP().create(matrix.comm))
         self.petsc.setOperators(matrix)
@@ -90,7 +90,7 @@ class Ksp:
     @property
     def dim(self) -> int:
         """The dimension of the mesh."""
-        return self._space.mesh.topology.dim
+        return self._space.largest.mesh.topology.dim
 
     @property
     def iterative(self) -> bool:
@@ -300,7 +300,7 @@ class Ksp:
 
     def _looks_definite(self) -> bool:
         """Say whether the matrix is symmetric, with a positive diagonal, on a single field."""
-        return not self._space.ufl_element().is_mixed and matrices.is_symmetric(self.matrix)
+        return not self._space.is_mixed and matrices.is_symmetric(self.matrix)
 
     def _configure(self, definite: bool) -> None:
         self._definite, self._fresh, self._broken = definite, True, True

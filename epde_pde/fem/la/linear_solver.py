@@ -124,8 +124,8 @@ class LinearSolver:
     def check_solvable(self, residual: Array, values: Array, scale: Scale) -> None:
         """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
         norm, total = self._norm, self.comm.sum
-        sizes = norm.sizes(values)
-        terms = self.times(norm.spread(np.maximum(sizes, scale.last)), absolute=True)
+        sizes, fields = scale.norm.sizes(values), slice(norm.count)
+        terms = self.times(norm.spread(np.maximum(sizes, scale.last)[fields]), absolute=True)
         for vector, pinned, weights in self.free.modes:
             local = [residual[pinned].sum(), vector @ residual, np.abs(vector) @ terms]
             imbalance, net, size, volume = total(np.array([*local, weights @ vector]))
@@ -133,7 +133,7 @@ class LinearSolver:
                 imbalance = min(imbalance, net, key=abs)
             if abs(imbalance) > 1e-14 * size:
                 effect = norm.sizes(self.solve(imbalance / volume * weights, rtol=1e-2))
-                allowed = max(_IMBALANCE / norm.rtol, 1.0) * scale.tolerance(sizes)
+                allowed = max(_IMBALANCE / norm.rtol, 1.0) * scale.tolerance(sizes)[fields]
                 if (effect > allowed).any():
                     name = norm.fields.name(int(norm.sizes(vector / self.columns).argmax()))
                     raise StepFailure(

@@ -27,9 +27,11 @@ class AffinePart:
         The L_i, but for those whose form is empty.
     """
 
-    def __init__(self, assembler: Assembler, comm: MpiCommunicator, stats: Stats) -> None:
+    def __init__(
+        self, assembler: Assembler, owned: int, comm: MpiCommunicator, stats: Stats
+    ) -> None:
         self._form, self._comm, self._stats = assembler.linear, comm, stats
-        self.load = Load(assembler.load, assembler.vector, comm)
+        self.load = Load(assembler.load, owned, comm)
         self.blocks: dict[int, PETSc.Mat] = {}
         self._changes = ChangeDetector(self._form.inputs(), comm)
         self._spare: PETSc.Mat | None = None

@@ -31,7 +31,8 @@ class BoundedSnes(Snes):
 
     def _run(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
         self._equation, self._signs = equation, self._single.orientation()
-        snes, base = self._damped if damped else self._full, equation.base[0]
+        self._base = base = equation.base[0, : len(guess)]
+        snes = self._damped if damped else self._full
         bounds = self._single.setup.data.bounds
         rounding = GUESS_ROUNDING * (np.abs(base) + np.abs(guess))
         for vector, bound in zip(self._limits, (bounds.low, bounds.high), strict=True):
@@ -109,7 +110,7 @@ class BoundedSnes(Snes):
             verdict = Verdict.DONE if done else Verdict.STALE
         else:
             verdict = super()._verdict(snes, latest, update)
-        if verdict is Verdict.DONE and self._creeps(update / self._solver.columns, push):
+        if verdict is Verdict.DONE and self._creeps(update[: len(x)] / self._solver.columns, push):
             self.test.begin(self._equation, self.test.damped)
             return Verdict.STALE
         return verdict
@@ -118,7 +119,7 @@ class BoundedSnes(Snes):
         """Say whether a dof leaves a bound by tiny steps, as under the barrier of a logarithm."""
         x, (low, high) = self._unknown.array_r, (limit.array_r for limit in self._limits)
         gap = np.where(step > 0, x - low, high - x)
-        floor = 1e-15 * (np.abs(self._equation.base[0] / self._solver.columns) + np.abs(x))
+        floor = 1e-15 * (np.abs(self._base / self._solver.columns) + np.abs(x))
         pushed_on = (push * self._right.array_r > 0) & (
             np.abs(push) > np.abs(self._right.array_r) / 4
         )

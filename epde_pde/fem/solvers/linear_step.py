@@ -12,6 +12,7 @@ from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.step import PetscStep, StepSetup
 from epde_pde.stepping.problem import Problem, StepEquation
+from epde_pde.stepping.terms import is_whole
 
 
 class LinearStep(PetscStep, Problem):
@@ -97,7 +98,7 @@ class LinearStep(PetscStep, Problem):
                 np.negative(equation.base[0], out=vector)
             elif has_offsets:
                 offset, index = equation.offsets[number - 1], self._indices[number - 1]
-                if offset is not None and isinstance(index, slice):
+                if offset is not None and is_whole(index):
                     np.multiply(offset[0], -weights[number], out=vector)
                 else:
                     vector[:] = 0

@@ -67,18 +67,27 @@ class NewtonStep(Equations):
 
     def residual(self, change: Array) -> Array:
         before = self._single.matrix_revision
-        residuals = np.array([self._residual(change, number) for number in range(len(change))])
+        completed = self._completed(change)
+        residuals = np.array([self._residual(completed, number) for number in range(len(change))])
         self._has_one_matrix = self._single.matrix_revision == before and self._equation.decoupled
-        return residuals
+        dofs = residuals.shape[1]
+        return np.hstack([residuals, completed[:, dofs:] - change[:, dofs:]])
 
     def linearize(self, change: Array, each_stage: bool = False) -> bool:
         self._single.renew_jacobian(change[-1], rescale=True)
         return True
 
     def correction(self, residual: Array) -> Array:
-        single, solver = self._single, self._single.solver
-        if single.setup.comm.any(not np.isfinite(residual).all()):
+        if self._single.setup.comm.any(not np.isfinite(residual).all()):
             raise StepFailure(NOT_FINITE)
+        dofs = self._single.setup.residual.space.owned
+        update = np.array([*map(self._single.linearized, self._solved(residual[:, :dofs]))])
+        update[:, dofs:] += residual[:, dofs:]
+        return update
+
+    def _solved(self, residual: Array) -> Array:
+        """Return the update of the dofs in all stages."""
+        single, solver = self._single, self._single.solver
         if self.is_linear and not single.has_jacobian():  # the data of a stage have changed it
             single.renew_jacobian(residual[-1], rescale=True)
         single.setup.stats.solves += len(self._from_stages)
@@ -160,6 +169,17 @@ class NewtonStep(Equations):
             times=equation.times[[number]], base=equation.base[[number]], gains=gains,
             offsets=offsets, guess=lambda: change[[number]],
         )  # fmt: skip
+
+    def _completed(self, change: Array) -> Array:
+        """Return δ with each operand at points as the dofs of its stage make it."""
+        if not self._single.setup.residual.operands:
+            return change
+        rows = []
+        for number, row in enumerate(change):
+            if self._has_stages:
+                self._single.pose(self._stage(change, number))
+            rows.append(self._single.completed(row))
+        return np.array(rows)
 
     def _residual(self, change: Array, number: int) -> Array:
         if self._has_stages:

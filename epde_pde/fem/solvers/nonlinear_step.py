@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
+from ufl.algorithms import extract_coefficients
 
 from epde_pde.checks import Array
-from epde_pde.fem.backend.spaces import set_owned
 from epde_pde.fem.forms.changes import ChangeDetector
 from epde_pde.fem.forms.dependence import is_polynomial
 from epde_pde.fem.la import matrices
@@ -21,7 +21,7 @@ from epde_pde.stepping.tree import VECTORS, Node
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Point(Node):
+class Point(Node):
     """Where a Jacobian was taken: its ``weights`` 1 / g_i, and the ``fields`` u, d₁, d₂, ...
 
     The state carries that of the kept one, so that a resumed run repeats the same iterations.
@@ -40,25 +40,29 @@ class NonlinearStep(PetscStep):
     def __init__(self, setup: StepSetup) -> None:
         super().__init__(setup)
         self._unknowns, self._jacobian = setup.residual.unknowns, self._assembler.jacobian
-        self._changes = ChangeDetector(self._jacobian.inputs(self._unknowns), self._comm)
+        functions = setup.residual.functions
+        self._changes = ChangeDetector(self._jacobian.inputs(functions), self._comm)
         forms = self._jacobian.forms
         self._masses = {number for number, form in enumerate(forms) if number and not form.empty()}
-        self._varying = {n for n in self._masses if {*forms[n].coefficients()} & {*self._unknowns}}
+        self._varying = {
+            n for n in self._masses if {*extract_coefficients(forms[n])} & {*functions}
+        }
         self._stale_masses = set(self._masses)
-        self._kept: _Point | None = None
+        self._kept: Point | None = None
         self._senses: Array = np.ones(self._norm.count)
         self._assembled = self._data_move = False
         integrands = (integral.integrand() for integral in setup.residual.form.integrals())
-        self._is_polynomial = all(map(is_polynomial, integrands))
+        operands = (operand.expression for operand in setup.residual.operands)
+        self._is_polynomial = all(map(is_polynomial, (*integrands, *operands)))
         self._unknown = np.full(self._owned, np.nan)
-        self._nowhere = _Point(weights=np.zeros(0), fields=np.zeros((0, self._owned)))
+        self._nowhere = Point(weights=np.zeros(0), fields=np.zeros((0, self._length)))
 
     def residual(self, change: Array) -> Array:
         self._previous = self._change, self._last_residual
-        self._change = change
-        affine = self.affine([*self._set_unknowns(change)])
+        self._change = change[: self._owned]
+        affine = self.affine([*self._set_unknowns(change)[:, : self._owned]])
         self._stats.residuals += 1
-        self._last_residual = affine + self._assembler.vector(self._assembler.nonlinear)
+        self._last_residual = affine + self._assembler.nonlinear()
         return self._last_residual
 
     def pose(self, equation: StepEquation) -> None:
@@ -67,8 +71,8 @@ class NonlinearStep(PetscStep):
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self._set_unknowns(change)
-        fields = np.array([each.x.array[: self._owned] for each in self._unknowns])
-        self._assemble(_Point(weights=np.array(self._step_weights), fields=fields), rescale)
+        fields = np.array([each.values(self._length) for each in self._unknowns])
+        self._assemble(Point(weights=np.array(self._step_weights), fields=fields), rescale)
 
     def orientation(self) -> Array:
         """Return the sign that makes each equation rise with its own dof, as bounds need it."""
@@ -90,7 +94,7 @@ class NonlinearStep(PetscStep):
             self._kept = None
         if self._kept and not self._assembled:
             for function, values in zip(self._unknowns, self._kept.fields, strict=True):
-                set_owned(function, values)
+                function.set(values)
             self._assemble(self._kept, rescale=True)
         return self._kept is not None
 
@@ -112,20 +116,20 @@ class NonlinearStep(PetscStep):
         nudge[0, self.solver.held] = 0
         answer = self.residual(change[0] + nudge[0]) - residual
         self._last_residual = residual
-        return self._predicts(nudge[0], answer, doubtful)
+        return self._predicts(nudge[0, : self._owned], answer, doubtful)
 
     def linearize_at(self, values: Array) -> None:
         with self.borrowing_u():
             self.renew_jacobian(values - self._equation.base[0], rescale=True)
         self._kept = None
 
-    def carried_at_start(self) -> _Point:
+    def carried_at_start(self) -> Point:
         return self._nowhere
 
-    def carried_on(self, carried: _Point, polynomial: Callable[[], Interpolant]) -> _Point:
+    def carried_on(self, carried: Point, polynomial: Callable[[], Interpolant]) -> Point:
         return self._nowhere if self._data_move or not self._kept else self._kept
 
-    def resume(self, carried: _Point) -> None:
+    def resume(self, carried: Point) -> None:
         self._kept = carried if len(carried.weights) == len(self._unknowns) else None
         self._stale_masses, self._assembled, self._data_move = set(self._masses), False, False
         self._changes.forget()
@@ -134,16 +138,15 @@ class NonlinearStep(PetscStep):
     @contextmanager
     def borrowing_u(self) -> Iterator[None]:
         """The user sees only accepted steps."""
-        values = self._unknowns[0].x.array
-        before = values.copy()
+        before = self._unknowns[0].snapshot()
         try:
             yield
         finally:
-            values[:] = before
+            self._unknowns[0].restore(before)
 
     def _doubtful(self, tolerance: Array) -> Array:
         """Say of each equation whether its last residual could move its field by ``tolerance``."""
-        harmless = self._inertia_diagonal * self._norm.spread(tolerance)
+        harmless = self._inertia_diagonal * self._norm.spread(tolerance[: self._norm.count])
         doubtful = np.abs(self._last_residual) > harmless
         doubtful[self.solver.held] = False
         return doubtful
@@ -154,13 +157,13 @@ class NonlinearStep(PetscStep):
         return not self._comm.any((equations & wrong).any())
 
     def _set_unknowns(self, change: Array) -> Array:
-        fields = self._fields(change)
+        fields = self._fields(self.completed(change))
         fields[0] = self._data.bounds.clipped(fields[0])
         for function, values in zip(self._unknowns, fields, strict=True):
             self._assembler.fill(function, values)
         return fields
 
-    def _assemble(self, point: _Point, rescale: bool) -> None:
+    def _assemble(self, point: Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))
         for number in sorted(self._stale_masses | self._varying):
             if number not in self.blocks:

@@ -51,12 +51,12 @@ class Snes(Newton):
         if fresh:
             equations.linearize(change)
         self._problem = proxy(equations)
-        return self._run(equation, change[0], fresh, damped=False)[None]
+        return self._solved(equation, change, fresh, damped=False)
 
     def damped(self, equations: Equations, equation: StepEquation, change: Array) -> Array:
         equations.linearize(change)
         self._problem = proxy(equations)
-        return self._run(equation, change[0], fresh=True, damped=True)[None]
+        return self._solved(equation, change, fresh=True, damped=True)
 
     def reset(self) -> None:
         """Make PETSc's objects anew. An exception in a callback leaves their vectors locked."""
@@ -71,6 +71,11 @@ class Snes(Newton):
                 part.setKSP(spare := PETSc.KSP().create(part.comm))
                 spare.destroy()
             self._comm.disown(part)
+
+    def _solved(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
+        """SNES sees only the dofs."""
+        dofs = self._unknown.getLocalSize()
+        return self._single.completed(self._run(equation, guess[0, :dofs], fresh, damped))[None]
 
     def _run(self, equation: StepEquation, guess: Array, fresh: bool, damped: bool) -> Array:
         """Return δ, or raise `StepFailure`. A ``fresh`` Jacobian is that of ``guess``."""
@@ -99,8 +104,9 @@ class Snes(Newton):
         if reason == _Reason.DIVERGED_LINE_SEARCH and self.is_newton and self._fresh:
             change = self._iterate
             update = solver.solve(-self._single.residual(change))
-            test.measure(change[None])
-            if test.negligible(update) and self._holds(change + update, update):
+            test.measure(self._single.completed(change)[None])
+            whole = self._single.linearized(update)
+            if test.negligible(whole) and self._holds(change + update, whole):
                 return change + update
         failure = f"PETSc's SNES did not converge ({reason_name(_Reason, reason)})"
         raise StepFailure(f"{failure}: {self._cause}" if self._cause else failure)
@@ -113,7 +119,7 @@ class Snes(Newton):
         return self.is_newton and self._solver.ksp.has_false_convergence(self._right, update)
 
     def _holds(self, change: Array, update: Array) -> bool:
-        self._single.residual(change)
+        self._single.residual(change := self._single.completed(change))
         return self.test.jacobian_holds(change[None], update[None], self._single.jacobian_holds)
 
     def _own(self, part: PETSc.Object) -> PETSc.Object:
@@ -191,7 +197,8 @@ class Snes(Newton):
         if iteration:
             update = -solver.columns * snes.getSolutionUpdate().array_r
             self._uncut = before + update
-            verdict = self._verdict(snes, latest, update)
+            whole = self._single.completed(latest), self._single.linearized(update)
+            verdict = self._verdict(snes, *whole)
             self._stale = verdict is Verdict.STALE
             if verdict in _REASONS:
                 return _REASONS[verdict]

@@ -15,7 +15,6 @@ from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
-from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
@@ -56,29 +55,30 @@ class PetscStep(ABC):
     """A single stage, with the matrix A = Σ weights_i blocks_i for weights 1, 1 / g₁, 1 / g₂, ...
 
     Block 0 is ∂F/∂u, and block i is the mass matrix ∂F/∂d_i. It answers the questions of a
-    `Problem`.
+    `Problem`. The vectors of the steps begin with the dofs, and a residual has only those.
     """
 
     is_linear = False
     _equation: StepEquation
 
     def __init__(self, setup: StepSetup) -> None:
-        self._indices, self._data, self._norm = setup.indices, setup.data, setup.norm
+        self._indices, self._data = setup.indices, setup.data
         self.setup, self._comm, self._stats = setup, setup.comm, setup.stats
-        V = setup.residual.u.function_space
-        self._owned = owned_count(V)
+        space, fields = setup.residual.space, setup.norm.count - len(setup.residual.operands)
+        self._owned, self._length = space.owned, setup.residual.length
+        self._norm = setup.norm.of_first(fields, self._owned)
         self._assembler = setup.assembler
         ksp = Ksp(
-            self._new_matrix(), V, setup.options, setup.comm, setup.stats,
+            self._new_matrix(), space, setup.options, setup.comm, setup.stats,
             rtol=setup.linear_rtol, work=setup.work,
             blocks=setup.structure.preconditioner(setup.comm),
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
-        free = FreeModes(V, self._comm, self._assembler)
+        free = FreeModes(space, self._comm, self._assembler)
         self.solver = LinearSolver(
             ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
         )
-        self.affine = AffinePart(setup.assembler, setup.comm, setup.stats)
+        self.affine = AffinePart(setup.assembler, self._owned, setup.comm, setup.stats)
         self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
         self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
         self.matrix_revision = 0  # how often a linear problem's blocks have changed
@@ -116,9 +116,16 @@ class PetscStep(ABC):
 
     def data_terms(self) -> Array:
         """Return a sum of the terms of F that may hold data, with the functions as they stand."""
-        assembler = self._assembler
-        load = assembler.vector(assembler.load.with_weights(assembler.load.factors())).copy()
-        return load + assembler.vector(assembler.nonlinear)
+        load = self._assembler.load
+        return load.assembled(load.factors()) + self._assembler.nonlinear()
+
+    def completed(self, change: Array) -> Array:
+        """Return a δ with these changes of the dofs, in which all else follows from them."""
+        return change
+
+    def linearized(self, update: Array) -> Array:
+        """Return an ``update`` of the dofs, with what the Jacobian makes of it for all else."""
+        return update
 
     def jacobian_has_held(self, tolerance: Array) -> bool:
         """Say whether the last two residuals already show what `jacobian_holds` would."""
@@ -134,7 +141,7 @@ class PetscStep(ABC):
 
     def start(self, initial: Array) -> None:
         """Note the ``initial`` values, which settle whatever the equations leave free."""
-        self.solver.free.initial = initial
+        self.solver.free.initial = initial[: self._owned]
 
     def linearize_at(self, values: Array) -> None:  # noqa: B027  (a linear A is the same anywhere)
         pass
@@ -146,20 +153,21 @@ class PetscStep(ABC):
         return carried
 
     def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        wholes = [np.zeros(self._owned) for _ in shifts]
+        wholes = [np.zeros(self._length) for _ in shifts]
         for whole, index, shift in zip(wholes, self._indices, shifts, strict=True):
             whole[index] = shift
-        return self._solved(self.inertia(wholes), self.solver.ksp.rough_rtol(rtol))
+        return self.linearized(self._solved(self._push(wholes), self.solver.ksp.rough_rtol(rtol)))
 
     def rounding(self, magnitudes: Array, change: Array) -> Array:
         """Random signs stand in for absolute values, so that plain products will do."""
         before, boundary = self._signs[0], self._data.boundary
         # A boundary value is rounded like u itself, and its derivative takes that over the gain.
-        values = before * np.abs(change)
+        values = before * np.abs(change[: self._owned])
         values[boundary.dofs] += before[boundary.dofs] * np.abs(boundary.values)
-        sample = self.rounding_beside(magnitudes, self.inertia([values] * len(self._indices)))
+        inertia = self.inertia([values] * len(self._indices))
+        sample = self.rounding_beside(magnitudes[: self._owned], inertia)
         sample[boundary.dofs] = EPS * boundary.values
-        return sample
+        return self.linearized(sample)
 
     def rounding_beside(self, magnitudes: Array, inertia: Array | float) -> Array:
         """Return what the rounding of ∂F/∂u · u, and of terms like ``inertia``, leaves in δ."""
@@ -178,14 +186,15 @@ class PetscStep(ABC):
         return total
 
     def difference(self, samples: Sequence[Sample]) -> Array:
-        equation, total = self._equation, np.zeros(self._owned)
+        equation, total, gap = self._equation, np.zeros(self._owned), np.zeros(self._length)
         with self.borrowing_u():
             for weight, t, values in samples:
                 self._data.note_user_turn()
                 self.pose(equation._replace(times=np.array([t])))
                 change = self.with_boundary_values(values - equation.base[0])
                 total += weight * self.residual(change)
-        return self._solved(total, rtol=1e-1)
+                gap += weight * (self.completed(change) - change)
+        return self.linearized(self._solved(total, rtol=1e-1)) - gap
 
     def with_boundary_values(self, change: Array) -> Array:
         """Return a copy of δ that meets the Dirichlet conditions of the posed equation."""
@@ -196,9 +205,13 @@ class PetscStep(ABC):
     def _new_matrix(self) -> PETSc.Mat:
         return self._comm.own(self._assembler.jacobian.new_matrix())
 
+    def _push(self, shifts: Sequence[Array]) -> Array:
+        """Return Σ ∂F/∂d_i shifts_i / g_i, for shifts of the whole operands."""
+        return self.inertia(shifts)
+
     def _fields(self, change: Array) -> Array:
-        """Return u, d₁, d₂, ... on all dofs, at this δ."""
-        fields, offsets = np.zeros((len(self._step_weights), self._owned)), self._equation.offsets
+        """Return u, d₁, d₂, ... as whole vectors, at this δ."""
+        fields, offsets = np.zeros((len(self._step_weights), self._length)), self._equation.offsets
         fields[0] = self._equation.base[0] + change
         terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=True)
         for field, index, offset, weight in terms:

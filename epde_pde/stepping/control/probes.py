@@ -93,7 +93,7 @@ def contradicted_fields(
     for memory, operand, _ in method.terms:
         if not memory.differentiates:  # an integral's start is no algebraic equation
             operand.place(0 * operand.values(unread), unread)
-    given = norm.sizes(unread) * ~norm.fields.differential
+    given = norm.sizes(unread) * ~(norm.fields.differential | norm.fields.inside)
     if given.any() and not method.jumps_within(span):
         with suppress(StepFailure):
             steps = (Step(state.t + h, h, limits) for h in (EPS * span, _WIDTH * EPS * span))

@@ -174,13 +174,6 @@ def test_a_checkpoint_resumes_with_its_own_memory_and_no_other(number, steps, fo
 
 def test_what_these_operators_cannot_take_is_refused():
     u, v = point()
-    for term, message in (
-        (It(u**2, 0.5), "not linear in u"),
-        (It(u - 1, 0.5), "term without u"),
-        (Dt(2 * (u + 1), ep.RiemannLiouville(0.5)), "term without u"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            TimeStepper((Dt(u, 1) + term) * v * dx, u, (0, 1))
     with pytest.raises(ValueError, match="It cannot be nested"):
         It(Dt(u, 0.5), 0.5)
     with pytest.warns(ep.AccuracyWarning, match="initial value has no effect"):

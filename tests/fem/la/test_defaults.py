@@ -9,6 +9,7 @@ from ufl import dx, grad, inner
 
 import epde_pde as ep
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.la import defaults
 from epde_pde.fem.la.defaults import Defaults, Work
 
@@ -20,7 +21,10 @@ def multigrid_at_any_size(monkeypatch):
 
 def test_the_work_ahead_decides_between_factors_and_multigrid():
     V = unknown(mesh.create_unit_cube(WORLD, 24, 24, 24))[0].function_space
-    chosen = [Defaults(V, {}, work).options(True) for work in (Work(1, 1000), Work(100, 100))]
+    chosen = [
+        Defaults(ProductSpace([V]), {}, work).options(True)
+        for work in (Work(1, 1000), Work(100, 100))
+    ]
     assert [options["pc_type"] for options in chosen] == ["cholesky", "gamg"]
 
 

@@ -1,0 +1,104 @@
+"""Values at quadrature points, as a polynomial in each cell or on each boundary facet."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from epde_pde.checks import Array
+from epde_pde.fem.forms.points import PointOperand, Points
+
+_HIGHEST_DEGREE = 4
+_MOST_CONDITION = 3.0  # of a fit; with more, the polynomial would swing between the points
+
+
+class Fitted:
+    """The L² projection of values that are known at the points of some ``operands``.
+
+    It has their integral over each cell or facet, and is NaN in those that have no points.
+    ``order`` is that of their term, if it varies.
+
+    Attributes
+    ----------
+    function, expression
+        A discontinuous function, with a row for each facet of a cell if need be, and the value.
+    """
+
+    def __init__(self, operands: Sequence[PointOperand], order: Any) -> None:
+        points, shape = operands[0].points, operands[0].expression.ufl_shape
+        self.operands = [each for each in operands if each.points.domain is points.domain]
+        self._order, self._pieces = order, [x.piece(x.new_function()) for x in self.operands]
+        cell, degree = points.domain.basix_cell(), min(_degree(x.points) for x in self.operands)
+        normals = basix.cell.facet_outward_normals(cell) if points.kind != "cell" else [None]
+
+        def space(shape: tuple[int, ...]) -> fem.FunctionSpace:
+            element = basix.ufl.element("DG", cell, degree, shape=(len(normals), *shape))
+            return fem.functionspace(points.domain, element)
+
+        def chosen(rows: Any) -> Any:
+            value, *others = (rows[number, ...] for number in range(len(normals)))
+            for normal, other in zip(normals[1:], others, strict=True):
+                gap = ufl.classes.ReferenceNormal(points.domain) - ufl.as_vector(normal)
+                value = ufl.conditional(ufl.inner(gap, gap) < 1e-6, other, value)
+            return value
+
+        self.function = fem.Function(space(shape), name="Dt")
+        self.expression = chosen(self.function)
+        test, S = chosen(ufl.TestFunction(self.function.function_space)), space(())
+        pairs = zip(self.operands, self._pieces, strict=True)
+        self._loads = [
+            x.points.compiled(ufl.inner(piece.function, test) * x.points.measure)
+            for x, piece in pairs
+        ]
+        product = chosen(ufl.TrialFunction(S)) * chosen(ufl.TestFunction(S))
+        masses = (x.points.compiled(product * x.points.measure) for x in self.operands)
+        mass: Any = sum(fem.assemble_matrix(each).to_scipy(ghosted=True).tocsr() for each in masses)
+        # The scalar dofs of one cell and one row make a block of the mass matrix.
+        blocks = S.dofmap.list[:, None, :] * len(normals) + np.arange(len(normals))[:, None]
+        blocks = blocks.reshape(-1, blocks.shape[-1])
+        self._blocks = blocks = blocks[mass.diagonal()[blocks].any(axis=1)]
+        rows, columns = np.broadcast_arrays(blocks[:, :, None], blocks[:, None, :])
+        entries = mass[rows.ravel(), columns.ravel()] if len(blocks) else np.zeros(0)
+        self._inverses = np.linalg.pinv(np.asarray(entries).reshape(rows.shape), 1e-10, True)
+
+    def orders(self) -> Array:
+        """Return the order at each entry of `values`."""
+        pairs = zip(self.operands, self._order_samplers, strict=True)
+        return np.concatenate([sample().repeat(x.size) for x, sample in pairs])
+
+    def values(self, vector: Array) -> Array:
+        """Return the entries of the operands in a ``vector`` of the steps."""
+        return np.concatenate([vector[piece.entries] for piece in self._pieces])
+
+    def fit(self, values: Array) -> None:
+        """Make `function` that of these `values`."""
+        load, size = np.zeros_like(self.function.x.array), self.operands[0].size
+        ends = np.cumsum([len(each) for each in self.operands])[:-1]
+        for piece, own, form in zip(self._pieces, np.split(values, ends), self._loads, strict=True):
+            piece.function.x.array[piece.places] = own
+            fem.assemble_vector(load, form)
+        result = self.function.x.array.reshape(-1, size)
+        result[:] = np.nan
+        result[self._blocks] = self._inverses @ load.reshape(-1, size)[self._blocks]
+        self.function.x.scatter_forward()
+
+    @cached_property
+    def _order_samplers(self) -> list[Any]:
+        return [each.sampler(self._order) for each in self.operands]
+
+
+def _degree(points: Points) -> int:
+    """Return the highest degree that the rule of these ``points`` determines well."""
+    (places, weights), cell = points.rule, points.carrier.basix_cell()
+    for degree in range(_HIGHEST_DEGREE if places.size else 0, 0, -1):
+        basis = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, places)
+        if np.linalg.cond(basis * weights @ basis.T) < _MOST_CONDITION**2:
+            return degree
+    return 0
