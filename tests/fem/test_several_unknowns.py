@@ -32,7 +32,9 @@ def test_an_old_dolfinx_is_named(monkeypatch):
 
 
 def global_unknown(domain, shape=()):
-    return fem.Function(fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), shape)))
+    return fem.Function(
+        fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), shape))
+    )
 
 
 def value_of(r):
@@ -106,6 +108,17 @@ def test_an_electrode_in_a_circuit(options):
 
 
 @reals
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("alpha", [0.8, 1])
+@pytest.mark.parametrize("method", ["BDF", "Radau"])
+def test_the_first_steps_do_not_round_the_circuit_away(method, alpha, monkeypatch):
+    """The derivative acts on V − φ alone, and a loop over the steps asks for very early results."""
+    monkeypatch.setattr(Electrode, "alpha", alpha)
+    cell = Electrode()
+    assert max(cell.error(t) for t in cell.stepper(method=method, rtol=1e-5)) < 3e-5
+
+
+@reals
 def test_bind_events_and_the_estimate():
     cell = Electrode()
 
@@ -135,7 +148,11 @@ class Surface:
         u, w = unknown(domain)[0], unknown(self.side, ("Lagrange", 2))[0]
         self.u, w.name, self.t = [u, w, r := global_unknown(domain)], "w", fem.Constant(domain, 0.0)
         v, q, s = ufl.TestFunctions(ufl.MixedFunctionSpace(*(f.function_space for f in self.u)))
-        (x, y), along, t = ufl.SpatialCoordinate(domain), ufl.SpatialCoordinate(self.side)[1], self.t
+        (x, y), along, t = (
+            ufl.SpatialCoordinate(domain),
+            ufl.SpatialCoordinate(self.side)[1],
+            self.t,
+        )
         du, dw, dr = u - (1 + x + y) * t**2, w - along**2 * t, r - t**1.5
         exchange, on_side = du - (w - y**2 * t) + dr, dx(self.side)
         stored = Dt(w, 0.4) - along**2 * t**0.6 / math.gamma(1.6)
@@ -240,7 +257,12 @@ def test_mistakes_are_named():
     v, q, _ = ufl.TestFunctions(ufl.MixedFunctionSpace(*(f.function_space for f in problem.u)))
     domain, whole = u.function_space.mesh, bulk + surface + reservoir
     for F, unknowns, options, message in (
-        (whole, problem.u, {"entity_maps": None}, "than that of (the test function of )?w, and entity_maps"),
+        (
+            whole,
+            problem.u,
+            {"entity_maps": None},
+            "than that of (the test function of )?w, and entity_maps",
+        ),
         (whole, problem.u, {"entity_maps": [3]}, "entity_maps must list"),
         (bulk + reservoir, problem.u, {}, "no equation for w"),
         ([bulk, surface], problem.u, {}, r"no equation for u\[2\]"),

@@ -8,7 +8,8 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_constants
 
 from epde_pde.checks import Array
 
@@ -63,7 +64,7 @@ def covers(entity_map: Any, submesh: ufl.Mesh, entities: Array, dim: int) -> boo
 
 
 def facet_mesh(domain: mesh.Mesh, facets: Array) -> tuple[mesh.Mesh, Any]:
-    """Return the mesh of some owned ``facets``, and its map for `map_options`."""
+    """Return the mesh of some owned ``facets``, and its map for `compiled`."""
     dim = domain.topology.dim - 1
     submesh, entity_map = mesh.create_submesh(domain, dim, facets)[:2]
     if _HAS_ENTITY_MAPS:
@@ -74,6 +75,19 @@ def facet_mesh(domain: mesh.Mesh, facets: Array) -> tuple[mesh.Mesh, Any]:
     return submesh, (submesh, inverse)
 
 
-def map_options(maps: Sequence[Any]) -> dict[str, Any]:
-    """Return the keywords that give ``maps`` to `fem.form`."""
-    return {"entity_maps": list(maps) if _HAS_ENTITY_MAPS else dict(maps)} if maps else {}
+def compiled(form: ufl.Form, maps: Sequence[Any], options: dict[str, Any]) -> fem.Form:
+    """Return a ``form`` on one mesh, ready to be assembled. ``options`` are for `fem.form`."""
+    domain = form.integrals()[0].ufl_domain()
+    foreign = [each for each in extract_constants(form) if each.ufl_domain() != domain]
+    if maps and foreign:
+        form = ufl.replace(form, {each: _SharedConstant(each, domain) for each in foreign})
+    joined = {"entity_maps": list(maps) if _HAS_ENTITY_MAPS else dict(maps)} if maps else {}
+    return fem.form(form, **options, **joined)
+
+
+class _SharedConstant(ufl.Constant):
+    """A ``constant`` on another ``domain``. FFCx fails on a parent's in a submesh's dx."""
+
+    def __init__(self, constant: fem.Constant, domain: ufl.Mesh) -> None:
+        super().__init__(domain, constant.ufl_shape)
+        self._cpp_object = constant._cpp_object

@@ -76,7 +76,7 @@ class Assembler:
 
     def __init__(self, residual: Residual, data: MovingData, comm: MpiCommunicator) -> None:
         self._space, self._ties, self._length = residual.space, data.ties, residual.length
-        self._options, self._is_linear = residual.operands.options, residual.is_linear
+        self._compiler, self._is_linear = residual.operands.compiler, residual.is_linear
         _check_ghost_cells(residual.form, comm)
 
         def bilinear(form: ufl.Form) -> BilinearForm:
@@ -86,7 +86,7 @@ class Assembler:
             return VectorForm(form, self._space, data.ties, self._compiled)
 
         def plain(form: ufl.Form) -> VectorForm:
-            return VectorForm(form, self._space, data.ties, lambda f: fem.form(f, **self._options))
+            return VectorForm(form, self._space, data.ties, self._compiler)
 
         (load, linear, nonlinear), domain = residual.parts(), self._space.largest.mesh
         self.load = LoadForm(load, data.may_move, domain, comm, plain)
@@ -119,7 +119,7 @@ class Assembler:
     def _compiled(self, form: ufl.Form) -> fem.Form:
         if not self._is_linear:
             form = with_products(with_own_rules(form))  # it is assembled again and again
-        return fem.form(form, **self._options)
+        return self._compiler(form)
 
     @cached_property
     def _product(self) -> tuple[ProductFunction, VectorForm]:

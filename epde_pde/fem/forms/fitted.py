@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from epde_pde.checks import Array
 from epde_pde.fem.forms.points import PointOperand, Points
@@ -42,15 +43,19 @@ class Fitted:
             element = basix.ufl.element("DG", cell, degree, shape=(len(normals), *shape))
             return fem.functionspace(points.domain, element)
 
-        def chosen(rows: Any) -> Any:
-            value, *others = (rows[number, ...] for number in range(len(normals)))
-            for normal, other in zip(normals[1:], others, strict=True):
-                gap = ufl.classes.ReferenceNormal(points.domain) - ufl.as_vector(normal)
-                value = ufl.conditional(ufl.inner(gap, gap) < 1e-6, other, value)
-            return value
+        sides = [_is_facet_with(normal, points.domain) for normal in normals if normal is not None]
+
+        def chosen(argument: Any) -> Any:
+            """FFCx takes no test function inside a conditional."""
+            rows = (
+                ufl.conditional(is_it, 1, 0) * argument[n, ...] for n, is_it in enumerate(sides)
+            )
+            return reduce(add, rows) if sides else argument[0, ...]
 
         self.function = fem.Function(space(shape), name="Dt")
-        self.expression = chosen(self.function)
+        self.expression = self.function[0, ...]
+        for number, is_it in enumerate(sides):
+            self.expression = ufl.conditional(is_it, self.function[number, ...], self.expression)
         test, S = chosen(ufl.TestFunction(self.function.function_space)), space(())
         pairs = zip(self.operands, self._pieces, strict=True)
         self._loads = [
@@ -92,6 +97,11 @@ class Fitted:
     @cached_property
     def _order_samplers(self) -> list[Any]:
         return [each.sampler(self._order) for each in self.operands]
+
+
+def _is_facet_with(normal: Array, domain: mesh.Mesh) -> Any:
+    """Return the condition that tells a facet of a cell from the others, by its ``normal``."""
+    return ufl.dot(ufl.classes.ReferenceNormal(domain), ufl.as_vector(normal)) > 0.99
 
 
 def _degree(points: Points) -> int:

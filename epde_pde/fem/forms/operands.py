@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import basix.ufl
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.renumbering import renumber_indices
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from epde_pde.errors import log
-from epde_pde.fem.backend.submeshes import map_options, mesh_of
+from epde_pde.fem.backend.submeshes import compiled, mesh_of
+from epde_pde.fem.forms.blocks import Compiler
 from epde_pde.fem.forms.dependence import without_variables
 from epde_pde.fem.forms.derivative import TimeOperator
 from epde_pde.fem.forms.kernels import terms_of_sum
@@ -91,9 +93,9 @@ class PointOperands:
         return len(self._found)
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The keywords with which `fem.form` takes a form that holds them."""
-        return self._options | map_options(self._maps)
+    def compiler(self) -> Compiler:
+        """What compiles a form that may hold them."""
+        return partial(compiled, maps=self._maps, options=self._options)
 
     def parted(
         self, form: ufl.Form, uses: Mapping[ufl.Coefficient, Use]
@@ -151,11 +153,11 @@ class PointOperands:
         if (domain, kind) not in self._carriers:
             carrier, maps = carrier_of(whole := mesh_of(domain), kind)
             self._carriers[domain, kind], self._maps = (whole, carrier), self._maps + maps
-        (whole, carrier), options = self._carriers[domain, kind], self.options
+        whole, carrier = self._carriers[domain, kind]
         degree = max(map(estimated_degree, plain.integrals()), default=0)
         rule = rule_of(term, carrier, degree)
         log.info("A history is kept at %d points in each %s", len(rule[1]), kind.replace("_", " "))
-        return Points(term, whole, carrier, rule, lambda form: fem.form(form, **options))
+        return Points(term, whole, carrier, rule, self.compiler)
 
 
 def _measure_of(term: ufl.Integral) -> Any:

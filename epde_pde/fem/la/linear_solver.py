@@ -207,6 +207,8 @@ class LinearSolver:
         if self._has_inertia(vector) or self.comm.any(scaled[self.held].any()):
             return False
         largest, absolute = self._largest(scaled), self._absolute()
+        if not largest:  # as if all dofs are held
+            return False
         allowed = _NULL * largest * matrices.times(absolute, 1.0)
         if self.comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any()):
             return False

@@ -13,6 +13,9 @@ from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.problem import StepEquation
 
+# Evaluating an operand rounds it many times over. With less, that noise would keep steps short.
+_ROUNDINGS = 16.0
+
 
 class CondensedStep(NonlinearStep):
     """F(u, d(u, w)) = 0 and w = x(u), where x lists the operands at their points.
@@ -48,7 +51,7 @@ class CondensedStep(NonlinearStep):
 
     def rounding(self, magnitudes: Array, change: Array) -> Array:
         """The operands are rounded themselves, and they take up the rounding of u."""
-        noise = EPS * irregular(len(magnitudes), self._comm.rank) * magnitudes
+        noise = _ROUNDINGS * EPS * irregular(len(magnitudes), self._comm.rank) * magnitudes
         noise[self._owned :] += self.linearized(noise[: self._owned])[self._owned :]
         noise[: self._owned] = 0
         of_operands = self._solved(self._push([noise] * len(self._indices)), rtol=1e-1)

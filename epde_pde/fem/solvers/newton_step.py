@@ -50,7 +50,10 @@ class NewtonStep(Equations):
     def solve(self, equation: StepEquation) -> Array:
         self._equation, single, solver = equation, self._single, self._single.solver
         with single.borrowing_u():
-            guess = self._with_boundary_values(equation.guess())
+            # One exact solve needs no guess, and would only keep the rounding of a wild one.
+            is_exact = self.is_linear and not solver.ksp.iterative
+            guess = equation.last - equation.base if is_exact else equation.guess()
+            guess = self._with_boundary_values(guess)
             change = self._newton.solve(self, equation, guess)
             if not self._has_stages:  # SNES has rounded them in its scaling
                 change = single.with_boundary_values(change[0])[None]

@@ -13,6 +13,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.stepping import constants
+from epde_pde.stepping.control.conditioning import Conditioning
 from epde_pde.stepping.control.controller import quantized
 from epde_pde.stepping.control.estimate import ErrorEstimator
 from epde_pde.stepping.control.roots import RootCheck
@@ -71,10 +72,12 @@ class Starter:
             # Steps shorter than the fastest mode follow the jump, and so end at its stable root.
             h = constants.WITHIN_A_JUMP / max(term.memory.lift.rates.max() for term in method.terms)
         sizes, forecast = np.zeros((len(method.controlled), self._norm.count)), None
+        conditioning = Conditioning(method, sizes[0])
         with suppress(StepFailure):  # one long step gives rough sizes
             step = self._step_to(duration, duration)._replace(repeats=1.0, can_shorten=True)
             forecast = method.attempt(state, step)
             sizes = self._sizes(forecast)
+            conditioning = Conditioning(method, sizes[0])
         warm_up, resolved = WarmUp(duration=duration, share=share, sizes=sizes), True
         if jump is not None:
             state, resolved = self._without_jump(state, jump, warm_up, h, forecast)
@@ -83,10 +86,14 @@ class Starter:
         highest = max(quantity.level for quantity in method.controlled) + 1
         shortest, failures = duration * 10 ** (-_DECADES / highest), 0
         while True:
+            first, floor = conditioning.first_step(
+                lambda h: self._attempt(state, h, h), h, min(duration, longest) / FIRST_STEPS
+            )
+            h, shortest = max(h, floor), max(shortest, floor)
             if h < blur:
                 resolved, blur = resolved and self._data_are_bounded(state, blur, warm_up), 0.0
             try:
-                start, error = self._try(state, h, warm_up)
+                start, error = self._try(state, h, warm_up, first)
                 warm_up = start.warm_up
             except StepFailure:
                 failures, error = failures + 1, math.inf
@@ -112,10 +119,12 @@ class Starter:
             return False
         return not RootCheck().after(self._method, attempt, renewed=True)[1]
 
-    def _try(self, state: State, h: float, warm_up: WarmUp) -> tuple[Start, float]:
-        """Take the first steps, and return them with the error of the last."""
+    def _try(
+        self, state: State, h: float, warm_up: WarmUp, attempt: Attempt | None
+    ) -> tuple[Start, float]:
+        """Take the first steps, or those after an ``attempt``. Return the error of the last."""
         method, age, before = self._method, FIRST_STEPS * h, state.scale.last
-        hidden, attempt = self._balanced_source(state, h), self._attempt(state, h, h)
+        attempt, hidden = attempt or self._attempt(state, h, h), self._balanced_source(state, h)
         first, state = self._norm.sizes(attempt.value), method.restarted(method.accept(attempt))
         for number in range(2, FIRST_STEPS + 1):
             earlier, attempt = attempt.stages, self._attempt(state, number * h, h)

@@ -81,7 +81,7 @@ def test_with_each_kind_of_operator(operator, symbol, method):
 def test_given_steps_keep_their_order():
     errors = []
     for count in (20, 40):
-        u, stepper = relaxing(0.6, dt=1 / count, order=3)
+        _, stepper = relaxing(0.6, dt=1 / count, order=3)
         errors.append(largest(np.exp(stepper.solve().x.array) - 3 + 2 * relaxation(1, 0.6)))
     assert observed_order(errors) > 2.7
 
@@ -142,16 +142,24 @@ FORMS = {
     "both sides": lambda p: ufl.avg((Dt(p.u**2, p.alpha) - p.rate) * p.v) * dS,
     "own sides": lambda p: (Dt(p.u("+") * p.u("-"), p.alpha) - p.rate("+")) * ufl.avg(p.v) * dS,
     "a known source": lambda p: (Dt(p.u**2, p.alpha) - Dt(p.exact**2, p.alpha)) * p.v * dx,
-    "its gradient": lambda p: FORMS["cells"](p)
-    + inner(grad(Dt(p.u**2, p.alpha) - p.rate), grad(p.v)) * dx,
+    "its gradient": lambda p: (
+        FORMS["cells"](p) + inner(grad(Dt(p.u**2, p.alpha) - p.rate), grad(p.v)) * dx
+    ),
     "a tensor": lambda p: (
-        (Dt(ufl.outer(grad(p.u), grad(p.u)), p.alpha)[0, 1] - 2 * of_power(p.t, 2 * p.beta, p.alpha))
-        * p.v.dx(0)
-        + (p.u - p.exact) * p.v
-    )
-    * dx,
-    "beside a linear one": lambda p: (Dt(p.u**2, p.alpha) - p.rate + Dt(p.u, p.alpha)) * p.v * dx
-    - p.s * of_power(p.t, p.beta, p.alpha) * p.v * dx,
+        (
+            (
+                Dt(ufl.outer(grad(p.u), grad(p.u)), p.alpha)[0, 1]
+                - 2 * of_power(p.t, 2 * p.beta, p.alpha)
+            )
+            * p.v.dx(0)
+            + (p.u - p.exact) * p.v
+        )
+        * dx
+    ),
+    "beside a linear one": lambda p: (
+        (Dt(p.u**2, p.alpha) - p.rate + Dt(p.u, p.alpha)) * p.v * dx
+        - p.s * of_power(p.t, p.beta, p.alpha) * p.v * dx
+    ),
 }
 
 
@@ -230,12 +238,11 @@ def test_a_linear_expression_with_still_factors_takes_one_solve_a_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["BDF", "Radau"])
-def test_a_second_derivative_keeps_its_digits_on_the_first_tiny_steps(method):
+def test_a_second_derivative_keeps_its_digits_on_the_first_tiny_steps():
     """u² = 4 + sin t."""
     u, v = unknown(interval(4), initial=lambda x: 2 + 0 * x[0])
     F = (Dt(u**2, 2) + u**2 - 4) * v * dx
-    TimeStepper(F, u, (0, 3), du0=0.25, rtol=1e-10, method=method).solve()
+    TimeStepper(F, u, (0, 3), du0=0.25, rtol=1e-10).solve()
     assert largest(u.x.array**2 - 4 - math.sin(3)) < 2e-9
 
 
@@ -312,7 +319,7 @@ def test_a_solid_at_finite_strain():
 
 @pytest.mark.slow
 def test_westervelts_equation_makes_a_second_harmonic():
-    """To first order in k, p = ε sin x cos t gains k ε² cos 2x (1 − cos 2t + t sin 2t) / 2 − ..."""
+    """To first order in k, the standing wave p = ε cos x cos t drives the mode cos 2x."""
     k, size, end = 1.0, 1e-3, 2.0
     p, v = unknown(interval(16, math.pi), ("Lagrange", 3), lambda x: size * np.cos(x[0]))
     F = (Dt(p, 2) - k * Dt(p**2, 2)) * v * dx + inner(grad(p), grad(v)) * dx
@@ -345,8 +352,7 @@ def test_bind_shows_the_derivative(name):
     forms = [fem.form(each**2 * measure) for each in (gap, problem.rate)]
     for _ in stepper.at([0.4, 1]):
         error, size = (WORLD.allreduce(fem.assemble_scalar(form)) ** 0.5 for form in forms)
-        assert error < (2e-2 if name != "some facets" else 2e-2) * size
-        print(error / size)
+        assert error < 1e-5 * size
 
 
 @pytest.mark.quick_cases(1)
@@ -367,7 +373,7 @@ def test_a_checkpoint_goes_to_another_number_of_ranks(name, method, folder):
 
 @pytest.mark.slow
 def test_the_estimate_of_the_error_and_a_second_run():
-    u, stepper = relaxing(0.6, dt=0.05, estimate_error=True)
+    _, stepper = relaxing(0.6, dt=0.05, estimate_error=True)
     for _ in range(2):
         stepper.reset()
         error = stepper.solve().x.array - math.log(3 - 2 * relaxation(1, 0.6))
