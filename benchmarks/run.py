@@ -16,6 +16,7 @@ def benchmarks(curves):
     import nonlinear
     import oscillating
     import phase_fields
+    import printed
     import scaling
     import step_cost
     from against_l1 import time_to_error
@@ -52,6 +53,8 @@ def benchmarks(curves):
         "steps": scaling.more_steps,
         "dofs": scaling.more_dofs,
         "ranks": partial(scaling.more_ranks, environment=environment),
+        "solid": printed.finite_strain,
+        "global": printed.global_unknown,
         "frames": files.frames,
         "reading": files.reading,
         "modes": mode_counts,

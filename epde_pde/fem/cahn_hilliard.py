@@ -181,8 +181,6 @@ class _Preconditioner:
     sign and unit will do. docs/method.md derives it.
     """
 
-    options: dict[str, Any] = _OPTIONS
-
     def __init__(self, V: fem.FunctionSpace, pair: _Pair, comm: MpiCommunicator) -> None:
         partners = np.full(len(fem.Function(V).x.array), -1)
         partners[cell_dofs(V.sub(0))] = cell_dofs(V.sub(1))
@@ -194,6 +192,9 @@ class _Preconditioner:
         self._blocks: list[PETSc.Mat | None] = [None] * 3
         self._cycles: dict[int, PETSc.PC] = {}
         self._built_for, self._space = [0.0, 0.0], V
+
+    def options(self, work: Any) -> dict[str, Any]:
+        return _OPTIONS
 
     def beats_factors(self) -> bool:
         return dof_count(self._space) >= _FEWEST_DOFS.get(self._space.mesh.topology.dim, math.inf)

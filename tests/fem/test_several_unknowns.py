@@ -22,6 +22,7 @@ blocks = pytest.mark.skipif(not HAS_BLOCKS, reason="several unknowns need DOLFIN
 reals = pytest.mark.skipif(
     not hasattr(basix.ufl, "real_element"), reason="global unknowns need DOLFINx 0.11"
 )
+SCHUR = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "fieldsplit_0_pc_type": "lu"}
 
 
 def test_an_old_dolfinx_is_named(monkeypatch):
@@ -96,7 +97,7 @@ class Electrode:
         {"listed": True, "atol": [1e-9, 1e-9]},
         {"periodic": [(0, 0.01)]},
         {"bounds": [None, (None, 1.0)]},
-        {"petsc_options": {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}},
+        {"dt": 1e-4, "order": 4, "petsc_options": SCHUR},
     ],
     ids=str,
 )
@@ -240,14 +241,14 @@ def test_a_vector_beside_a_field_on_some_cells(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("cells", [4, 60])
 def test_a_multiplier_holds_a_mean(cells):
-    """No derivative acts on w, which only the multiplier keeps from being singular."""
+    """The block of w alone is singular, as only the equation of r says what its mean is."""
     domain = square(cells)
-    u, r = unknown(domain, initial=lambda x: 1 + 0 * x[0])[0], global_unknown(domain)
-    w = unknown(domain)[0]
-    v, q, s = ufl.TestFunctions(ufl.MixedFunctionSpace(*(f.function_space for f in (u, w, r))))
-    F = ((Dt(u, 0.5) + w) * v + inner(grad(w), grad(q)) + r * q + (w - u) * s) * dx
-    TimeStepper(F, [u, w, r], (0, 1), atol=[1e-9, 1e-9, 1e-6]).solve()
+    w, r = unknown(domain, initial=lambda x: 1 + 0 * x[0])[0], global_unknown(domain)
+    q, s = ufl.TestFunctions(ufl.MixedFunctionSpace(w.function_space, r.function_space))
+    F = (inner(grad(w), grad(q)) + (r - 2) * q + (Dt(w, 0.5) + w) * s) * dx
+    TimeStepper(F, [w, r], (0, 1)).solve()
     assert largest(w.x.array - relaxation(1, 0.5)) < 3e-6
+    assert value_of(r) == pytest.approx(2)
 
 
 @reals

@@ -44,7 +44,9 @@ class Defaults:
         self.needs_pivoting = self._is_mixed
         # What to try, in turn, where multigrid is chosen. The last is never given up.
         self._ladder = ["python"] if blocks else ["gamg", "bjacobi"]
-        self._ladder.append("direct" if self._factors_fit else self._ladder[0])
+        # A multiplier may be all that keeps a field from being singular, and only factors can tell.
+        has_factors = self._factors_fit or len(space.spaces) > 1
+        self._ladder.append("direct" if has_factors else self._ladder[0])
         if given.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
             del self._ladder[1:]
 
@@ -100,7 +102,7 @@ class Defaults:
         if self._element.block_size == self._dim > 1 and preconditioner == "gamg":
             defaults["pc_gamg_threshold"] = 0.02  # a third fewer iterations on a beam
         if self._blocks and preconditioner == "python":
-            defaults |= self._blocks.options
+            defaults |= self._blocks.options(self.work)
         if preconditioner in DIRECT:
             native = costs.get("petsc", float("inf")) <= costs["mumps"]
             package = "petsc" if native else _pivoting_package()

@@ -25,14 +25,14 @@ class BlockPreconditioner(Protocol):
 
     Attributes
     ----------
-    options
-        The defaults that go with it.
     held
         The dofs whose rows and columns the matrix has lost.
     """
 
-    options: dict[str, Any]
     held: Array
+
+    def options(self, work: Any) -> dict[str, Any]:
+        """Return the defaults that go with it, for the `Work` ahead."""
 
     def beats_factors(self) -> bool:
         """Say whether it is quicker than LU, on its space."""

@@ -100,7 +100,7 @@ class Ksp:
     @property
     def direct(self) -> bool:
         """Whether a solve is a substitution in exact factors."""
-        return not self.iterative and self.petsc.getPC().getType() in DIRECT
+        return not self.iterative and (self.has_blocks or self.petsc.getPC().getType() in DIRECT)
 
     @property
     def has_blocks(self) -> bool:
@@ -197,7 +197,7 @@ class Ksp:
     ) -> bool:
         """GMRES measures through its preconditioner, and an unstable one can make it stop early."""
         share = 1e4 * max(rtol or self._own_rtol, 1e-9)
-        watched = self._replaceable or (self.fields.splits and self.iterative)
+        watched = (self._replaceable or self.fields.splits) and self.iterative
         if (
             self._definite
             or not watched
@@ -226,7 +226,7 @@ class Ksp:
 
     @property
     def _replaceable(self) -> bool:
-        return self.iterative and self._chooser.has_stand_in
+        return (self.iterative or self.has_blocks) and self._chooser.has_stand_in
 
     def _steps_down(self) -> bool:
         if replaceable := self._replaceable:
@@ -291,7 +291,7 @@ class Ksp:
         residual.axpy(-1.0, right)
         norm = self.matrix.norm(largest)
         scale = norm * solution.norm(largest) + right.norm(largest)
-        backward_error = 1e-14 if self._may_need_pivoting else 1e-8
+        backward_error = 1e-14 if self._may_need_pivoting or self._replaceable else 1e-8
         if residual.norm(largest) > backward_error * scale + _UNDERFLOW * (1 + norm):
             raise StepFailure(
                 f"ksp_type preonly with pc_type {self.petsc.getPC().getType()} did not solve the "

@@ -19,6 +19,7 @@ from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.la import matrices
+from epde_pde.fem.la.border import border_for
 from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp
@@ -71,7 +72,7 @@ class PetscStep(ABC):
         ksp = Ksp(
             self._new_matrix(), space, setup.options, setup.comm, setup.stats,
             rtol=setup.linear_rtol, work=setup.work,
-            blocks=setup.structure.preconditioner(setup.comm),
+            blocks=setup.structure.preconditioner(setup.comm) or border_for(space, setup.comm),
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
         free = FreeModes(space, self._comm, self._assembler)
