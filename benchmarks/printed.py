@@ -5,6 +5,7 @@ from itertools import islice
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -64,7 +65,7 @@ def _diffusion(domain, has_reservoir, nonlinear):
 
 
 def global_unknown(quick):
-    if not hasattr(basix.ufl, "real_element"):
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
         yield "a step with a global unknown", "needs DOLFINx 0.11"
         return
     world = MPI.COMM_WORLD

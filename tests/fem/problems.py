@@ -4,6 +4,7 @@ import warnings
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
@@ -15,6 +16,7 @@ from ufl import TestFunction, dx, grad, inner
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc, models
 
 WORLD = MPI.COMM_WORLD
+DOLFINX = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 
 
 def interval(cells=16, length=1.0, comm=WORLD):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from examples import MODULES, PAGES, ROOT, blocks, check_docstrings
 from matplotlib.image import imread
+from problems import DOLFINX
 
 import epde_pde
 import epde_pde.fem
@@ -61,6 +62,8 @@ def test_docstring_examples(module, monkeypatch):
     ],
 )
 def test_a_page_prints_what_it_shows(page, ranks, tmp_path):
+    if DOLFINX < (0, 11) and "real_element" in page.read_text(encoding="utf-8"):
+        pytest.skip("global unknowns need DOLFINx 0.11")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     (tmp_path / "demos").symlink_to(ROOT / "demos")
     result = launch.run("page.py", cwd=tmp_path, ranks=ranks)

@@ -11,17 +11,14 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from known import inverse_laplace, relaxation
-from problems import WORLD, boundary_dofs, interval, largest, nodal_error, square, unknown
+from problems import DOLFINX, WORLD, boundary_dofs, interval, largest, nodal_error, square, unknown
 from ufl import dx, grad, inner
 
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
 pytestmark = pytest.mark.ranks
-HAS_BLOCKS = hasattr(mesh, "EntityMap")
-blocks = pytest.mark.skipif(not HAS_BLOCKS, reason="several unknowns need DOLFINx 0.10")
-reals = pytest.mark.skipif(
-    not hasattr(basix.ufl, "real_element"), reason="global unknowns need DOLFINx 0.11"
-)
+blocks = pytest.mark.skipif(DOLFINX < (0, 10), reason="several unknowns need DOLFINx 0.10")
+reals = pytest.mark.skipif(DOLFINX < (0, 11), reason="global unknowns need DOLFINx 0.11")
 SCHUR = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "fieldsplit_0_pc_type": "lu"}
 
 

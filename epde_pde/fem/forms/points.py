@@ -32,7 +32,7 @@ def rule_of(integral: ufl.Integral, carrier: mesh.Mesh, degree: int) -> tuple[Ar
     for element in extract_elements(integral):
         if element.has_custom_quadrature:
             return element.custom_quadrature()
-    if not carrier.topology.dim:
+    if integral.integral_type() != "cell" and carrier.ufl_domain() == integral.ufl_domain():
         return np.zeros((1, 0)), np.ones(1)
     if (name := named.get("quadrature_rule", "default")) == "custom":
         return np.array(named["quadrature_points"]), np.array(named["quadrature_weights"])
@@ -49,8 +49,11 @@ def rule_of(integral: ufl.Integral, carrier: mesh.Mesh, degree: int) -> tuple[Ar
 
 
 def carrier_of(domain: mesh.Mesh, kind: str) -> tuple[mesh.Mesh, list[Any]]:
-    """Return a mesh whose cells are what this ``kind`` of integral runs over, and its maps."""
-    if kind == "cell":
+    """Return a mesh whose cells are what this ``kind`` of integral runs over, and its maps.
+
+    The facets of an interval are vertices, whose values a P1 function on the mesh itself can hold.
+    """
+    if kind == "cell" or domain.topology.dim == 1:
         return domain, []
     topology = domain.topology
     topology.create_entities(topology.dim - 1)
@@ -90,7 +93,7 @@ class Points:
             self.kind,
             domain.ufl_domain(),
             integral.subdomain_id(),
-            custom | {"quadrature_rule": "custom"} if carrier.topology.dim else {},
+            custom | {"quadrature_rule": "custom"} if rule[0].size else {},
             integral.subdomain_data(),
         )
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
@@ -105,10 +108,10 @@ class Points:
         """Return the space with a value of this ``shape`` at each point."""
         if shape not in self._spaces:
             cell, (points, weights) = self.carrier.basix_cell(), self.rule
-            if self.carrier.topology.dim:
+            if points.size:
                 element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
             else:
-                element = basix.ufl.element("DG", cell, 0, shape=shape or None)
+                element = basix.ufl.element("Lagrange", cell, 1, shape=shape or None)
             self._spaces[shape] = fem.functionspace(self.carrier, element)
         return self._spaces[shape]
 
@@ -156,7 +159,7 @@ class Points:
         test = ufl.TestFunction(self.space(expression.ufl_shape))
         if self.kind == "cell":
             test = test / abs(ufl.JacobianDeterminant(self.domain))
-        elif self.carrier.topology.dim:
+        elif self.rule[0].size:
             test = test / abs(ufl.classes.FacetJacobianDeterminant(self.domain))
         return self.compiled(ufl.inner(expression, self.on_one_side(test)) * self.measure)
 

@@ -115,29 +115,31 @@ class Manufactured:
         self.s = s = x[0] + 2 * x[1]
         self.exact = 1 + s * self.t**beta
         self.rate = 2 * s * of_power(self.t, beta, alpha) + s**2 * of_power(self.t, 2 * beta, alpha)
-        self.flux = inner(grad(self.u - self.exact), grad(self.v)) * dx
+        self.cells, self.facets = tagged(domain, "dx"), tagged(domain, "ds")
+        self.flux = inner(grad(self.u - self.exact), grad(self.v))
 
     def stepper(self, F, **options):
-        return TimeStepper(F + self.flux, self.u, (0, 1), t=self.t, **options)
+        tags = next((each.subdomain_data() for each in F.integrals_by_type("cell")), None)
+        F += self.flux * dx(subdomain_data=tags)  # DOLFINx 0.9 wants the same in all terms
+        return TimeStepper(F, self.u, (0, 1), t=self.t, **options)
 
     def error(self, F, **options):
         self.stepper(F, **options).solve()
         return nodal_error(self.u, lambda x: 1 + x[0] + 2 * x[1]) / 4
 
 
-def tagged(domain, dim):
-    """A measure over the cells or boundary facets with x ≤ 2/3, under the tag 1."""
-    locate = mesh.locate_entities if dim == 2 else mesh.locate_entities_boundary
-    chosen = locate(domain, dim, lambda x: x[0] < 0.7)
-    tags = mesh.meshtags(domain, dim, chosen, 1)
-    return ufl.Measure("dx" if dim == 2 else "ds", domain, subdomain_data=tags)(1)
+def tagged(domain, kind):
+    """A measure in which the cells or boundary facets with x ≤ 2/3 have the tag 1."""
+    locate = mesh.locate_entities if kind == "dx" else mesh.locate_entities_boundary
+    chosen = locate(domain, dim := domain.topology.dim - (kind == "ds"), lambda x: x[0] < 0.7)
+    return ufl.Measure(kind, domain, subdomain_data=mesh.meshtags(domain, dim, chosen, 1))
 
 
 FORMS = {
     "cells": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * dx,
     "facets": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * ds,
-    "some cells": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * tagged(p.domain, 2),
-    "some facets": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * tagged(p.domain, 1),
+    "some cells": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * p.cells(1),
+    "some facets": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * p.facets(1),
     "lumped": lambda p: (Dt(p.u**2, p.alpha) - p.rate) * p.v * dx(scheme="vertex", degree=1),
     "both sides": lambda p: ufl.avg((Dt(p.u**2, p.alpha) - p.rate) * p.v) * dS,
     "own sides": lambda p: (Dt(p.u("+") * p.u("-"), p.alpha) - p.rate("+")) * ufl.avg(p.v) * dS,
