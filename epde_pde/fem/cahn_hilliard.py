@@ -7,17 +7,20 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
-from ufl.algorithms import expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
+from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.backend.spaces import cell_dofs, dof_count, owned_count
+from epde_pde.fem.forms.blocks import arguments_of
 from epde_pde.fem.forms.bounds import has_pairs
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.dependence import without_variables
@@ -66,7 +69,7 @@ def recognized(residual: Residual, options: Options) -> Structure | None:
         options.given["pc_type"] = "python"
     if pair:
         return _Alone(residual, pair)
-    return _AmongOtherFields(residual) if len(u.ufl_shape) == 1 and not others else None
+    return _AmongOtherFields(residual) if len(u.ufl_shape) == 1 or others else None
 
 
 class _Pair(NamedTuple):
@@ -160,10 +163,14 @@ class _AmongOtherFields(Structure):
 
     def admit(self, data: MovingData) -> None:
         """Refuse a bound that would replace the balance of mass of a phase field."""
-        paths = {tuple(space.component()) for space in data.bounds.spaces}
-        for part in self._residual.space.parts:
-            for field in part.components if any(part.path[: len(p)] == p for p in paths) else ():
-                pair = _pair_in(self._residual.jacobians(), field)
+        space, bounded = self._residual.space, [V._cpp_object for V in data.bounds.spaces]
+        jacobians = self._residual.jacobians() if bounded else []
+        if len(space.spaces) > 1:
+            jacobians = [_in_one_vector(form, space) for form in jacobians]
+        for part in space.parts:
+            is_bounded = any(V.contains(part.space._cpp_object) for V in bounded)
+            for field in part.components if is_bounded else ():
+                pair = _pair_in(jacobians, field)
                 if pair and pair.evolution == field:
                     raise ValueError(
                         f"bounds on component {field} of u would take the place of its balance of "
@@ -171,6 +178,21 @@ class _AmongOtherFields(Structure):
                         "goes with that of the potential, and give one pair of bounds or None for "
                         "each part."
                     )
+
+
+def _in_one_vector(form: ufl.Form, space: ProductSpace) -> ufl.Form:
+    """Return ``form`` as if its several unknowns were the components of one."""
+    domain, shape = space.largest.mesh, (space.component_count,)
+    element = basix.ufl.element("Lagrange", domain.basix_cell(), 1, shape=shape)
+    whole, pieces = ufl.FunctionSpace(domain.ufl_domain(), element), {}
+    for own in (*arguments_of(space, 0), *arguments_of(space, 1)):
+        vector, first = ufl.Argument(whole, own.number()), space.first_component(own.part())
+        entries = np.empty(math.prod(own.ufl_shape), object)
+        for number in range(len(entries)):
+            entries[number] = vector[first + number]
+        pieces[own] = ufl.as_tensor(entries.reshape(own.ufl_shape).tolist())
+    cells = ufl.Form(list(form.integrals_by_type("cell")))
+    return cells if cells.empty() else expand_derivatives(ufl.replace(cells, pieces))
 
 
 class _Preconditioner:

@@ -206,19 +206,24 @@ class System:
             for number, part in enumerate(parts)
             for components in _split(part, residual.differential)
         ]
-        sets, names = [each for _, each in split], [_name(self.u, parts[n], c) for n, c in split]
-        for component, operand in enumerate(residual.operands, self.space.component_count):
-            sets, names = [*sets, frozenset([component])], [*names, operand.name]
+        names, operands = [_name(self.u, parts[n], c) for n, c in split], list(residual.operands)
+        sets = [components for _, components in split]
+        sets += [frozenset([self.space.component_count + n]) for n in range(len(operands))]
+
+        def name(field: int) -> str:
+            return names[field] if field < len(names) else operands[field - len(names)].name
+
         differential, inside = (
             np.array([bool(components & acted_on) for components in sets])
             for acted_on in (residual.differential, residual.evolving)
         )
         entries = list(map(self._index_of, sets))
-        fields = Fields(entries, differential, names.__getitem__, self.length, inside)
+        seen = np.arange(len(sets)) < len(split)
+        fields = Fields(entries, differential, name, self.length, inside, seen)
         if atol is None:
             return fields, None
         given = _atol_of_parts(atol, parts)[[number for number, _ in split]]
-        return fields, np.append(given, [np.nan] * len(residual.operands))
+        return fields, np.append(given, [np.nan] * len(operands))
 
     def _work(self, plan: Plan) -> Work:
         grid, linear = plan.grid, self.is_linear

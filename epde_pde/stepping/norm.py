@@ -27,6 +27,7 @@ class Fields(NamedTuple):
     name: Callable[[int], str]
     length: int
     inside: Array | bool = False  # whether a time derivative acts on a function of it
+    seen: Array | bool = True  # whether it is a result, and not only an operand
 
     def names(self, chosen: Array) -> str:
         """Return the names of the first few fields that are ``chosen``."""

@@ -1,13 +1,14 @@
 """A slice of the sweep; `make verify` runs all of it."""
 
 import pytest
-from problems import WORLD
+from problems import DOLFINX, WORLD
 from random_bars import (
     solve_random_loaded_bar,
     solve_random_released_bar,
     solve_random_swinging_bar,
 )
 from random_cables import solve_random_cable
+from random_forms import solve_random_expression, solve_random_unknowns
 from random_pdes import KINDS, solve_random_pde
 
 
@@ -22,6 +23,17 @@ def test_random_pdes_meet_the_tolerance(kind):
 @pytest.mark.slow
 def test_a_random_cable_and_a_random_integral_meet_the_tolerance():
     assert max(solve_random_cable(1), solve_random_pde(1, "single", integral=True)).error < 3
+
+
+@pytest.mark.slow
+def test_random_expressions_meet_the_tolerance():
+    assert max(map(solve_random_expression, (3, 4, 7, 17))).error < 3
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(DOLFINX < (0, 11), reason="global unknowns need DOLFINx 0.11")
+def test_random_unknowns_meet_the_tolerance():
+    assert max(map(solve_random_unknowns, (1, 4))).error < 3
 
 
 @pytest.mark.slow

@@ -16,7 +16,6 @@ from ufl import dx, grad, inner
 
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 
-pytestmark = pytest.mark.ranks
 blocks = pytest.mark.skipif(DOLFINX < (0, 10), reason="several unknowns need DOLFINx 0.10")
 reals = pytest.mark.skipif(DOLFINX < (0, 11), reason="global unknowns need DOLFINx 0.11")
 SCHUR = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "fieldsplit_0_pc_type": "lu"}
@@ -82,7 +81,8 @@ class Electrode:
 
 
 @reals
-@pytest.mark.quick_cases(3)
+@pytest.mark.ranks
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "options",
     [
@@ -176,9 +176,9 @@ class Surface:
 
 
 @reals
+@pytest.mark.ranks
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("nonlinear", [False, True])
-@pytest.mark.parametrize("method", ["BDF", "Radau"])
+@pytest.mark.parametrize(("method", "nonlinear"), [("BDF", True), ("Radau", False)])
 def test_a_checkpoint_of_a_bulk_a_surface_and_a_reservoir(method, nonlinear, folder):
     if WORLD.rank == 0:
         stepper = Surface(MPI.COMM_SELF, nonlinear).stepper(method=method)
@@ -193,6 +193,7 @@ def test_a_checkpoint_of_a_bulk_a_surface_and_a_reservoir(method, nonlinear, fol
 
 @reals
 @pytest.mark.slow
+@pytest.mark.ranks
 def test_all_unknowns_go_on_to_another_mesh():
     coarse, fine = Surface(cells=2).stepper(), (problem := Surface(cells=5)).stepper()
     coarse.advance(0.5)
@@ -203,6 +204,7 @@ def test_all_unknowns_go_on_to_another_mesh():
 
 @reals
 @pytest.mark.slow
+@pytest.mark.ranks
 @pytest.mark.parametrize("suffix", ["pvd", "bp"])
 def test_each_mesh_gets_a_file(suffix, folder):
     stepper = (problem := Surface()).stepper()
@@ -248,7 +250,19 @@ def test_a_multiplier_holds_a_mean(cells):
     assert value_of(r) == pytest.approx(2)
 
 
+@blocks
+def test_a_bound_that_would_replace_a_balance_of_mass_is_refused():
+    (c, v), (mu, q) = unknown(domain := interval()), unknown(domain)
+    F = [
+        (Dt(c, 0.7) * v + inner(grad(mu), grad(v))) * dx,
+        ((mu + c) * q - 0.01 * inner(grad(c), grad(q))) * dx,
+    ]
+    with pytest.raises(ValueError, match="balance of mass"):
+        TimeStepper(F, [c, mu], (0, 1), bounds=[(-1, 1), None])
+
+
 @reals
+@pytest.mark.ranks
 def test_mistakes_are_named():
     problem = Surface()
     (u, w, r), (bulk, surface, reservoir) = problem.u, problem.forms

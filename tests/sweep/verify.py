@@ -25,6 +25,7 @@ COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100,
 COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 100}
 COUNTS |= {"released": 200, "loaded": 200, "oscillating": 200}
 COUNTS |= {"released bar": 100, "loaded bar": 100, "swinging bar": 100}
+COUNTS |= {"expressions": 150, "unknowns": 100}
 # In these kinds it is not the error that is judged, but its estimate.
 ESTIMATED = {"estimated systems": 200, "estimated rods": 60, "growth": 100, "chaos": 60}
 ESTIMATED |= {"growing rod": 60}
@@ -36,6 +37,7 @@ def solve(kind, seed):
     import random_bars  # MPI must start in the workers only
     import random_unstable
     from random_cables import solve_random_cable
+    from random_forms import solve_random_expression, solve_random_unknowns
     from random_orders import (
         solve_random_layers,
         solve_random_varying_rod,
@@ -73,6 +75,8 @@ def solve(kind, seed):
         "released bar": lambda: random_bars.solve_random_released_bar(seed),
         "loaded bar": lambda: random_bars.solve_random_loaded_bar(seed),
         "swinging bar": lambda: random_bars.solve_random_swinging_bar(seed),
+        "expressions": lambda: solve_random_expression(seed),
+        "unknowns": lambda: solve_random_unknowns(seed),
         "estimated systems": lambda: solve_random_system(seed, method, estimate_error=True),
         "estimated rods": lambda: solve_random_pde(*third, estimate_error=True),
         "growth": lambda: random_unstable.solve_random_growth(seed, method),

@@ -97,8 +97,8 @@ class InitialData:
             for row, what in zip(rows, ("value", "velocity"), strict=False):
                 if self._comm.any(not np.isfinite(row[operand.entries]).all()):
                     raise ValueError(
-                        f"{operand.name} has no finite {what} at the start. Give u an initial "
-                        "value, and the data a start, at which it has one."
+                        f"There is no finite {what} at the start for {operand.name}. Give u an "
+                        "initial value, and the data a start, at which it has one."
                     )
 
     def _read_data(self, now: float, clock: float) -> None:

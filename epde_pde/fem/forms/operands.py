@@ -128,8 +128,7 @@ class PointOperands:
         """Return the operand of ``node`` at these ``points``, which may be a new one."""
         expression = _gradient_of(node.operand, gradients)
         if (key := (renumber_indices(expression), side, id(points))) not in self._found:
-            name = f"{'the gradient of ' * gradients}{node.operand!s:.40} in {node.name}"
-            self._found[key] = PointOperand(expression, side, points, name)
+            self._found[key] = PointOperand(expression, side, points, node)
         return self._found[key]
 
     def like(self, node: TimeOperator, gradients: int) -> list[PointOperand]:

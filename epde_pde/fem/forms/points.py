@@ -167,10 +167,10 @@ class Points:
 class PointOperand:
     """The values of an ``expression`` at some ``points``, on one ``side`` of interior facets.
 
+    It is the operand of a ``node``, which is a `Dt` or an `It`, or a gradient of that operand.
+
     Attributes
     ----------
-    name
-        What messages call it.
     terms
         Those that act on it.
     entries
@@ -179,13 +179,18 @@ class PointOperand:
 
     entries: slice
 
-    def __init__(self, expression: Any, side: str | None, points: Points, name: str) -> None:
-        self.expression, self.side, self.points, self.name = expression, side, points, name
+    def __init__(self, expression: Any, side: str | None, points: Points, node: Any) -> None:
+        self.expression, self.side, self.points, self._node = expression, side, points, node
         self.terms: set[int] = set()
         self.size = math.prod(expression.ufl_shape)
 
     def __len__(self) -> int:
         return len(self.points) * self.size
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return f"the expression in {self._node.name}({self._node.operand!s:.40}, ...)"
 
     def new_function(self) -> fem.Function:
         """Return one that can hold its values."""

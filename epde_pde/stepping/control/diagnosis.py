@@ -74,7 +74,7 @@ class Diagnosis:
         scale = state.scale
         noise = scale.noise + last * scale.coming_noise
         factor = max(10, early * ROUGH_ACCURACY / self._norm.rtol)
-        lost = noise > factor * scale.tolerance(scale.usual)
+        lost = (noise > factor * scale.tolerance(scale.usual)) & self._norm.fields.seen
         if lost.any() and (lost := lost & (scale.peak > 0)).any():
             self.warn_once(
                 "rounding",

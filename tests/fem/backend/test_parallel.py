@@ -19,6 +19,7 @@ QUICK_ON_TWO_RANKS = {
         "test_a_rank_without_cells_records_and_resumes",
         "test_facet_integrals_without_ghost_cells_are_refused_on_several_ranks",
     ],
+    "forms/test_any_expression.py": ["test_a_checkpoint_goes_to_another_number_of_ranks"],
     "forms/test_bad_input.py": ["test_bad_boundary_conditions"],
     "forms/test_operators_in_pdes.py": ["test_a_wave_field_beside_a_diffusive_one"],
     "forms/test_periodic.py": ["test_a_channel_whose_walls_move"],
@@ -39,6 +40,7 @@ QUICK_ON_TWO_RANKS = {
     "test_continue_from.py": ["test_a_boundary_that_bulges_beyond_the_old_one"],
     "test_events.py": ["test_bad_events_are_refused"],
     "test_error_control.py": ["test_a_bar_creeps_in_si_units"],
+    "test_several_unknowns.py": ["test_an_electrode_in_a_circuit"],
     "test_reset.py": ["test_a_second_run_repeats_the_first"],
 }
 

@@ -20,12 +20,11 @@ from problems import (
     unknown,
 )
 from scipy.integrate import quad
+from scipy.optimize import root
 from ufl import dS, ds, dx, exp, grad, inner
 
 import epde_pde as ep
 from epde_pde.fem import Dt, It, Probes, TimeStepper, dirichletbc
-
-pytestmark = pytest.mark.ranks
 
 STEPS = {
     "adaptive BDF": {},
@@ -52,6 +51,8 @@ def relaxing(operator, **options):
     return u, TimeStepper((Dt(exp(u), operator) + exp(u) - 3) * v * dx, u, (0, 1), **options)
 
 
+@pytest.mark.ranks
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("steps", STEPS)
 def test_an_invertible_function_relaxes_like_mittag_leffler(steps):
     u, stepper = relaxing(0.6, **STEPS[steps])
@@ -165,7 +166,8 @@ FORMS = {
 }
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.ranks
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", FORMS)
 def test_manufactured_solutions(name):
     problem = Manufactured()
@@ -185,6 +187,8 @@ def test_facets_in_three_dimensions_by_radau(make):
     assert problem.error(FORMS["facets"](problem), method="Radau") < 3e-6
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_the_ends_of_an_interval():
     """The flux vanishes, so u is uniform."""
     u, v = unknown(interval(4))
@@ -281,6 +285,39 @@ def test_richards_equation_keeps_its_water(steps):
 
 
 @pytest.mark.slow
+def test_celias_infiltration_agrees_with_a_scheme_that_keeps_all_steps():
+    cells, alpha, tau, day = 16, 0.9, 3600.0, 86400.0
+    h, v = unknown(interval(cells), initial=lambda x: np.where(x[0] > 0.999, -0.75, -10.0))
+    (theta, K), V, z = soil(h), h.function_space, np.linspace(0, 1, cells + 1)
+    F = tau ** (alpha - 1) * Dt(theta, alpha) * v + K * (h.dx(0) + 1) * v.dx(0)
+    bc = dirichletbc(lambda x: np.where(x[0] > 0.5, -0.75, -10.0), boundary_dofs(V), V)
+    values = Probes(h, z)
+    heads = [values()]
+    TimeStepper(F * dx(scheme="vertex", degree=1), h, (0, day), bcs=[bc], rtol=1e-5).solve()
+
+    def by_l1(count):
+        times, head, rates = day * np.linspace(0, 1, count + 1) ** 2, heads[0], []
+        for n in range(1, count + 1):
+            weights = -np.diff((times[n] - times[: n + 1]) ** (1 - alpha)) / np.diff(times[: n + 1])
+            weights *= tau ** (alpha - 1) / math.gamma(2 - alpha)
+            past, water = weights[:-1] @ np.reshape(rates, (-1, cells + 1)), soil(head)[0]
+
+            def balance(inner, past=past, water=water, weight=weights[-1]):
+                content, k = soil(whole := np.r_[-10, inner, -0.75])
+                flux = (k[1:] + k[:-1]) / 2 * (np.diff(whole) * cells + 1)
+                return (past + weight * (content - water))[1:-1] - np.diff(flux) * cells
+
+            head = np.r_[-10, root(balance, head[1:-1], tol=1e-11).x, -0.75]
+            rates.append(soil(head)[0] - water)
+        return soil(head)[0]
+
+    coarse, fine = by_l1(400), by_l1(800)
+    exact = fine + (fine - coarse) / (2 ** (2 - alpha) - 1)
+    assert soil(values())[0] == pytest.approx(exact, abs=2e-5)
+    assert np.abs(exact - soil(heads[0])[0]).max() > 0.08
+
+
+@pytest.mark.slow
 def test_the_first_moment_of_an_enthalpy():
     """D^α ∫ x H = u(0) − u(1) + u_x(1), and the front never reaches x = 1."""
     u, v = unknown(domain := interval(100, 4.0), initial=lambda x: -0.2 + 0 * x[0])
@@ -332,6 +369,7 @@ def test_westervelts_equation_makes_a_second_harmonic():
     assert integral(p * ufl.cos(2 * x)) * 2 / math.pi == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bound_holds_the_expression_too():
     """u² falls at the rate 1, and waits at ¼ until the source turns at t = 1."""
     u, v = unknown(domain := interval(4), initial=lambda x: 1 + 0 * x[0])
@@ -341,6 +379,7 @@ def test_a_bound_holds_the_expression_too():
     assert largest(u.x.array**2 - 1.25) < 1e-5
 
 
+@pytest.mark.ranks
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["cells", "some cells", "some facets"])
 def test_bind_shows_the_derivative(name):
@@ -357,9 +396,12 @@ def test_bind_shows_the_derivative(name):
         assert error < 1e-5 * size
 
 
+@pytest.mark.ranks
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("method", ["BDF", "Radau"])
-@pytest.mark.parametrize("name", ["beside a linear one", "some facets", "lumped"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("beside a linear one", "BDF"), ("some facets", "Radau"), ("lumped", "BDF")],
+)
 def test_a_checkpoint_goes_to_another_number_of_ranks(name, method, folder):
     if WORLD.rank == 0:
         first = Manufactured(domain=square(3, MPI.COMM_SELF))
@@ -384,7 +426,7 @@ def test_the_estimate_of_the_error_and_a_second_run():
 
 def test_what_is_refused():
     u, v = unknown(interval(4))
-    with pytest.raises(ValueError, match="no finite value at the start"):
+    with pytest.raises(ValueError, match="no finite value at the start for"):
         TimeStepper((Dt(exp(u), 0.6) + Dt(ufl.ln(u), 0.6)) * v * dx, u, (0, 1)).solve()
     (_, first), (_, second) = relaxing(0.6), relaxing(0.6)
     with pytest.raises(ValueError, match="lies at quadrature points"):

@@ -7,7 +7,8 @@ import ufl
 from dolfinx import fem
 from known import inverse_laplace
 from problems import Rod, interval, mixed, unknown
-from ufl import dx
+from pymittagleffler import mittag_leffler
+from ufl import dx, grad, inner
 
 import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper
@@ -80,3 +81,18 @@ def test_an_unstable_order_is_avoided_or_warned_of():
     rod = Rod(1.8)
     rod.stepper(50, du0=0, rtol=1e-2).solve()
     assert np.abs(rod.values()).max() < 1e-2
+
+
+@pytest.mark.slow
+def test_schrodinger_and_bloch_torrey_as_real_pairs():
+    """The mode cos πx turns at the rate π² + 2, or decays at π² while it turns at 2."""
+    psi, v = unknown(interval(8), ("Lagrange", 4, (2,)))
+    rate, laplace = Dt(psi, 0.8), inner(grad(psi), grad(v))
+    for form, exponent in (
+        (inner(ufl.perp(rate) - 2 * psi, v) - laplace, -1j * (np.pi**2 + 2)),
+        (inner(rate + 2 * ufl.perp(psi), v) + laplace, -(np.pi**2) - 2j),
+    ):
+        psi.interpolate(lambda x: (np.cos(np.pi * x[0]), 0 * x[0]))
+        TimeStepper(form * dx, psi, (0, 1)).solve()
+        exact = mittag_leffler(exponent, 0.8, 1.0)
+        assert complex(*Probes(psi, [0.0])()[0]) == pytest.approx(exact, rel=1e-5)
