@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory
 from epde_pde.stepping.integrators.driver import Moment, Observer, Trajectory
-from epde_pde.stepping.terms import Index
 
 
 class View(NamedTuple):
@@ -65,27 +65,25 @@ class Display(Observer):
             self._system.u.restore(view.arrays)
             self._system.data.set_clock(view.t)
 
-    def was_changed(self, dofs: Index = slice(None)) -> bool:
-        """Say whether the user has set any of these ``dofs`` of ``u`` since, on any rank."""
-        system, view = self._system, self.view
-        if view is None:
-            return False
-        return system.comm.any(not np.array_equal(system.u.values()[dofs], self.values()[dofs]))
+    def was_changed(self) -> bool:
+        """Say whether the user has set any dof of ``u`` since, on any rank."""
+        system = self._system
+        now = system.space.owned_parts([each.x.array for each in system.u])
+        pairs = zip(now, self._owned_parts(), strict=True)
+        return system.comm.any(not all(starmap(np.array_equal, pairs)))
 
     def values(self) -> Array:
         """Return the owned dofs in the `view`."""
-        assert self.view is not None
-        pairs = zip(self.view.arrays, self._system.space.ranges, strict=True)
-        return np.concatenate([array[: own.stop - own.start] for array, own in pairs])
+        return np.concatenate(self._owned_parts())
 
     def reset(self, initial: Array) -> None:
         """Put ``initial`` into each component of ``u`` that the user has not set since."""
         system = self._system
         system.fill(start := ProductFunction.zero(system.space), initial)
-        values, own = start.values(), system.u.values()
-        for component in range(system.space.component_count):
-            if not self.was_changed(dofs := system.space.dofs([component])):
-                own[dofs] = values[dofs]
+        values, own, shown = start.values(), system.u.values(), self.values()
+        for dofs in (system.space.dofs([n]) for n in range(system.space.component_count)):
+            if not system.comm.any(not np.array_equal(own[dofs], shown[dofs])):
+                own[dofs] = shown[dofs] = values[dofs]
         system.u.set(own)
 
     def show_terms(self, trajectory: FullTrajectory, t: float) -> None:
@@ -109,6 +107,10 @@ class Display(Observer):
         """Set those fields to zero."""
         for function in self._system.shown.functions():
             function.x.array[:] = 0
+
+    def _owned_parts(self) -> list[Array]:
+        assert self.view is not None
+        return self._system.space.owned_parts(self.view.arrays)
 
     def _fill(self, trajectory: FullTrajectory | None, t: float, values: Array) -> None:
         system = self._system

@@ -16,7 +16,7 @@ def check_memory(entries: int, vectors: int, comm: MpiCommunicator) -> None:
         comm.mpi.allgather((8 * entries, rooms(psutil.virtual_memory().available))),
         f"The history of {vectors} vectors",
         "Shrink it with a larger rtol, a lower order, a rule with fewer modes or a coarser mesh, "
-        "or use more nodes.",
+        "or use more nodes. Under a Dt of a nonlinear expression, lower the quadrature degree.",
     )
 
 

@@ -56,6 +56,10 @@ class ProductSpace:
             found.append(own.start + part.dofs(own.stop - own.start, chosen))
         return np.sort(np.concatenate(found))
 
+    def owned_parts(self, arrays: Sequence[Array]) -> list[Array]:
+        """Return views of the owned entries in ``arrays``, which are like those of functions."""
+        return [a[: own.stop - own.start] for a, own in zip(arrays, self.ranges, strict=True)]
+
     def global_numbers(self) -> list[Array]:
         """Return PETSc's number for each owned and ghost dof of each space. This is collective."""
         first, numbers = self.largest.mesh.comm.scan(self.owned) - self.owned, []
