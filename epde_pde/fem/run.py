@@ -334,9 +334,11 @@ class Run:
             Term(m, Entries(index, system.length), velocity[: m.derivatives, index])
             for m, index in pairs
         ]
-        check_initial_data(terms, initial, system.comm, partial(system.is_singular_at, plan.start))
-        if inertial := [n for n, memory in enumerate(self.memories) if memory.derivatives]:
-            system.data.bounds.warn_of_impacts(system.space.dofs(system.residual.under(inertial)))
+        read = [system.space.dofs(system.residual.under([n])) for n in range(len(terms))]
+        is_singular = partial(system.is_singular_at, plan.start)
+        check_initial_data(terms, initial, system.comm, is_singular, read)
+        if inertial := [read[n] for n, memory in enumerate(self.memories) if memory.derivatives]:
+            system.data.bounds.warn_of_impacts(np.concatenate(inertial))
         with self._changing_u():
             self._display.show(None, plan.start, initial)
         horizon = plan.rule.horizon(plan.window(self._resolution))

@@ -176,7 +176,7 @@ class TimeStepper:
             ties = ties_for(periodic, residual.form, residual.space, comm)
             structure = cahn_hilliard.recognized(residual, self._options) or Structure()
             data = MovingData(residual, t, update, bcs, structure.bounds(bounds), ties, comm)
-        data.try_update(self._plan.start, self._plan.end)
+        data.try_update(self._plan.start, self._plan.end, self._plan.breakpoints)
         structure.admit(data)
         self._initial_data = InitialData(residual, du0, data)
         plan, scheme = self._planned(residual, data)

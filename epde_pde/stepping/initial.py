@@ -12,18 +12,23 @@ from epde_pde.stepping.terms import Term
 
 
 def check_initial_data(
-    terms: Sequence[Term], initial: Array, comm: Communicator, is_singular: Callable[[], bool]
+    terms: Sequence[Term],
+    initial: Array,
+    comm: Communicator,
+    is_singular: Callable[[], bool],
+    read: Sequence[Array] | None = None,
 ) -> None:
     """Refuse data that make a term unbounded, and warn of data that no term keeps.
 
-    A source that ``is_singular`` at the start may hold u at its initial value all the same.
+    A source that ``is_singular`` at the start may hold u at its initial value all the same. Each
+    term has ``read`` some entries of u: by default, those of its operand.
     """
     kept, lost, unbounded = np.zeros(len(initial), bool), np.zeros(len(initial), bool), False
-    for memory, operand, derivatives in terms:
+    for number, (memory, operand, derivatives) in enumerate(terms):
         values = operand.values(initial)
-        if memory.differentiates:
+        if memory.differentiates and (memory.keeps_initial_value or values.any()):
             marked = kept if memory.keeps_initial_value else lost
-            marked |= operand.embed(np.ones(len(values), bool))
+            marked[read[number] if read else operand.embed(np.ones(len(values), bool))] = True
         if memory.operator.needs_rest:
             unbounded |= bool(values.any() or derivatives.any())
     unbounded, ignored = comm.maximum(np.array([unbounded, initial[lost & ~kept].any()]))

@@ -60,10 +60,10 @@ class MovingData:
             order.move_to = lambda now: this.move_to(now)
         self.reset()
 
-    def try_update(self, start: float, end: float) -> None:
+    def try_update(self, start: float, end: float, breakpoints: Array) -> None:
         """Find the data in linear operands that ``update`` moves, as those need their own history.
 
-        It is called at a few times, and all data are then put back.
+        It is called at a few times and between all ``breakpoints``, and all data are then put back.
         """
         residual = self._residual
         if self._update is None or not residual.frozen:
@@ -74,7 +74,9 @@ class MovingData:
         saved = [(array, array.copy()) for array in (*arrays, *domains)]
         changes = ChangeDetector([[each] for each in residual.frozen], self._comm)
         moves = []
-        for turn, time in enumerate(start + (end - start) * _TRIAL_TIMES):
+        ends = np.unique(np.clip([start, *breakpoints, end], start, end))
+        times = np.append(start + (end - start) * _TRIAL_TIMES, (ends[1:] + ends[:-1]) / 2)
+        for turn, time in enumerate(np.sort(times)):
             self.set_clock(time)
             with suppress(Exception), np.errstate(all="ignore"):  # the run would meet it again
                 self._update(float(time))
@@ -179,7 +181,8 @@ class MovingData:
         if changed and self._started:
             raise ValueError(
                 "A coefficient inside Dt has changed, but it was taken for fixed when the run "
-                "began. Write it as an expression in t, or let update= move it from the start."
+                "began. An expression that holds t is followed whenever it changes, so pass t=, "
+                "and multiply that expression by 1 + zero * t, where zero is a fem.Constant of 0."
             )
         self._started, self._state = True, (now, self.user_turns)
 

@@ -91,7 +91,8 @@ def _check_foreign(
     if not dim <= _dimension(other) <= _dimension(own):
         raise ValueError(
             f"F holds {name or field} in an integral whose mesh has another dimension. Where a "
-            "mesh and its facets meet in one term, take ds or dS from the whole mesh."
+            "mesh and its facets meet in one term, take ds or dS from the whole mesh. A global "
+            "unknown may instead have its space on the submesh."
         )
     tags, tag = integral.subdomain_data(), integral.subdomain_id()
     is_known = isinstance(tag, str) or hasattr(tags, "find")

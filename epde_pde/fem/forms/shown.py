@@ -21,6 +21,7 @@ from epde_pde.fem.forms.operands import Use, placeholder_for, substituted
 from epde_pde.fem.forms.other_meshes import check_expression_on
 from epde_pde.fem.forms.points import PointOperand
 from epde_pde.fem.forms.residual import Residual, linear_part
+from epde_pde.fem.forms.values import check_has_values_in_cells
 from epde_pde.lift.nodes import Nodes
 
 _MEND = "so no memory is kept for it. Add it to F with a fem.Constant of 0 as its factor."
@@ -69,7 +70,10 @@ class Shown:
         x = residual.replaced(x, nodes, value) if nodes else x
         if not uses:
             return x
-        return map_integrands(lambda f: substituted(f, uses, self._fit), expand_derivatives(x))
+        x = map_integrands(lambda f: substituted(f, uses, self._fit), expand_derivatives(x))
+        for integral in x.integrals_by_type("cell") if is_form else ():
+            check_has_values_in_cells(integral.integrand())
+        return x
 
     def take(
         self,

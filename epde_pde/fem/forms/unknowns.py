@@ -82,8 +82,12 @@ def _tested(name: str, form: Any, tests: list[ufl.Argument], u: ProductFunction)
     if not found or len({*matches.values()}) < len(found):
         whose = u.name_of(tests[0].part() or 0)
         wanted = f"one test function, from the space of {whose},"
-        if len(tests) > 1:
-            wanted = "the test functions of a ufl.MixedFunctionSpace, in the order of the unknowns,"
+        if len(tests) > 1 or len({each.part() for each in found}) > 1:
+            listed = ", ".join(map(u.name_of, range(len(u.functions))))
+            wanted = (
+                "the test functions of a ufl.MixedFunctionSpace, in the order of the unknowns (u "
+                f"must list them all, and has {listed}),"
+            )
         raise ValueError(
             f"{name} must be a residual with {wanted} and no trial function. Write u where the "
             "trial function would stand."

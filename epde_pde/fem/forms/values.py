@@ -11,6 +11,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_type
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.spaces import interpolation_points, is_global
@@ -65,6 +66,14 @@ def check_free_of(u: Iterable[fem.Function], name: str, value: Any) -> None:
         raise ValueError(f"{name} depends on u; write that condition into the form.")
 
 
+def check_has_values_in_cells(expression: Any) -> None:
+    """Refuse what `bind` has made of a `Dt` on facets, which it tells apart by their normals."""
+    if extract_type(expression, ufl.classes.ReferenceNormal):
+        raise ValueError(
+            "F has this Dt only in ds, so it has no values in the cells. Use it in a form over ds."
+        )
+
+
 def compiled_expression(value: Any, V: fem.FunctionSpace) -> fem.Expression:
     """Return ``value``, ready to be interpolated into ``V``."""
     return fem.Expression(value, interpolation_points(V), comm=V.mesh.comm)
@@ -77,6 +86,7 @@ class Sample:
         if not isinstance(expression, ufl.core.expr.Expr):
             raise TypeError(f"A field must be a UFL expression, not {expression!r:.60}.")
         check_expression_on(domain, f"The expression {expression!s:.60}", expression)
+        check_has_values_in_cells(expression)
         degree = min(sampling_degree(expression), highest)
         element = basix.ufl.element(
             "DG", domain.basix_cell(), degree, shape=expression.ufl_shape or None

@@ -25,7 +25,8 @@ _IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from 
 
 NOT_FINITE = (
     "the form gave NaN or infinity, or its Jacobian did. A root or a fractional power of u does so "
-    "at or below zero; write it with ufl.max_value(u, 1e-30) in place of u"
+    "at or below zero; write it with ufl.max_value(u, 1e-30) in place of u, and if it stands "
+    "under a Dt, also give bounds=(0, None)"
 )
 
 

@@ -51,9 +51,12 @@ class CondensedStep(NonlinearStep):
 
     def rounding(self, magnitudes: Array, change: Array) -> Array:
         """The operands are rounded themselves, and they take up the rounding of u."""
-        noise = _ROUNDINGS * EPS * irregular(len(magnitudes), self._comm.rank) * magnitudes
-        noise[self._owned :] += self.linearized(noise[: self._owned])[self._owned :]
-        noise[: self._owned] = 0
+        signs, dofs = _ROUNDINGS * EPS * irregular(len(magnitudes), self._comm.rank), self._owned
+        hidden = np.concatenate([sample() for sample in self._tangents.of_roundings])
+        noise = signs * magnitudes
+        noise[dofs:] += signs[dofs:] * np.abs(np.nan_to_num(hidden, posinf=0.0, neginf=0.0))
+        noise[dofs:] += self.linearized(noise[:dofs])[dofs:]
+        noise[:dofs] = 0
         of_operands = self._solved(self._push([noise] * len(self._indices)), rtol=1e-1)
         return super().rounding(magnitudes, change) + self.linearized(of_operands) + noise
 

@@ -85,10 +85,9 @@ class Starter:
 
         highest = max(quantity.level for quantity in method.controlled) + 1
         shortest, failures = duration * 10 ** (-_DECADES / highest), 0
+        reach = min(duration, longest) / FIRST_STEPS  # to which rounding may lengthen them
         while True:
-            first, floor = conditioning.first_step(
-                lambda h: self._attempt(state, h, h), h, min(duration, longest) / FIRST_STEPS
-            )
+            first, floor = conditioning.first_step(lambda h: self._attempt(state, h, h), h, reach)
             h, shortest = max(h, floor), max(shortest, floor)
             if h < blur:
                 resolved, blur = resolved and self._data_are_bounded(state, blur, warm_up), 0.0
@@ -103,7 +102,7 @@ class Starter:
                 return start._replace(resolved=resolved and error <= 1)
             method.setup.stats.rejected += FIRST_STEPS
             cut = min(0.1, max(0.3 / error, 1e-8 if error < math.inf else 1e-4))
-            h = max(h * quantized(cut), shortest)
+            h, reach = max(h * quantized(cut), shortest), h if error < math.inf else 0.0
 
     def _attempt(self, state: State, age: float, h: float) -> Attempt:
         return self._method.attempt(state, self._step_to(age, h))

@@ -263,6 +263,37 @@ def test_the_error_is_controlled_in_the_units_of_the_expression(unit):
     assert largest(found - relaxation(1, 0.6, 5)) < 3e-5 * relaxation(1, 0.6, 5)
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("steps", [{}, {"method": "Radau"}, {"times": ep.graded((0, 1), 200, 3)}])
+def test_an_expression_whose_terms_cancel_at_rest(steps):
+    """ln(1 + u) = t², which rounding turns into a staircase while u is tiny."""
+    u, v = unknown(domain := interval(4))
+    t, w = clock(domain), ufl.ln(1 + u)
+    F = (Dt(w, 0.3) + w - t**2 - of_power(t, 2, 0.3)) * v * dx
+    stepper = TimeStepper(F, u, (0, 1), t=t, **steps)
+    assert largest(stepper.solve().x.array + 1 - math.e) < (1e-4 if "times" in steps else 5e-6)
+    assert stepper.stats.solves < 3000
+
+
+@pytest.mark.slow
+def test_a_pulse_between_breakpoints_counts_as_a_move():
+    u, v = unknown(domain := interval(4), initial=lambda x: 1 + 0 * x[0])
+    c = fem.Constant(domain, 1.0)
+
+    def update(now):
+        c.value = 2 if 0.3 < now < 0.31 else 1
+
+    stepper = TimeStepper(Dt(c * u) * v * dx, u, (0, 1), update=update, breakpoints=[0.3, 0.31])
+    assert [stepper.advance(t).x.array[0] for t in (0.305, 1)] == pytest.approx([0.5, 1])
+
+
+@pytest.mark.slow
+def test_an_initial_value_that_another_derivative_keeps_gets_no_warning():
+    u, v = unknown(interval(4), initial=lambda x: 3 + 0 * x[0])
+    TimeStepper((Dt(u) + Dt(u - 1, ep.RiemannLiouville(0.5))) * v * dx, u, (0, 1)).solve()
+    assert largest(u.x.array - 1 - 2 * relaxation(1, 0.5)) < 5e-6
+
+
 def soil(h):
     """Van Genuchten's water content and conductivity, for Celia's sand."""
     saturation = (1 + (3.35 * h) ** 2) ** -0.5
@@ -428,6 +459,9 @@ def test_what_is_refused():
     u, v = unknown(interval(4))
     with pytest.raises(ValueError, match="no finite value at the start for"):
         TimeStepper((Dt(exp(u), 0.6) + Dt(ufl.ln(u), 0.6)) * v * dx, u, (0, 1)).solve()
+    stepper = TimeStepper(Dt(exp(u), 0.6) * v * ds + u * v * dx, u, (0, 1))
+    with pytest.raises(ValueError, match="only in ds"):
+        stepper.bind(Dt(exp(u), 0.6) * dx)
     (_, first), (_, second) = relaxing(0.6), relaxing(0.6)
     with pytest.raises(ValueError, match="lies at quadrature points"):
         second.continue_from(first)
