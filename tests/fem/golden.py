@@ -6,10 +6,11 @@ The files must never be written again. For a new format, run ``python golden.py 
 import sys
 from pathlib import Path
 
+import basix.ufl
 import numpy as np
 import ufl
 from known import relaxation
-from problems import Rod, interval, mixed, unknown
+from problems import DOLFINX, Rod, interval, mixed, unknown
 from ufl import dx
 
 import epde_pde as ep
@@ -79,8 +80,32 @@ def integral():
     return stepper, Probes(u, [0.3]), lambda t: np.array([relaxation([t, t], 0.5)])
 
 
+def expressions():
+    """Two expressions that relax in the cells, and one at the ends of a rod."""
+    domain = interval(2)
+    u, v = unknown(domain, mixed(domain, 1, 1, 1))
+    u.x.array[:] = 1
+    (a, b, c), cells = ufl.split(u), dx(degree=2)
+    F = ((Dt(a**2, 0.5) + a**2) * v[0] + (Dt(b**3, 0.5) + 2 * b**3) * v[1]) * cells
+    F += c.dx(0) * v[2].dx(0) * cells + (Dt(c**2, 0.5) + c**2) * v[2] * ufl.ds
+
+    def exact(t):
+        return np.array([[relaxation(t, 0.5, k) ** (1 / p) for k, p in ((1, 2), (2, 3), (1, 2))]])
+
+    return TimeStepper(F, u, (0, 1), rtol=1e-7), Probes(u, [0.3]), exact
+
+
+def reservoir():
+    """A field, and a global unknown that follows its mean."""
+    u, v = unknown(domain := interval(2), initial=lambda x: 1 + 0 * x[0])
+    r, s = unknown(domain, basix.ufl.real_element("interval"))
+    stepper = TimeStepper([(Dt(u, 0.5) + r) * v * dx, (r - u) * s * dx], [u, r], (0, 1), rtol=1e-7)
+    return stepper, Probes(r, [0.3]), lambda t: relaxation([t], 0.5)
+
+
 # Each run, and its first format.
 RUNS = {uniform: 1, adaptive: 1, wave: 1, fields: 1, swing: 1, layers: 5, integral: 5}
+RUNS |= {expressions: 7} | ({reservoir: 7} if DOLFINX >= (0, 11) else {})
 
 
 def path_of(run, version):

@@ -85,9 +85,11 @@ class PointOperands:
         self._carriers: dict[Any, tuple[mesh.Mesh, mesh.Mesh]] = {}
         self._points: dict[Any, Points] = {}
         self._found: dict[Any, PointOperand] = {}
+        self._ranks: dict[PointOperand, tuple[Any, ...]] = {}
 
     def __iter__(self) -> Iterator[PointOperand]:
-        return iter(self._found.values())
+        """Checkpoints rely on their order, so it is not the one in which UFL sorts its terms."""
+        return iter(sorted(self._found.values(), key=self._ranks.__getitem__))
 
     def __len__(self) -> int:
         return len(self._found)
@@ -129,7 +131,10 @@ class PointOperands:
         expression = _gradient_of(node.operand, gradients)
         if (key := (renumber_indices(expression), side, id(points))) not in self._found:
             self._found[key] = PointOperand(expression, side, points, node)
-        return self._found[key]
+        operand, where = self._found[key], (points.kind, str(points.measure.subdomain_id()))
+        rank = node.count(), gradients, str(side), where, len(points.rule[1])
+        self._ranks[operand] = min(rank, self._ranks.get(operand, rank))
+        return operand
 
     def like(self, node: TimeOperator, gradients: int) -> list[PointOperand]:
         """Return those that are the operand of ``node``, at any points."""
