@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -96,10 +96,13 @@ class Residual:
         self.lay_out()
         self.components = [frozenset[int]() for _ in self.operators]
         self.frozen: list[Any] = []
-        for node in filter(self.is_on_dofs, self._nodes):
-            self.frozen += data_in(node.operand, self.u.functions)
+        self._read = list(self.components)
+        for node in self._nodes:
+            read, is_on_dofs = self.components_in(node.operand), self.is_on_dofs(node)
+            self.frozen += data_in(node.operand, self.u.functions) if is_on_dofs else []
             for term in map(self.term_of, node.actions):
-                self.components[term] |= self.components_in(node.operand)
+                self._read[term] |= read
+                self.components[term] |= read if is_on_dofs else frozenset()
         for component, operand in enumerate(self.operands, self.space.component_count):
             for term in operand.terms:
                 self.components[term] |= {component}
@@ -158,10 +161,9 @@ class Residual:
         """Say whether the history of u serves for the operand of ``node``."""
         return commutes(node, self.u, self._t, self._moving)
 
-    def under(self, terms: Collection[int]) -> frozenset[int]:
+    def under(self, terms: Iterable[int]) -> frozenset[int]:
         """Return the components of u that the operands of these ``terms`` read."""
-        nodes = (n for n in self._nodes if any(self.term_of(each) in terms for each in n.actions))
-        return frozenset[int]().union(*(self.components_in(node.operand) for node in nodes))
+        return frozenset[int]().union(*(self._read[term] for term in terms))
 
     def components_in(self, expression: Any) -> frozenset[int]:
         """Return the components of u that an ``expression`` reads."""

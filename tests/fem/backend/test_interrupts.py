@@ -97,6 +97,7 @@ def check_interrupts(build, interrupt, folder, how_many):
     while count < how_many:
         _, stepper = build()
         while stepper.t < end:
+            before = stepper.t
             # A signal is no concern of ours until the first lines have put up their handler.
             with watching(interrupt, [rng.integers(100 * (WORLD.size > 1) + 1, longest)]):
                 try:
@@ -104,6 +105,7 @@ def check_interrupts(build, interrupt, folder, how_many):
                 except KeyboardInterrupt:
                     count += 1
             count = max(WORLD.allgather(count))  # a signal in the last lines stays on its rank
+            longest += longest // 50 * (stepper.t == before)  # a step may take more lines than that
             if rng.random() < 0.2:
                 stepper.save(folder / "run.h5")
                 _, stepper = build()
