@@ -1,7 +1,5 @@
 """What a history at quadrature points costs, and what a global unknown does."""
 
-from itertools import islice
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -9,7 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import seconds
+from harness import side_by_side
 from ufl import dx, grad, inner
 
 from epde_pde.fem import Dt, TimeStepper, dirichletbc
@@ -17,11 +15,11 @@ from epde_pde.fem import Dt, TimeStepper, dirichletbc
 STEPS = 40
 
 
-def _time_of_a_step(stepper):
+def _times_of_a_step(steppers):
     """Leave out the first, in which a linear problem is factorized."""
-    steps = iter(stepper)
-    next(steps)
-    return seconds(lambda: list(islice(steps, STEPS - 1))) / (STEPS - 1)
+    runs = list(map(iter, steppers))
+    side_by_side(runs, 1)
+    return side_by_side(runs, STEPS - 1)
 
 
 def _solid(cells, degree, has_memory):
@@ -42,7 +40,7 @@ def _solid(cells, degree, has_memory):
 
 def finite_strain(quick):
     for cells, degree in [(2, 1)] if quick else [(16, 1), (8, 2)]:
-        elastic, viscous = (_time_of_a_step(_solid(cells, degree, m)) for m in (False, True))
+        elastic, viscous = _times_of_a_step(_solid(cells, degree, m) for m in (False, True))
         yield (
             f"a step of a finite-strain solid over an elastic one, P{degree} on {cells}³",
             f"{viscous / elastic:.2f} ({viscous:.2f} and {elastic:.2f} s)",
@@ -73,9 +71,7 @@ def global_unknown(quick):
     domains += [] if quick else [mesh.create_unit_cube(world, 46, 46, 46)]
     for domain in domains:
         for nonlinear in (False,) if quick else (False, True):
-            alone, joined = (
-                _time_of_a_step(_diffusion(domain, r, nonlinear)) for r in (False, True)
-            )
+            alone, joined = _times_of_a_step(_diffusion(domain, r, nonlinear) for r in (0, 1))
             yield (
                 f"a {'non' * nonlinear}linear step with a global unknown over one without, "
                 f"{domain.topology.dim}D",
