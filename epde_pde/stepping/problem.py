@@ -149,6 +149,10 @@ class Problem(ABC):
         Their weights must cancel all that is linear in u, so the derivatives may be left out.
         """
 
+    def rounding_of_derivatives(self, change: Array) -> Array:
+        """Return the part of `rounding` that can grow as the step gets shorter."""
+        return self.rounding(np.zeros(len(change)), change)
+
     def linearize_at(self, values: Array) -> None:  # noqa: B027  (a linear A is the same anywhere)
         """Take A at ``values`` in place of the solution."""
 

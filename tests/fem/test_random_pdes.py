@@ -9,6 +9,7 @@ from random_bars import (
 )
 from random_cables import solve_random_cable
 from random_forms import solve_random_expression, solve_random_unknowns
+from random_orders import solve_random_layers
 from random_pdes import KINDS, solve_random_pde
 
 
@@ -34,6 +35,11 @@ def test_random_expressions_meet_the_tolerance():
 @pytest.mark.skipif(DOLFINX < (0, 11), reason="global unknowns need DOLFINx 0.11")
 def test_random_unknowns_meet_the_tolerance():
     assert max(map(solve_random_unknowns, (1, 4))).error < 3
+
+
+@pytest.mark.slow
+def test_the_first_steps_in_a_subspace_are_as_short_as_its_layers_need():
+    assert solve_random_layers(785351904).error < 1
 
 
 @pytest.mark.slow

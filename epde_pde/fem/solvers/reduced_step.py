@@ -121,6 +121,10 @@ class ReducedStep(Problem):
         terms += np.dot(self._weights[1:], blocks[1:] @ change)
         return self.projection.solve(self._weights, EPS * self._signs * terms)
 
+    def rounding_of_derivatives(self, change: Array) -> Array:
+        """Dense blocks would overstate it, and steps that fail here are taken on all dofs."""
+        return np.zeros_like(change)
+
     def difference(self, samples: Sequence[Sample]) -> Array:
         """Only the data count, as the equations are linear in u."""
         posed = _Posed(self._weights, self._equation.base[0], self._equation.offsets)

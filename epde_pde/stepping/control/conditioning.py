@@ -61,5 +61,5 @@ class Conditioning:
         if not self._judged.any():
             return np.zeros(0)
         change = self._norm.spread(self._sizes).astype(self._dtype)
-        noise = self._norm.sizes(self._problem.rounding(np.zeros(len(change)), change))
+        noise = self._norm.sizes(self._problem.rounding_of_derivatives(change))
         return noise[self._judged] / self._sizes[self._judged]
