@@ -29,11 +29,12 @@ from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.picture import contents_by_mesh
 from epde_pde.fem.io.series import Series
+from epde_pde.fem.la.defaults import SMALL_DOFS
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.reference import Reference
 from epde_pde.fem.run import Run
 from epde_pde.fem.solvers.structure import Structure
-from epde_pde.fem.system import COSTLY_DOFS, SMALL_DOFS, System
+from epde_pde.fem.system import COSTLY_DOFS, System
 from epde_pde.fem.theta import ThetaFields
 from epde_pde.fem.trajectory import FINEST_FRACTION
 from epde_pde.lift.rules import Rule

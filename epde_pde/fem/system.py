@@ -17,7 +17,7 @@ from epde_pde.fem.forms.assembly import Assembler
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.forms.shown import Shown
-from epde_pde.fem.la.defaults import Work
+from epde_pde.fem.la.defaults import SMALL_DOFS, Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.condensed_step import CondensedStep
 from epde_pde.fem.solvers.linear_step import LinearStep
@@ -34,7 +34,6 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.problem import Stats
 from epde_pde.stepping.terms import Index
 
-SMALL_DOFS = 2000  # with fewer, Python's share of a step outweighs the solves
 COSTLY_DOFS = 30_000  # with more, the factors for each pair of Radau's stages weigh most
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 

@@ -88,9 +88,9 @@ class MovingData:
             self._take_stock()
 
     def _take_stock(self) -> None:
-        frozen, holds_t = self._residual.frozen, any(map(self._is_clock, self._arrays()))
-        reads_t = self.t is not None and (holds_t or self.bounds)
-        self.may_move = bool(reads_t) or self._update is not None or self.boundary.calls_user
+        frozen = self._residual.frozen
+        reads_t = self.t is not None and (any(map(self._is_clock, self._arrays())) or self.bounds)
+        self.may_move = bool(reads_t) or self.is_updated or self.boundary.calls_user
         self._frozen = ChangeDetector([frozen], self._comm) if frozen else None
 
     def reset(self) -> None:

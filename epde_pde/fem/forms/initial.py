@@ -87,10 +87,11 @@ class InitialData:
                 rows[1, operand.entries] = rate()
             if self._rates and data.is_updated:  # a one-sided difference shows what update adds
                 h = EPS ** (1 / 3) * span
-                for time, weight in ((start + 2 * h, -0.5 / h), (start + h, 2 / h), (start, 0.0)):
+                for time, weight in ((start + 2 * h, -0.5 / h), (start + h, 2 / h)):
                     self._read_data(time, start)
                     for own, values in ((x.entries, x.values()) for x in self._rates):
                         rows[1, own] += weight * (values - rows[0, own])
+                self._read_data(start, start)
         finally:
             self._u.restore(given)
         for operand in self._residual.operands:

@@ -8,9 +8,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_constants
 
 from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.forms.changes import data_in
 from epde_pde.fem.forms.dependence import degree, has_free_term
 from epde_pde.fem.forms.derivative import TimeOperator
 from epde_pde.fem.forms.unknowns import shares_values
@@ -72,8 +72,7 @@ def commutes(
 
 
 def _holds(node: TimeOperator, data: Collection[Any]) -> bool:
-    own = *extract_constants(node.operand), *extract_coefficients(node.operand)
-    return any(each is other for each in own for other in data)
+    return any(each is other for each in data_in(node.operand) for other in data)
 
 
 def _sees_constants(node: TimeOperator, t: fem.Constant | None) -> bool:

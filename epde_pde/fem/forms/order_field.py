@@ -11,12 +11,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.algorithms.analysis import extract_type
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.spaces import geometry_nodes, place_in
-from epde_pde.fem.forms.changes import ChangeDetector
+from epde_pde.fem.forms.changes import ChangeDetector, data_in
 from epde_pde.fem.forms.derivative import number_of, varies_in_space
 from epde_pde.fem.forms.quadrature import quadrature_points, sampling_degree
 from epde_pde.lift.algebra import Operator, Varying
@@ -56,7 +56,7 @@ class OrderField:
         self, alpha: Any, domain: Any, t: fem.Constant | None, updated: bool, comm: MpiCommunicator
     ) -> None:
         self.alpha, self.domain, self._t, self._comm = alpha, domain, t, comm
-        self.inputs = [*extract_constants(alpha), *extract_coefficients(alpha)]
+        self.inputs = data_in(alpha)
         self._updated = updated and any(each is not t for each in self.inputs)
         self.moves = self._updated or any(each is t for each in self.inputs)
         self.in_space = varies_in_space(alpha)

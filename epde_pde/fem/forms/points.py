@@ -19,6 +19,7 @@ from epde_pde.fem.backend.product import Piece
 from epde_pde.fem.backend.spaces import geometry_nodes, owned_count, unrolled
 from epde_pde.fem.backend.submeshes import facet_mesh
 from epde_pde.fem.forms.blocks import Compiler
+from epde_pde.fem.forms.measures import entities_of
 from epde_pde.fem.forms.quadrature import has_macro_element, named_degree
 
 KINDS = "cell", "exterior_facet", "interior_facet"
@@ -55,14 +56,7 @@ def carrier_of(domain: mesh.Mesh, kind: str) -> tuple[mesh.Mesh, list[Any]]:
     """
     if kind == "cell" or domain.topology.dim == 1:
         return domain, []
-    topology = domain.topology
-    topology.create_entities(topology.dim - 1)
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    facets = mesh.exterior_facet_indices(topology)
-    if kind == "interior_facet":
-        owned = topology.index_map(topology.dim - 1).size_local
-        facets = np.setdiff1d(np.arange(owned, dtype=np.int32), facets)
-    submesh, entity_map = facet_mesh(domain, facets)
+    submesh, entity_map = facet_mesh(domain, entities_of(domain, kind, None, "everywhere"))
     return submesh, [entity_map]
 
 

@@ -13,12 +13,10 @@ from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.backend.spaces import is_global
 from epde_pde.fem.la import matrices
-from epde_pde.fem.la.defaults import Defaults, Work
+from epde_pde.fem.la.defaults import SMALL_DOFS, Defaults, Work
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.options import Options
 from epde_pde.stepping.problem import Stats
-
-_FEWEST_DOFS = 2000  # with fewer, Python's share of a solve outweighs what is saved
 
 
 def border_for(space: ProductSpace, comm: MpiCommunicator) -> Border | None:
@@ -46,7 +44,7 @@ class Border:
         self._parts = comm.branch()
 
     def beats_factors(self) -> bool:
-        return self._alone.size >= _FEWEST_DOFS
+        return self._alone.size >= SMALL_DOFS
 
     def options(self, work: Work) -> dict[str, Any]:
         self._work, self._inner = work, None

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner
 
+SMALL_DOFS = 2000  # with fewer, Python's share of a step outweighs the solves
 _MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
 _FIRST_PATIENCE = 120  # iterations, after which a default solver must show progress
 _LEAST_SAVING = 3e5  # microseconds; for less, exact factors are preferred
