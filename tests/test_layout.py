@@ -12,7 +12,7 @@ ROOT = Path(epde_pde.__file__).parent
 LAYERS = [
     "checks", "errors", "room", "lift", "memories",
     "stepping", "stepping.history", "stepping.methods", "stepping.control", "stepping.integrators",
-    "ode", "signals", "paper",
+    "stepping.adjoint", "ode", "signals", "paper",
     "fem.backend", "fem.forms", "fem.la", "fem.solvers", "fem.meshes", "fem.io", "fem",
 ]  # fmt: skip
 HEAVY = {"basix", "dolfinx", "h5py", "meshio", "mpi4py", "petsc4py", "ufl"}

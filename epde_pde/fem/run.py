@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,8 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import ConvergenceError, log
+from epde_pde.fem.adjoint.gradient import Gradients
+from epde_pde.fem.adjoint.tape import Tape
 from epde_pde.fem.backend.interrupts import HeldInterrupt
 from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.continuation import carried_over, within_bounds
@@ -61,6 +63,7 @@ class Run:
         self._progress = Progress(plan, progress and system.comm.rank == 0)
         self.events = None if events is None else PdeEvents(events, self._display, system.comm)
         self.reference: Reference | None = None
+        self.tape: Tape | None = None
         self.series: list[Series] = []
         self.autosave: Autosave | None = None
         self._driver: Driver | None = None
@@ -86,15 +89,16 @@ class Run:
         self, stop: float, *further: Observer, one_step: bool = False, landing: float = -math.inf
     ) -> bool:
         """Do as `Driver.advance` does, with the run's own observers and any ``further`` ones."""
-        with self._user_call() as interrupt:
+        with self._user_call() as interrupt, self.tape.recording() if self.tape else nullcontext():
             self._open(stop)
             stopped = False
             if self.reference:
                 self.reference.landing = max(stop, landing)
             self._check_data_are_unchanged()
             if self._driver and stop > self.t:
-                first = self._display, self.events, *further, self.reference, self._progress
-                observers = [*filter(None, (*first, *self.series, self.autosave, interrupt))]
+                first = self._display, self.tape, self.events, *further, self.reference
+                last = self._progress, *self.series, self.autosave, interrupt
+                observers = [*filter(None, (*first, *last))]
                 try:
                     with self._changing_u():
                         self._driver.t = self.t
@@ -118,6 +122,16 @@ class Run:
         """Bring the `reference` to the time `t`."""
         if self.reference and self.has_started:
             self.reference.follow(self._trajectory(), self.t)
+
+    def gradient(self, gradients: Gradients, controls: Any) -> tuple[float, Any]:
+        """Do as `TimeStepper.gradient` does."""
+        assert self.tape is not None
+        with self._user_call() as interrupt:
+            self.tape.check(self._trajectory().state.steps if self.has_started else 0)
+            try:
+                return gradients.of(self.tape, controls, interrupt.tick)
+            finally:
+                self.system.data.set_clock(self.t)
 
     def extend(self, end: float) -> None:
         """Go on with a later ``end``."""
@@ -222,6 +236,8 @@ class Run:
         with self._changing_u():
             self._display.show(trajectory, run["t"], run["u"][0])
         self._note_data()
+        if self.tape:
+            self.tape.spoil("it was taken up by load or continue_from. Run it from its start")
         if self.events:
             self.events.take_up(run.get("events", {}))
         for series in self.series:

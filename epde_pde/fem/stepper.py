@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from epde_pde.checks import Array, increasing_times, real_number, switch
 from epde_pde.errors import log
 from epde_pde.fem import cahn_hilliard
+from epde_pde.fem.adjoint.gradient import Gradients
 from epde_pde.fem.backend.memory import release_forms
 from epde_pde.fem.forms.assembly import compiler_options
 from epde_pde.fem.forms.data import MovingData
@@ -28,6 +29,7 @@ from epde_pde.fem.forms.periodic import ties_for
 from epde_pde.fem.forms.residual import Residual
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.picture import contents_by_mesh
+from epde_pde.fem.io.probes import Probes
 from epde_pde.fem.io.series import Series
 from epde_pde.fem.la.defaults import SMALL_DOFS
 from epde_pde.fem.la.options import Options
@@ -109,6 +111,8 @@ class TimeStepper:
         Whether a second, more accurate run goes beside this one, to give `error`.
     entity_maps : sequence, optional
         The map that `dolfinx.mesh.create_submesh` returns, for each submesh in ``F``.
+    tape : bool
+        Whether to keep the solution of each step, compressed, for `add_misfit` and `gradient`.
 
     Raises
     ------
@@ -161,6 +165,7 @@ class TimeStepper:
         events: Callable[[float], Any] | Sequence[Callable[[float], Any]] | None = None,
         estimate_error: bool = False,
         entity_maps: Sequence[Any] | None = None,
+        tape: bool = False,
     ) -> None:
         bcs = list(bcs) if isinstance(bcs, Iterator) else bcs  # a second run reads them again
         arguments = {name: value for name, value in locals().items() if name != "self"}
@@ -181,10 +186,12 @@ class TimeStepper:
         structure.admit(data)
         self._initial_data = InitialData(residual, du0, data)
         plan, scheme = self._planned(residual, data)
-        self._system = System(residual, data, structure, atol, comm)
+        # A subspace holds only what later results need, and not the solution of each step.
+        self._system = System(residual, data, structure, atol, comm, not switch("tape", tape))
+        self._gradients = Gradients(self._system, self._initial_data) if tape else None
         self._reference: Reference | None = None
         if switch("estimate_error", estimate_error):
-            arguments |= {"progress": False, "events": None, "estimate_error": False}
+            arguments |= {"progress": False, "events": None, "estimate_error": False, "tape": False}
             if not plan.grid:  # the quickest way to many digits, whatever way the user has chosen
                 arguments |= {"order": None, "method": None if scheme.method == "BDF" else method}
             with warnings.catch_warnings(action="ignore"):  # they would be given twice
@@ -342,6 +349,56 @@ class TimeStepper:
         self._run.watch(sorted(shown.fields.keys() - before))
         return bound
 
+    def add_misfit(
+        self,
+        x: ufl.Form | Probes,
+        values: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        """Add a term to J, at the time `t`. This needs ``tape=True``; `gradient` has an example.
+
+        ``x`` is a scalar UFL form, which counts as it stands now. It may hold ``u``, its `Dt`s, and
+        any constants and functions. Or ``x`` is `Probes`, and the term is
+        ½ Σ weights (x() − values)². The ``weights`` default to 1.
+        """
+        if not isinstance(x, ufl.Form | Probes):
+            raise TypeError(f"add_misfit takes a UFL form, not compiled, or Probes; got {x!r:.60}.")
+        if isinstance(x, ufl.Form) and (values is not None or weights is not None):
+            raise TypeError("values and weights go with Probes. Write those of a form into it.")
+        self._taped().tape.add(self.t, x, values, weights, self.bind)
+
+    def gradient(self, controls: Any) -> tuple[float, Any]:
+        """Return J, the sum of the misfits so far, and its derivative by each of the ``controls``.
+
+        A control is a `fem.Constant` or a `fem.Function` in ``F``, its orders, ``bcs``, ``du0`` or
+        a misfit, and ``u`` stands for the initial value. For a constant the derivative is an array
+        of its shape. For a function it is a new function whose dofs are ∂J/∂(its dofs).
+
+        One backward pass serves all controls. On given steps it gives the derivative of the J that
+        was computed. On adaptive steps it is repeated on finer steps until it meets ``rtol``.
+
+        Examples
+        --------
+        D^α u = 1 gives u(1) = 1 / Γ(1 + α), whose derivative by α is −ψ(1 + α) / Γ(1 + α):
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from epde_pde.fem import Dt
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+        >>> u, v, alpha = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.5)
+        >>> stepper = TimeStepper((Dt(u, alpha) - 1) * v * ufl.dx, u, (0, 1), tape=True)
+        >>> _ = stepper.solve()
+        >>> stepper.add_misfit(u * ufl.dx)
+        >>> J, (by_alpha,) = stepper.gradient([alpha])
+        >>> print(f"{J:.4f} {by_alpha:.4f}")
+        1.1284 -0.0412
+        """
+        run = self._taped()
+        assert self._gradients is not None
+        result = run.gradient(self._gradients, controls)
+        release_forms()
+        return result
+
     def theta_fields(self, alpha: Order | None = None) -> ThetaFields:
         """Return φ(·, θ_j) at the time `t`, as new functions; every run keeps them.
 
@@ -490,6 +547,7 @@ class TimeStepper:
         if self._method is None:
             log.info("The method is %s of order %d", *scheme)
         self._system.renew(plan, scheme, self._options, self._run.memories)
+        self._run.tape = self._gradients and self._gradients.new_tape(plan)
         if reference := self._reference:
             reference.begin(ErrorReport(plan, scheme.order, self._comm), plan.start)
             self._run.reference, reference.series = reference, self._run.series
@@ -502,7 +560,16 @@ class TimeStepper:
         if not run.has_started and system.residual.present_operators() != run.plan.operators:
             self._begin(*self._planned(system.residual, system.data))
             self._run.series[:], self._run.autosave = run.series, run.autosave
+            if run.tape and self._run.tape:
+                self._run.tape.misfits = run.tape.misfits
         return self._run
+
+    def _taped(self) -> Any:
+        if not self._gradients:
+            raise ValueError(
+                "A gradient needs the steps of the run; pass tape=True to TimeStepper."
+            )
+        return self._ready()
 
     def _check_rule(self, times: Iterable[float]) -> None:
         for time in times:

@@ -41,6 +41,8 @@ _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
 class System:
     """Knows which dofs each operator acts on, how errors are measured, and how to solve a step.
 
+    Unless it ``may_reduce`` them to a subspace, all steps are taken on all dofs.
+
     Attributes
     ----------
     indices, length
@@ -69,6 +71,7 @@ class System:
         structure: Structure,
         atol: Any,
         comm: MpiCommunicator,
+        may_reduce: bool,
     ) -> None:
         self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
         self.is_linear = residual.is_linear and not data.bounds
@@ -76,7 +79,7 @@ class System:
         self.indices = [self._index_of(components) for components in residual.components]
         self._fields, self._atol = self._fields_and_atol(atol)
         self.evolving = self.space.dofs(residual.evolving)
-        self._structure = structure
+        self._structure, self._may_reduce = structure, may_reduce
         self._assembler: Assembler | None = None
         self._solvers = comm.branch()
 
@@ -86,7 +89,7 @@ class System:
         """Forget any earlier run, and create `problem`."""
         with suppress(ValueError) if self._assembler else nullcontext():  # it may yet be mended
             self._begin_orders(plan, memories)
-        self.stats, self._options, self.warned = Stats(), options, set[str]()
+        self.stats, self.options, self.warned = Stats(), options, set[str]()
         self.norm = ErrorNorm(plan.rtol, self._atol, self.comm, self._fields)
         self.residual.operators = list(plan.operators)
         self.data.reset()
@@ -138,7 +141,7 @@ class System:
             norm=self.norm,
             comm=self._solvers,
             stats=self.stats,
-            options=copy.deepcopy(self._options),
+            options=copy.deepcopy(self.options),
             assembler=self._assembler,
             structure=self._structure,
             linear_rtol=linear_rtol if linear else self._structure.newton_rtol(plan.rtol),
@@ -157,12 +160,12 @@ class System:
         large = self.space.size >= SMALL_DOFS
         fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
         suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
-        return large and fading and suited
+        return self._may_reduce and large and fading and suited
 
     def radau_in_reserve(self, plan: Plan) -> Scheme | None:
         """Return the scheme that may take over from BDF, if its stages can be afforded."""
         dofs = self.space.size
-        is_allowed = self.scheme_is_free and not (self.data.bounds or self._options.are_for_snes)
+        is_allowed = self.scheme_is_free and not (self.data.bounds or self.options.are_for_snes)
         is_affordable = (self.is_linear or dofs < SMALL_DOFS) and self.single.solver.ksp.direct
         if is_allowed and is_affordable and self.scheme.method == "BDF":
             return Scheme.checked("Radau", None, plan, dofs > COSTLY_DOFS)

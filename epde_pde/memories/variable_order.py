@@ -31,6 +31,7 @@ class VariableOrderMemory(Memory):
     def __init__(self, operator: Operator, kernels: PowerKernels) -> None:
         super().__init__(operator, Lift([Modes(kernels.rates, np.eye(1, len(kernels.rates))[0])]))
         self.kernels, (self._varying,) = kernels, operator.varying
+        self._shift = 0.0
         self._take(np.ones((1, 1)))
 
     @classmethod
@@ -45,7 +46,14 @@ class VariableOrderMemory(Memory):
         return cls(operator, PowerKernels(saved["level0"]["rates"], saved["tail"]))
 
     def at(self, times: Array) -> Self:
-        return self.with_orders(np.array([self._varying.orders(t) for t in times.tolist()]).T)
+        orders = np.array([self._varying.orders(t) for t in times.tolist()]).T
+        return self.with_orders(orders + self._shift)
+
+    def shifted(self, shift: float) -> Self:
+        """Return the memory whose orders are at all times higher by this ``shift``."""
+        memory = copy.copy(self)
+        memory._shift = shift
+        return memory
 
     def with_orders(self, orders: Array) -> Self:
         """Return the memory that reads these ``orders``, an array (rows, stages)."""

@@ -20,8 +20,8 @@ _PROBE = 1e4 * EPS
 # The share by which an equation may answer that probe otherwise than its Jacobian says.
 MISMATCH = 0.3
 _SAME_NORM = 0.01  # an update below this share of the solution leaves the norm as it is
-_SLOW_RATE = 0.25  # beyond it a new Jacobian is cheaper than the iterations that it saves
-_FIRST_RATE = 0.02  # the least that is believed of it; a smaller one would save iterations
+SLOW_RATE = 0.25  # beyond it a new Jacobian is cheaper than the iterations that it saves
+FIRST_RATE = 0.02  # the least that is believed of it; a smaller one would save iterations
 _MOST_FULL_STEPS = 20
 _SAME_SIZE = 1e-10  # updates that agree so well come from a cycle, as across a switch
 
@@ -103,7 +103,7 @@ class ConvergenceTest:
         *earlier, size = self._sizes
         if not size < math.inf:
             return Verdict.LOST
-        if earlier and size > max(1, _SLOW_RATE * earlier[-1]):  # rounding may be holding us up
+        if earlier and size > max(1, SLOW_RATE * earlier[-1]):  # rounding may be holding us up
             self._measure_noise(problem, change)
             self._measure_updates(change)
             *earlier, size = self._sizes
@@ -113,7 +113,7 @@ class ConvergenceTest:
 
         # The first rate is too good, because the first update also removes all that is linear.
         first_rate = len(earlier) == 1 and not twice_fresh
-        converged = size < 1 or size * max(rate, _FIRST_RATE * first_rate) < 1 - rate
+        converged = size < 1 or size * max(rate, FIRST_RATE * first_rate) < 1 - rate
         stalled = rate > 0.5 and bool(earlier) and (fresh or size < earlier[0] / 100)
         if converged or (stalled and self.negligible(update)):
             if twice_fresh or self.jacobian_holds(change, update, probe):
@@ -125,7 +125,7 @@ class ConvergenceTest:
         cycling = twice_fresh and any(abs(size - old) < _SAME_SIZE * size for old in earlier)
         if diverging or cycling or len(earlier) >= _MOST_FULL_STEPS:
             return Verdict.LOST
-        if rate > _SLOW_RATE or (not fresh and size * rate**self._affordable > 1):
+        if rate > SLOW_RATE or (not fresh and size * rate**self._affordable > 1):
             return Verdict.STALE
         return Verdict.GO_ON
 

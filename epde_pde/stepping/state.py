@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.norm import Scale
-from epde_pde.stepping.tree import OPTIONAL, TRANSIENT, VECTORS, Node
+from epde_pde.stepping.problem import Step
+from epde_pde.stepping.tree import OPTIONAL, TRANSIENT, VECTORS, Node, Vectors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -17,6 +20,24 @@ class TermModes(Node):
 
     term: int = field(metadata=TRANSIENT)
     origin: Array = field(metadata=VECTORS)
+
+    def rows(self) -> Array:
+        """Return all vectors that it holds."""
+        rows: list[Array] = []
+
+        def collected(vectors: Vectors) -> Vectors:
+            rows.extend(vectors.rows)
+            return vectors
+
+        self.map(collected)
+        return np.array(rows)
+
+
+class LastStep(NamedTuple):
+    """A ``step``, and the stages of u in each of its solves. The last of them is the result."""
+
+    step: Step
+    solutions: tuple[Array, ...]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +60,8 @@ class State(Node):
         What the integrator and the `Problem` carry from step to step.
     memories
         That of each term, as it was in the last step.
+    last
+        That step, unless the state has just been made or loaded.
     """
 
     t: float
@@ -52,6 +75,7 @@ class State(Node):
     control: Any = field(metadata=OPTIONAL)
     problem: Any = field(metadata=OPTIONAL)
     memories: tuple[Memory, ...] = field(metadata=TRANSIENT)
+    last: LastStep | None = field(default=None, metadata=TRANSIENT)
 
     @property
     def scale(self) -> Scale:

@@ -11,13 +11,20 @@ from epde_pde.room import check_room, rooms
 
 
 def check_memory(entries: int, vectors: int, comm: MpiCommunicator) -> None:
-    """Raise MemoryError on all ranks unless each has room for its number of ``entries``."""
-    check_room(
-        comm.mpi.allgather((8 * entries, rooms(psutil.virtual_memory().available))),
+    """Do as `check_fits` does, for a history of so many ``vectors``."""
+    check_fits(
+        entries,
         f"The history of {vectors} vectors",
         "Shrink it with a larger rtol, a lower order, a rule with fewer modes or a coarser mesh, "
         "or use more nodes. Under a Dt of a nonlinear expression, lower the quadrature degree.",
+        comm,
     )
+
+
+def check_fits(entries: int, what: str, mend: str, comm: MpiCommunicator) -> None:
+    """Raise MemoryError on all ranks unless each has room for its number of ``entries``."""
+    needs = comm.mpi.allgather((8 * entries, rooms(psutil.virtual_memory().available)))
+    check_room(needs, what, mend)
 
 
 def release_forms() -> None:

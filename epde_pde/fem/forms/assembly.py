@@ -77,10 +77,8 @@ class Assembler:
     def __init__(self, residual: Residual, data: MovingData, comm: MpiCommunicator) -> None:
         self._space, self._ties, self._length = residual.space, data.ties, residual.length
         self._compiler, self._is_linear = residual.operands.compiler, residual.is_linear
+        self._comm = comm
         _check_ghost_cells(residual.form, comm)
-
-        def bilinear(form: ufl.Form) -> BilinearForm:
-            return BilinearForm(form, self._space, data.ties, self._compiled, comm)
 
         def vector(form: ufl.Form) -> VectorForm:
             return VectorForm(form, self._space, data.ties, self._compiled)
@@ -90,11 +88,19 @@ class Assembler:
 
         (load, linear, nonlinear), domain = residual.parts(), self._space.largest.mesh
         self.load = LoadForm(load, data.may_move, domain, comm, plain)
-        self.linear = self.jacobian = MatrixForm(linear, domain, bilinear)
+        self.linear = self.jacobian = self.matrix_form(linear)
         self.nonlinear = vector(nonlinear)
         if not nonlinear.empty():
-            self.jacobian = MatrixForm(residual.jacobians(), domain, bilinear)
+            self.jacobian = self.matrix_form(residual.jacobians())
         self.tangents = Tangents(residual, vector) if residual.operands else None
+
+    def matrix_form(self, forms: Sequence[ufl.Form]) -> MatrixForm:
+        """Return these bilinear ``forms``, compiled."""
+
+        def bilinear(form: ufl.Form) -> BilinearForm:
+            return BilinearForm(form, self._space, self._ties, self._compiled, self._comm)
+
+        return MatrixForm(forms, self._space.largest.mesh, bilinear)
 
     def fill(self, function: ProductFunction, values: Array, index: Index = slice(None)) -> None:
         """Set ``function`` from the ``values`` of some unknowns."""

@@ -33,7 +33,7 @@ class VectorForm:
 
     def __init__(self, form: ufl.Form, space: ProductSpace, ties: Ties, compiled: Compiler) -> None:
         self._space, self._ties = space, ties
-        self._blocks = [(row, compiled(block)) for (row,), block in _blocks(form)]
+        self._blocks = [(row, compiled(block)) for (row,), block in blocks_of(form)]
         maps = {row: space.spaces[row].dofmap for row, _ in self._blocks}
         self._vectors = {row: la.vector(m.index_map, m.index_map_bs) for row, m in maps.items()}
 
@@ -63,7 +63,7 @@ class BilinearForm:
         comm: MpiCommunicator,
     ) -> None:
         self._space, self._ties, self._comm = space, ties, comm
-        self._blocks = [(place, compiled(block)) for place, block in _blocks(form)]
+        self._blocks = [(place, compiled(block)) for place, block in blocks_of(form)]
         self._is_one_block = len(self._blocks) == len(space.spaces) == 1
         self._pattern: PETSc.Mat | None = None
         self._local_dofs: list[PETSc.IS] = []
@@ -114,7 +114,7 @@ class BilinearForm:
         return matrix
 
 
-def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
     """Yield the terms for each unknown or pair of unknowns, and for one mesh at a time."""
     found = sorted(extract_type(form, ufl.Argument), key=lambda each: each.part() or 0)
     numbers = sorted({each.number() for each in found})

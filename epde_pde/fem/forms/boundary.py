@@ -18,7 +18,10 @@ from epde_pde.fem.forms.values import check_free_of, interpolator
 
 
 class MovingCondition:
-    """What `dirichletbc` returns. ``dofs`` are places in the array of the unknown."""
+    """What `dirichletbc` returns. ``dofs`` are places in the array of the unknown.
+
+    ``value`` is interpolated into a `function` of its own.
+    """
 
     def __init__(self, value: Any, dofs: Any, V: fem.FunctionSpace) -> None:
         if not isinstance(V, fem.FunctionSpace):
@@ -28,9 +31,9 @@ class MovingCondition:
         self.dofs = _checked_dofs(dofs, V, places)
         ranking = np.argsort(places)
         self._sources = ranking[np.searchsorted(places, self.dofs, sorter=ranking)]
-        self._function = fem.Function(own)
+        self.function = fem.Function(own)
         cells = np.flatnonzero(np.isin(cell_dofs(V), self.dofs).any(axis=1)).astype(np.int32)
-        self._interpolate = interpolator("The boundary value", value, self._function, cells)
+        self._interpolate = interpolator("The boundary value", value, self.function, cells)
         self._stale = True
 
     def write(self, array: Array, t: float) -> None:
@@ -38,7 +41,12 @@ class MovingCondition:
         if self._stale:
             self._interpolate(t)
             self._stale = not isinstance(self.value, int | float | tuple)
-        array[self.dofs] = self._function.x.array[self._sources]
+        array[self.dofs] = self.function.x.array[self._sources]
+
+    def places_of(self, dofs: Array) -> Array:
+        """Return the places in `function` of some of its ``dofs``."""
+        ranking = np.argsort(self.dofs)
+        return self._sources[ranking[np.searchsorted(self.dofs, dofs, sorter=ranking)]]
 
 
 def dirichletbc(value: Any, dofs: Any, V: fem.FunctionSpace) -> MovingCondition:
@@ -104,16 +112,27 @@ class Boundary:
             self.dofs = np.union1d(np.flatnonzero(self._counts), ties.dofs)
         self.values = np.zeros(len(self.dofs))
         self._scratch = np.zeros(self._owned)
-        given = [bc.value for bc in self._bcs if isinstance(bc, MovingCondition)]
-        self.calls_user = any(callable(g) and not isinstance(g, ufl.core.expr.Expr) for g in given)
+        self.calls_user = any(map(_calls_user, self._bcs))
 
     def data(self) -> Iterator[Array]:
         """Yield the values of the constants and functions in the conditions."""
-        for bc in self._bcs:
-            if isinstance(bc, MovingCondition):
-                yield from arrays_in(bc.value)
-            else:
-                yield bc.g.x.array if hasattr(bc.g, "x") else np.asarray(bc.g.value)
+        return (array for bc in self._bcs for array in arrays_of(bc))
+
+    def called(self) -> list[Array]:
+        """Return what each Python function among them has last given."""
+        return [bc.function.x.array for bc in self._bcs if _calls_user(bc)]
+
+    def in_effect(self) -> Iterator[tuple[Any, Array, Array]]:
+        """Yield each condition with the owned dofs in which it holds, and their entries."""
+        taken = np.zeros(self._owned, bool)
+        for bc, (_, dofs, entries) in reversed(list(zip(self._bcs, self._places, strict=True))):
+            own, first = np.unique(entries, return_index=True)
+            is_free, taken[own] = ~taken[own], True
+            yield bc, dofs[first[is_free]], own[is_free]
+
+    def spread_to_images(self, loads: Array) -> Array:
+        """Apply the transpose of `pass_to_masters`, which takes the mean over the given images."""
+        return self._ties.expanded(loads / np.maximum(self._counts, 1)) if self._ties else loads
 
     def evaluate(self, t: float) -> None:
         """Read the conditions at the time ``t``. This needs no other rank."""
@@ -142,6 +161,18 @@ class Boundary:
                 f"bcs give {self._scratch[dof]:.6g} at {self._u.place_of(dof)}, but another value "
                 "at its periodic image. Make the boundary values periodic."
             )
+
+
+def arrays_of(bc: Any) -> list[Array]:
+    """Return the values of the constants and functions in one condition."""
+    if isinstance(bc, MovingCondition):
+        return arrays_in(bc.value)
+    return [bc.g.x.array if hasattr(bc.g, "x") else np.asarray(bc.g.value)]
+
+
+def _calls_user(bc: Any) -> bool:
+    value = bc.value if isinstance(bc, MovingCondition) else None
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
 def _constrained(name: str, bc: Any, u: ProductFunction) -> tuple[int, Array]:

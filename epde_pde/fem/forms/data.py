@@ -31,6 +31,8 @@ class MovingData:
     ----------
     may_move
         Whether anything in the equations can change while the stepper runs.
+    calls_user
+        Whether a Python function of the user's sets any of it.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class MovingData:
         self.ties, self._residual = ties, residual
         self.t, self._update, self._comm = t, update, comm
         self.is_updated = update is not None
+        self.calls_user = self.is_updated or self.boundary.calls_user
         self._take_stock()
         self.user_turns = 0  # how often the user's code has run, and may have changed anything
         this = proxy(self)  # with no cycle, a dropped stepper frees its memory at once
@@ -90,7 +93,7 @@ class MovingData:
     def _take_stock(self) -> None:
         frozen = self._residual.frozen
         reads_t = self.t is not None and (any(map(self._is_clock, self._arrays())) or self.bounds)
-        self.may_move = bool(reads_t) or self.is_updated or self.boundary.calls_user
+        self.may_move = bool(reads_t) or self.calls_user
         self._frozen = ChangeDetector([frozen], self._comm) if frozen else None
 
     def reset(self) -> None:
@@ -134,17 +137,36 @@ class MovingData:
 
     def checksum(self) -> int:
         """Return one for the orders, constants and functions of the problem on this rank."""
-        sums = [crc32(each.tobytes()) for each in self._arrays() if not self._is_clock(each)]
+        sums = [crc32(each.tobytes()) for each in self.given_arrays()]
         return hash((*self._residual.present_operators(), *sums))
 
-    def _arrays(self) -> list[Array]:
-        """Return the values of all constants and functions in the form, conditions and bounds."""
+    @property
+    def time(self) -> float | None:
+        """The time for which all data are up to date, if there is one."""
+        return self._state[0] if self._state and self._state[1] == self.user_turns else None
+
+    def call_user(self, now: float) -> None:
+        """Let the user's functions set the data for the time ``now``, and check nothing."""
+        self.update_if_defined(now)
+        with self._comm.together():
+            self.boundary.evaluate(now)
+
+    def sources(self) -> list[Any]:
+        """Return the user's constants and functions in the form, its operands and its orders."""
         residual = self._residual
-        forms = residual.form, *(x.expression for x in residual.operands)
-        sources = [each for form in forms for each in data_in(form, residual.functions)]
-        sources += [each for order in residual.orders.values() for each in order.inputs]
+        orders = (each for each in residual.order_expressions() if each is not None)
+        forms = residual.form, *(x.expression for x in residual.operands), *orders
+        ours = [*residual.functions, *(order.numbers for order in residual.orders.values())]
+        found = dict.fromkeys(each for form in forms for each in data_in(form))
+        return [each for each in found if each not in {*ours}]
+
+    def given_arrays(self) -> list[Array]:
+        """Return the values of all constants and functions but ``t``, also in the conditions."""
+        return [each for each in self._arrays() if not self._is_clock(each)]
+
+    def _arrays(self) -> list[Array]:
         in_bounds = [array for bound in self.bounds.given for array in arrays_in(bound)]
-        return [*map(values_of, sources), *self.boundary.data(), *in_bounds]
+        return [*map(values_of, self.sources()), *self.boundary.data(), *in_bounds]
 
     def _is_clock(self, array: Array) -> bool:
         """DOLFINx's conditions keep only the C++ side of ``t``, so it is known by its memory."""
@@ -165,7 +187,7 @@ class MovingData:
         if (now, self.user_turns) == self._state:
             return
         self._state = None
-        self.user_turns += self._update is not None or self.boundary.calls_user
+        self.user_turns += self.calls_user
         with self._comm.together():
             if self._update is not None:
                 self._update(now)

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.product import ProductFunction
+from epde_pde.fem.forms.changes import data_in
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.points import PointOperand
 from epde_pde.fem.forms.residual import Residual, linear_part
@@ -23,25 +24,31 @@ from epde_pde.stepping.grids import EPS
 
 
 class InitialData:
-    """Reads ``u`` and ``du0`` when a run starts, and what they make of the operands at points."""
+    """Reads ``u`` and ``du0`` when a run starts, and what they make of the operands at points.
+
+    Attributes
+    ----------
+    velocity
+        The functions that hold ``du0``, once an operator has needed it.
+    """
 
     def __init__(self, residual: Residual, du0: Any, data: MovingData) -> None:
         self._residual, self._u, self._comm = residual, residual.u, residual.comm
         self._du0, self._data = du0, data
-        self._velocity: ProductFunction | None = None
+        self.velocity: ProductFunction | None = None
         self._interpolators: list[Callable[[float], None]] = []
         self._rates: dict[PointOperand, Callable[[], Array]] = {}
 
     def prepare_for(self, operators: Sequence[Operator]) -> None:
         """Check ``du0``, if one of these ``operators`` needs it."""
         residual, highest = self._residual, max(operators, key=lambda each: each.order)
-        if highest.order > 1 and self._velocity is None:
+        if highest.order > 1 and self.velocity is None:
             if self._du0 is None:
                 raise ValueError(
                     f"{highest} needs the initial velocity: pass du0, or du0=0 for rest."
                 )
             functions = map(self._velocity_of, *self._given(), residual.space.spaces)
-            self._velocity = ProductFunction(residual.space, list(functions))
+            self.velocity = ProductFunction(residual.space, list(functions))
         for operand in residual.operands:
             if operand not in self._rates and any(operators[n].order > 1 for n in operand.terms):
                 self._rates[operand] = operand.sampler(self._rate_of(operand.expression))
@@ -56,8 +63,8 @@ class InitialData:
         with self._comm.together():
             for interpolate in self._interpolators:
                 interpolate(start)
-            if self._velocity is not None:
-                velocity = self._velocity.values()[None]
+            if self.velocity is not None:
+                velocity = self.velocity.values()[None]
             for name, values in (("The initial value in u", initial), ("du0", velocity)):
                 if not np.isfinite(values).all():
                     raise ValueError(f"{name} holds NaN or infinity; give finite values.")
@@ -74,6 +81,21 @@ class InitialData:
         if self._residual.operands:
             self._add_operands(rows, start, span)
         return rows[0], rows[1:]
+
+    def velocity_values(self) -> list[Any]:
+        """Return ``du0`` for each unknown, if it is needed."""
+        return self._given()[1] if self.velocity else []
+
+    def sources(self) -> list[Any]:
+        """Return the constants and functions in ``du0``."""
+        values = (each for each in self.velocity_values() if isinstance(each, ufl.core.expr.Expr))
+        found = (each for value in values for each in data_in(value, self._u.functions))
+        return [each for each in found if each is not self._data.t]
+
+    def of_operands(self) -> list[dict[PointOperand, Any]]:
+        """Return each operand at points as an expression, and then each velocity of one."""
+        values = {operand: operand.expression for operand in self._residual.operands}
+        return [values, {operand: self._rate_of(values[operand]) for operand in self._rates}]
 
     def _add_operands(self, rows: Array, start: float, span: float) -> None:
         """Complete the ``rows`` of the value and the velocity."""
@@ -110,8 +132,8 @@ class InitialData:
 
     def _rate_of(self, operand: Any) -> Any:
         """Return the derivative in time of an ``operand``, through u and through t."""
-        assert self._velocity is not None
-        rate = linear_part(operand, self._u, self._velocity.functions)
+        assert self.velocity is not None
+        rate = linear_part(operand, self._u, self.velocity.functions)
         if (t := self._data.t) is not None:
             clock = ufl.variable(t)
             rate += expand_derivatives(ufl.diff(ufl.replace(operand, {t: clock}), clock))

@@ -43,6 +43,8 @@ class OrderField:
         Whether it may change with time: it holds ``t``, or something that ``update`` can set.
     degree
         The degree that a quadrature rule should grant it: 0 if it is piecewise constant.
+    numbers
+        The constant through which the form knows the present nodes.
     move_to
         What brings all data to a time, and then calls `refresh`.
     """
@@ -62,7 +64,7 @@ class OrderField:
         self.in_space = varies_in_space(alpha)
         self._changes = ChangeDetector([self.inputs], comm)
         self.degree, self.layout = min(sampling_degree(alpha), 2), Layout()
-        self._numbers = fem.Constant(domain, np.zeros(MOST_NODES + 1))
+        self.numbers = fem.Constant(domain, np.zeros(MOST_NODES + 1))
         self._nodes: Nodes | None = None
         self._holds_x, self._regular = bool(extract_type(alpha, ufl.SpatialCoordinate)), 1
 
@@ -90,7 +92,7 @@ class OrderField:
 
     def shares(self) -> list[Any]:
         """Return the L_m of the present layout, which follow the nodes as those move."""
-        return shares(self.alpha, self.layout, self._numbers, ufl.exp, ufl.lt, ufl.conditional)
+        return shares(self.alpha, self.layout, self.numbers, ufl.exp, ufl.lt, ufl.conditional)
 
     def expression_at(self, points: Array) -> fem.Expression:
         """Return the order at reference ``points``. A condition on x is read inside the cell."""
@@ -128,7 +130,7 @@ class OrderField:
             self._spread = self._checked_spread(now)
             if self._comm.broadcast(serves(self.layout, self._spread, self._kernels)):
                 self._nodes = Nodes.over(self._spread, self.layout, self._kernels)
-                self._numbers.value[: len(self._nodes.numbers)] = self._nodes.numbers
+                self.numbers.value[: len(self._nodes.numbers)] = self._nodes.numbers
 
     def widen(self) -> None:
         """Mend `TooFewNodes`."""

@@ -59,6 +59,10 @@ class Ties:
         """Return a function's ``values`` as the stepper holds them, with its integral kept."""
         return values
 
+    def unmerged(self, loads: Array) -> Array:
+        """Return the transpose of `merged`, applied to ``loads``."""
+        return loads
+
     def greatest(self, values: Array) -> Array:
         """Return, in each dof, the greatest of ``values`` among its images."""
         return values
@@ -107,6 +111,9 @@ class PeriodicTies(Ties):
         result = values + self.folded(self._volumes * excess) / totals
         result[self.dofs] = 0
         return result
+
+    def unmerged(self, loads: Array) -> Array:
+        return self._volumes * self.expanded(loads) / self.expanded(self.folded(self._volumes))
 
     def greatest(self, values: Array) -> Array:
         self._whole.array_w[:], self._copies.array_w[:] = values, values[self.dofs]

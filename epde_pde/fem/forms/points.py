@@ -148,14 +148,24 @@ class Points:
         x = x + _PULLS[0] * (x.mean(axis=1, keepdims=True) - x) + _PULLS[1] * (centre - x)
         return np.pad(x.reshape(-1, dim), ((0, 0), (0, 3 - dim)))
 
+    def as_weights(self, values: Array) -> Array:
+        """Return the entries of a function whose `paired` form weighs each point by ``values``."""
+        return (values.reshape(len(self), -1) / self._weights).ravel() if len(self) else values
+
     def _form(self, expression: Any) -> fem.Form:
-        """The size of the cell or facet is divided out, so that the mesh may move."""
         test = ufl.TestFunction(self.space(expression.ufl_shape))
+        return self.compiled(self.paired(expression, test))
+
+    def paired(self, expression: Any, test: Any) -> ufl.Form:
+        """Return the sum of ``expression`` · ``test`` over the points, with the rule's weights.
+
+        The size of the cell or facet is divided out, so that the mesh may move.
+        """
         if self.kind == "cell":
             test = test / abs(ufl.JacobianDeterminant(self.domain))
         elif self.rule[0].size:
             test = test / abs(ufl.classes.FacetJacobianDeterminant(self.domain))
-        return self.compiled(ufl.inner(expression, self.on_one_side(test)) * self.measure)
+        return ufl.inner(expression, self.on_one_side(test)) * self.measure
 
 
 class PointOperand:
@@ -197,6 +207,16 @@ class PointOperand:
     def sampler(self, expression: Any) -> Callable[[], Array]:
         """Return what evaluates an ``expression`` at its points, and on its side."""
         return self.points.sampler(expression(self.side) if self.side else expression)
+
+    def paired(self, expression: Any, weights: fem.Function) -> ufl.Form:
+        """Return Σ ``weights`` · ``expression`` over its points. `set_weights` gives them values."""
+        if isinstance(expression, ufl.classes.Zero):
+            return ufl.Form([])
+        return self.points.paired(expression(self.side) if self.side else expression, weights)
+
+    def set_weights(self, weights: fem.Function, values: Array) -> None:
+        """Give a `new_function` these ``values`` in `paired`."""
+        weights.x.array[self.piece(weights).places] = self.points.as_weights(values)
 
     @cached_property
     def values(self) -> Callable[[], Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial, reduce
 from operator import add
@@ -123,10 +124,12 @@ class Residual:
     def lay_out(self) -> None:
         """Make `form`, with as many fields as the layouts of the `orders` ask for."""
         self._shares: dict[ufl.Coefficient, Any] = {}
+        self._orders_of_shares: dict[ufl.Coefficient, Any] = {}
         factors: list[list[Any]] = [[1] for _ in self.operators]
         for term, order in self.orders.items():
             if order.in_space:
                 self._shares |= (own := placeholders(order, order.domain))
+                self._orders_of_shares |= dict.fromkeys(own, order.alpha)
                 factors[term] = list(own)
         self.terms = [term for term, each in enumerate(factors) for _ in each]
         on_dofs = [ProductFunction.zero(self.space) for _ in self.terms]
@@ -156,6 +159,17 @@ class Residual:
         self.unknowns = [self.u, *self.derivatives]
         self.functions = [function for each in self.unknowns for function in each]
         self.form = self._finished(self._outline)
+
+    def with_shares(self, altered: Callable[[Any, Any], Any]) -> Residual:
+        """Return a copy whose `parts` have ``altered(order, L_m)`` for each L_m of an order."""
+        other, orders = copy.copy(self), self._orders_of_shares
+        other._shares = {p: altered(orders[p], ufl.as_ufl(x)) for p, x in self._shares.items()}
+        return other
+
+    def order_expressions(self) -> list[Any]:
+        """Return the order of each term if it was given in UFL, and else None."""
+        orders = (action.order for action in self._actions)
+        return [each if isinstance(each, ufl.core.expr.Expr) else None for each in orders]
 
     def is_on_dofs(self, node: TimeOperator) -> bool:
         """Say whether the history of u serves for the operand of ``node``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -10,10 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.backend.locating import locate
-from epde_pde.fem.backend.spaces import parts_of
+from epde_pde.fem.backend.spaces import cell_dofs, parts_of
 from epde_pde.fem.forms.values import Sample
 from epde_pde.fem.io.cell_means import CellMeans
 
@@ -40,11 +42,11 @@ class Probes:
     """
 
     def __init__(self, u: Any, points: ArrayLike) -> None:
-        self._sample = None
+        self._sample = self.expression = None
         if not isinstance(u, fem.Function):
-            self._sample = Sample(u, _mesh_of(u), _HIGHEST_DEGREE)
+            self._sample, self.expression = Sample(u, _mesh_of(u), _HIGHEST_DEGREE), u
             u = self._sample.function
-        self._u, domain = u, u.function_space.mesh
+        self.function, domain = u, u.function_space.mesh
         points = _in_three_dimensions(finite_array("points", points), domain.geometry.dim)
         cells, nearest, gaps = locate(domain, points)
         least = gaps.copy()
@@ -63,15 +65,43 @@ class Probes:
         if self._sample and len(self._cells):
             self._sample.update(np.unique(self._cells))
         values = np.zeros((len(self._mine), self._parts[-1].components.stop))
-        for part in self._parts if len(self._cells) else ():
+        if len(self._cells):
+            values[self._mine] = self._evaluated(slice(None))
+        self.function.function_space.mesh.comm.Allreduce(MPI.IN_PLACE, values)
+        return values if self.function.ufl_shape else values[:, 0]
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """What this rank adds to the flattened values, as a matrix on the array of `function`."""
+        array, size = self.function.x.array, self._parts[-1].components.stop
+        matrix = sparse.dok_array((len(self._mine) * size, max(len(array), 1)))
+        table, given = cell_dofs(self.function.function_space)[self._cells], array.copy()
+        try:
+            array[:] = 0
+            for own, (point, dofs) in enumerate(
+                zip(np.flatnonzero(self._mine), table, strict=True)
+            ):
+                for dof in dofs:
+                    array[dof] = 1
+                    for row, value in enumerate(
+                        self._evaluated(slice(own, own + 1))[0], point * size
+                    ):
+                        matrix[row, dof] = value
+                    array[dof] = 0
+        finally:
+            array[:] = given
+        return matrix.tocsr()[:, : len(array)]
+
+    def _evaluated(self, chosen: slice) -> Array:
+        """Return the values at some of this rank's points."""
+        points, cells, columns = self._points[chosen], self._cells[chosen], []
+        for part in self._parts:
             means = self._means.get(part.path)
-            field = means(self._cells) if means else self._u
+            field = means(cells) if means else self.function
             for number in () if means else part.path:
                 field = field.sub(number)
-            found = field.eval(self._points, self._cells).reshape(len(self._cells), -1)
-            values[self._mine, part.components.start : part.components.stop] = found
-        self._u.function_space.mesh.comm.Allreduce(MPI.IN_PLACE, values)
-        return values if self._u.ufl_shape else values[:, 0]
+            columns.append(field.eval(points, cells).reshape(len(cells), -1))
+        return np.hstack(columns)
 
 
 def _mesh_of(expression: Any) -> mesh.Mesh:

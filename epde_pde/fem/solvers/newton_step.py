@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cmath
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.la.conjugate_pair import ConjugatePair
 from epde_pde.fem.la.linear_solver import NOT_FINITE
+from epde_pde.fem.la.stages import StageSolver
 from epde_pde.fem.solvers.bounded import BoundedSnes
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
 from epde_pde.fem.solvers.snes import Snes
@@ -23,24 +22,18 @@ from epde_pde.stepping.tree import Node
 
 # For one stage and for several: the iterations that a new Jacobian is worth, and how far the gains
 # may drift from those of a kept one.
-_AFFORDABLE_ITERATIONS, _GAIN_DRIFT = {False: 7, True: 5}, {False: 0.1, True: 0.0}
+AFFORDABLE_ITERATIONS, GAIN_DRIFT = {False: 7, True: 5}, {False: 0.1, True: 0.0}
 
 
 class NewtonStep(Equations):
-    """All stages of a step, each of which is posed as a ``single`` one. They share a Jacobian.
-
-    In the stage ``basis`` they decouple into one real system, which has the matrix of ``single``,
-    and a `ConjugatePair` for each two others.
-    """
+    """All stages of a step, each of which is posed as a ``single`` one. They share a Jacobian."""
 
     not_finite = NOT_FINITE
 
     def __init__(self, single: PetscStep, basis: StageBasis) -> None:
         self._single, self.is_linear, self._has_stages = single, single.is_linear, basis.stages > 1
-        self._to_stages, self._from_stages = basis.without_conjugates()
-        self._pairs = [ConjugatePair(single.solver) for _ in self._from_stages[1:]]
-        self._revision = -1  # of the real matrix, when the pairs were made from it
-        self._newton = Newton(affordable := _AFFORDABLE_ITERATIONS[self._has_stages])
+        self._stages = StageSolver(single.solver, basis)
+        self._newton = Newton(affordable := AFFORDABLE_ITERATIONS[self._has_stages])
         if isinstance(single, NonlinearStep) and not self._has_stages:
             if single.setup.data.bounds:
                 self._newton = BoundedSnes(single, affordable)
@@ -90,30 +83,17 @@ class NewtonStep(Equations):
 
     def _solved(self, residual: Array) -> Array:
         """Return the update of the dofs in all stages."""
-        single, solver = self._single, self._single.solver
+        single = self._single
         if self.is_linear and not single.has_jacobian():  # the data of a stage have changed it
             single.renew_jacobian(residual[-1], rescale=True)
-        single.setup.stats.solves += len(self._from_stages)
-        if not self._has_stages:
-            return solver.solve(-residual[0])[None]
-        if self._revision != solver.revision:
-            real = solver.matrix.getValuesCSR()[2]
-            masses = {n: solver.entries_of(mass) for n, mass in single.blocks.items() if n}
-            for row, pair in enumerate(self._pairs, 1):
-                weights = [1.0, *(1 / gains[row] for gains in self._equation.gains)]
-                shifts = ((weights[n] - single.weights[n]) * mass for n, mass in masses.items())
-                pair.changed(sum(shifts, real), max(map(cmath.phase, weights), key=abs))
-            self._revision = solver.revision
-        first, *others = -self._from_stages @ residual
-        solved = [solver.solve(first.real)]
-        solved += [pair.solve(right) for pair, right in zip(self._pairs, others, strict=True)]
-        return (self._to_stages @ np.array(solved)).real
+        single.setup.stats.solves += self._stages.systems
+        return self._stages.solve(-residual, single.blocks, single.weights, self._equation.gains)
 
     def is_solved(self) -> bool:
         return self.is_linear and self._has_one_matrix
 
     def has_jacobian(self) -> bool:
-        return self._single.has_jacobian(_GAIN_DRIFT[self._has_stages])
+        return self._single.has_jacobian(GAIN_DRIFT[self._has_stages])
 
     def drop_jacobian(self) -> None:
         self._single.drop_jacobian()

@@ -55,6 +55,10 @@ class History(TermModes):
         basis, coefficients = self.basis.compress(self.coefficients, weights, coming)
         return replace(self, coefficients=coefficients, basis=basis)
 
+    def rows(self) -> Array:
+        modes = self.basis.expand(self.coefficients.reshape(-1, self.coefficients.shape[-1]))
+        return np.vstack([self.origin, modes])
+
     def map(self, transform: Transform = unchanged) -> Data:
         rows, count, data = self.basis.listed(self.coefficients)
         data["vectors"] = transform(Vectors(rows, count, self.term))

@@ -65,7 +65,8 @@ class GridBdf(Bdf):
                 shifted[number] = own._replace(relation=relation)
         reported = solved(shifted)
         stages = [reported.stages[0], *self.velocities(posed.modes, terms)]
-        return reported._replace(stages=stages)
+        auxiliary = tuple(each.stages[0] for each in (response, plain)[: 2 - at_rest])
+        return reported._replace(stages=stages, auxiliary=auxiliary)
 
 
 class AdaptiveBdf(Bdf):

@@ -17,7 +17,7 @@ from epde_pde.stepping.norm import Scale
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
 from epde_pde.stepping.problem import GUESS_ROUNDING, ONE_STAGE, StageBasis, Step, StepEquation
-from epde_pde.stepping.state import State, TermModes
+from epde_pde.stepping.state import LastStep, State, TermModes
 from epde_pde.stepping.tree import Node
 
 # Newton's method beats the tolerance by this much on given steps, whose own error is unknown.
@@ -239,6 +239,7 @@ class Method(ABC):
         state = replace(
             start, smooth_steps=start.smooth_steps + 1, value=attempt.value, modes=tuple(modes),
             method=own, scales=tuple(scales), memories=attempt.memories,
+            last=LastStep(step, (*attempt.auxiliary, attempt.stages[0])),
         )  # fmt: skip
         carried = self.problem.carried_on(start.problem, lambda: self.interpolant(state, step.t))
         return state if carried is start.problem else replace(state, problem=carried)

@@ -71,6 +71,8 @@ class Attempt(NamedTuple):
         Each `Controlled` quantity at the stages, of which the last is the end of the step.
     noise_gain
         How much its error estimate will magnify noise in u.
+    auxiliary
+        The stages of u in any solves that came before the one that gave ``stages``.
     """
 
     start: State
@@ -81,6 +83,7 @@ class Attempt(NamedTuple):
     change: Array
     stages: Sequence[Array]
     noise_gain: float
+    auxiliary: tuple[Array, ...] = ()
 
     @property
     def value(self) -> Array:
