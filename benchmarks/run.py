@@ -13,6 +13,7 @@ def benchmarks(curves):
     import data
     import default_run
     import files
+    import gradients
     import nonlinear
     import oscillating
     import phase_fields
@@ -55,6 +56,7 @@ def benchmarks(curves):
         "ranks": partial(scaling.more_ranks, environment=environment),
         "solid": printed.finite_strain,
         "global": printed.global_unknown,
+        "gradients": gradients.backward_over_forward,
         "frames": files.frames,
         "reading": files.reading,
         "modes": mode_counts,

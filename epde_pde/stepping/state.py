@@ -22,7 +22,7 @@ class TermModes(Node):
     origin: Array = field(metadata=VECTORS)
 
     def rows(self) -> Array:
-        """Return all vectors that it holds."""
+        """Return the vectors that later steps depend on: by default, all that it holds."""
         rows: list[Array] = []
 
         def collected(vectors: Vectors) -> Vectors:

@@ -25,7 +25,7 @@ COUNTS |= {"kernels": 120, "kernels on rods": 30, "cables": 30, "Volterra": 100,
 COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 100}
 COUNTS |= {"released": 200, "loaded": 200, "oscillating": 200}
 COUNTS |= {"released bar": 100, "loaded bar": 100, "swinging bar": 100}
-COUNTS |= {"expressions": 150, "unknowns": 100}
+COUNTS |= {"expressions": 150, "unknowns": 100, "gradients": 150, "nonlinear gradients": 40}
 # In these kinds it is not the error that is judged, but its estimate.
 ESTIMATED = {"estimated systems": 200, "estimated rods": 60, "growth": 100, "chaos": 60}
 ESTIMATED |= {"growing rod": 60}
@@ -35,6 +35,7 @@ COUNTS |= ESTIMATED
 def solve(kind, seed):
     """A warning or an exception counts as a miss."""
     import random_bars  # MPI must start in the workers only
+    import random_gradients
     import random_unstable
     from random_cables import solve_random_cable
     from random_forms import solve_random_expression, solve_random_unknowns
@@ -77,6 +78,8 @@ def solve(kind, seed):
         "swinging bar": lambda: random_bars.solve_random_swinging_bar(seed),
         "expressions": lambda: solve_random_expression(seed),
         "unknowns": lambda: solve_random_unknowns(seed),
+        "gradients": lambda: random_gradients.differentiate_random_rod(seed),
+        "nonlinear gradients": lambda: random_gradients.differentiate_random_nonlinear_rod(seed),
         "estimated systems": lambda: solve_random_system(seed, method, estimate_error=True),
         "estimated rods": lambda: solve_random_pde(*third, estimate_error=True),
         "growth": lambda: random_unstable.solve_random_growth(seed, method),

@@ -22,6 +22,7 @@ from epde_pde.fem.forms.dependence import NONLINEAR, degree
 from epde_pde.fem.forms.derivative import number_of, varies_in_space
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.system import System
+from epde_pde.stepping.terms import is_whole
 
 Pullback = Callable[[Array], Iterator[Share]]  # from the derivative by some dofs to the controls
 
@@ -36,6 +37,9 @@ class EquationControls:
         part alone. It is linear in λ and in its field, so it need not be assembled in each step.
     others
         Those of all other parts.
+    ignore_jumps
+        Whether a single term above order 1 acts on all of u, through a matrix that stays. A jump of
+        the boundary values then moves u only in a direction that this matrix does not see.
     """
 
     def __init__(
@@ -65,6 +69,17 @@ class EquationControls:
             elif derivatives := Derivatives(form, controls, compiler):
                 self.still[number] = derivatives
         self.others = Derivatives(others, controls, compiler)
+        rows = [n for n, term in enumerate(residual.terms) if residual.operators[term].order > 1]
+        self.ignore_jumps = (
+            len(rows) == 1
+            and not residual.operands
+            and all(
+                is_whole(system.indices[residual.terms[row]])
+                and not lagrangian.by_values[row]
+                and moving.isdisjoint(data_in(parts.linear[row + 1]))
+                for row in rows
+            )
+        )
 
 
 class OrderControls:

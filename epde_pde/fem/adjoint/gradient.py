@@ -26,13 +26,14 @@ from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.system import System
 from epde_pde.stepping.adjoint.orders import stencil_for
 from epde_pde.stepping.adjoint.replay import Replay
+from epde_pde.stepping.adjoint.schedules import COARSEST
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.plan import Plan
 
-# Halving the steps gains a factor of 8 or more, so a pass that is within so many times rtol of the
+# Halving the steps gains a factor of 4 or more, so a pass that is within so many times rtol of the
 # last is within 30 times rtol of the exact derivative.
-_AGREEMENT = 200.0
-_SCALES = 2.0 ** np.arange(1, -7, -1)  # of the steps in each pass
+_AGREEMENT = 100.0
+_SCALES = COARSEST / 2.0 ** np.arange(9)  # of the steps in each pass
 _CANCELLATION = 1e-2  # a derivative is followed down to this share of the terms that it adds up
 
 Result = dict[Target, Array]
@@ -127,7 +128,8 @@ class Gradients:
         moving = {x for x in sources if x is system.data.t or tape.log.was_changed(x)}
         if system.data.is_updated:  # it may also set them between the times that the log has
             moving |= {*sources} - {*controls}
-        key = {*controls}, moving, self._lagrangian, self._initial_data.velocity
+        inertial = [operator.order > 1 for operator in tape.plan.operators]
+        key = {*controls}, moving, inertial, self._lagrangian
         if not self._dependence or self._dependence[0] != key:
             of_data = [each for each in controls if each not in {*system.u}]
             self._dependence = key, Dependence(
@@ -209,7 +211,8 @@ class Gradients:
         window = plan.window(tape.origin.resolution)
         terms = dependence.equations.orders.terms
         stencils = {term: stencil_for(memories[term], plan.rule, window) for term in terms}
-        return Replay(self._system.scheme, plan, memories, stencils, coordinates[tape.start])
+        start, ignore_jumps = coordinates[tape.start], dependence.equations.ignore_jumps
+        return Replay(self._system.scheme, plan, memories, stencils, start, ignore_jumps)
 
 
 def _listed(controls: Any) -> list[Target]:

@@ -25,6 +25,7 @@ from epde_pde.fem.system import System
 from epde_pde.stepping.adjoint.compression import CompressedVectors
 from epde_pde.stepping.adjoint.replay import Solve
 from epde_pde.stepping.convergence import FIRST_RATE, SLOW_RATE
+from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.problem import StageBasis, Stats
 
 _MOST_ITERATIONS = 100
@@ -82,7 +83,7 @@ class AdjointStep:
         self._weights: Array | None = None  # of the blocks in the solver's matrix, while it serves
         self._revision = self._solved_revision = 0  # how often the stored blocks have changed
         self._earlier: list[Array] = []
-        self._rounding = 0.0
+        self._rounding = 100 * EPS  # of λ, as far as the iterations have shown it
 
     def solve(
         self, solve: Solve, sources: Array, futures: Sequence[Array], tolerance: float

@@ -99,9 +99,10 @@ class Tape(Observer):
                 if term.memory.derivatives:
                     velocity[index] = term.derivatives[0]
             self.start = [self._stored(self.origin.initial), self._stored(velocity)]
-        self.schedule.note(
-            trajectory, self.log.epoch, _SHARE * state.scale.tolerance(state.scale.last)
-        )
+        # A control may only act on what has changed, which can be little beside u itself.
+        change = system.norm.rtol * system.norm.sizes(state.value - self.origin.initial) + TINY
+        tolerances = _SHARE * np.minimum(state.scale.tolerance(state.scale.last), change)
+        self.schedule.note(trajectory, self.log.epoch, tolerances)
         if self.schedule.steps > before:
             self.log.note_step()
         if self.schedule.steps // BATCH > before // BATCH:  # those are about to be compressed

@@ -61,7 +61,7 @@ class CompressedVectors:
 class _Basis:
     def __init__(self, length: int) -> None:
         self.vectors = np.zeros((0, length))
-        self._batches: list[Array] = []
+        self._batches: list[Array] = [np.zeros((0, 0))]
 
     def coordinates(self) -> Array:
         count = len(self.vectors)

@@ -91,7 +91,8 @@ class Replay(Problem):
     """Takes steps whose solution is known, and lists their `solves`.
 
     A vector holds the symbols of u. Then it holds, for each memory, the coordinates of its operand
-    and its symbols. ``start`` has the coordinates of the initial value and velocity.
+    and its symbols. ``start`` has the coordinates of the initial value and velocity. The equations
+    ``ignore_jumps`` if no jump of u can be felt in a term above order 1.
     """
 
     is_linear = True
@@ -103,7 +104,9 @@ class Replay(Problem):
         memories: Sequence[Memory],
         stencils: Mapping[int, Stencil],
         start: Array,
+        ignore_jumps: bool,
     ) -> None:
+        self._ignore_jumps = ignore_jumps
         self._scheme, self._plan, self._count = scheme, plan, len(memories)
         self._memories = list(memories)
         self._stencils: list[list[tuple[float, int]]] = [[] for _ in memories]
@@ -119,12 +122,26 @@ class Replay(Problem):
 
     def step(self, step: Step, epoch: int, solution: Callable[[Array], Array]) -> Attempt:
         """Take a ``step``. ``solution`` gives the coordinates of u at the times of each solve."""
-        if self._used >= _BLOCK:
-            self._thin_out()
-        self._epoch, self._solution = epoch, solution
-        attempt = self.method.attempt(self.state, step)
+        attempt = self._attempt(step, epoch, solution)
         self.state = replace(self.method.accept(attempt), t=step.t, steps=self.state.steps + 1)
         return attempt
+
+    def jump(self, step: Step, epoch: int, solution: Callable[[Array], Array]) -> None:
+        """Move what a tiny ``step`` makes of a jump into the origins of the terms with a velocity.
+
+        Through the velocity it would pass as jump / h, whose rounding stays. But it must go that
+        way unless the equations ``ignore_jumps``.
+        """
+        if not self._ignore_jumps:
+            return
+        attempt = self._attempt(step, epoch, solution)
+        modes = [
+            replace(own, origin=own.origin + term.excess[-1]) if term.memory.derivatives else own
+            for own, term in zip(self.state.modes, attempt.terms, strict=True)
+        ]
+        self.state = replace(self.state, modes=tuple(modes))
+        for value in self.solves[-1].values:
+            value.slopes[:] = 0  # the jump is the same for any order
 
     def read(self, reader: Any, before: float, terms: Sequence[int]) -> None:
         """Note that a ``reader`` sees u and some ``terms``, so long ``before`` the present."""
@@ -183,6 +200,12 @@ class Replay(Problem):
 
     def difference(self, samples: Sequence[Sample]) -> Array:
         return self.response((), 0.0)
+
+    def _attempt(self, step: Step, epoch: int, solution: Callable[[Array], Array]) -> Attempt:
+        if self._used >= _BLOCK:
+            self._thin_out()
+        self._epoch, self._solution = epoch, solution
+        return self.method.attempt(self.state, step)
 
     def _value(self, term: int, rows: Callable[[int], Array]) -> Value:
         coordinates, weights = np.split(rows(term), [self._width], axis=-1)

@@ -16,6 +16,7 @@ import numpy as np
 from epde_pde.checks import Array
 from epde_pde.stepping.adjoint.compression import CompressedVectors
 from epde_pde.stepping.adjoint.replay import Replay
+from epde_pde.stepping.constants import LONGEST_STEP
 from epde_pde.stepping.control import controller
 from epde_pde.stepping.control.segment import Segment
 from epde_pde.stepping.grids import EPS
@@ -24,7 +25,9 @@ from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.polynomials import Interpolant
 from epde_pde.stepping.problem import Step
 
+COARSEST = 4.0  # the scale of the first steps to be tried. Those of the run have about 1.
 _MOST_GROWTH = 8.0
+_INSTANT = 1e-4  # of the first step; in this time u can only jump
 
 
 class Reader(Protocol):
@@ -152,7 +155,7 @@ class RefinedSchedule(Schedule):
         stretches = [s for s in self._stretches if s.end - s.segment.origin > slack(s.end)]
         for stretch, following in zip(stretches, [*stretches[1:], None], strict=True):
             due = following.segment.origin if following else math.inf
-            walk = _Walk(stretch, replay, coordinates, self._plan.rtol, scale)
+            walk = _Walk(stretch, replay, coordinates, self._plan, scale)
             while waiting and not walk.has_ended:
                 walk.step(waiting[0].t)
                 t = replay.state.t
@@ -178,10 +181,12 @@ class _Walk:
     """The steps through one ``stretch``. They are powers of 2, so that they share their factors."""
 
     def __init__(
-        self, stretch: _Stretch, replay: Replay, coordinates: Array, rtol: float, scale: float
+        self, stretch: _Stretch, replay: Replay, coordinates: Array, plan: Plan, scale: float
     ) -> None:
         self._stretch, self._replay, self._coordinates = stretch, replay, coordinates
-        self._rtol, self._scale, self.has_ended = rtol, scale, False
+        self._rtol, self._scale, self.has_ended = plan.rtol, scale, False
+        # Even the coarsest steps must not pass over a pulse, which a control of zero may have hidden.
+        self._longest = min(plan.max_step, LONGEST_STEP * plan.span) * scale / COARSEST
         self._origin, (earliest, latest) = stretch.segment.origin, stretch.segment.limits
         self._limits = earliest, max(min(latest, stretch.end), earliest)
         self._ages = [piece.age for piece in stretch.pieces]
@@ -204,35 +209,43 @@ class _Walk:
         h, self.has_ended = controller.fitted(
             size, self._h or size, length - self._age, EPS * length
         )
+        if not self._age:
+            tiny = Step(self._origin + _INSTANT * h, _INSTANT * h, self._limits)
+            replay.jump(tiny, self._stretch.epoch, partial(self._solution, tiny.t, tiny.h, tiny.h))
         if more_order or not math.isclose(h, self._h):
             replay.state = method.with_new_step(replay.state, more_order)
         else:
             h = self._h
         self._age, self._size, self._h = length if self.has_ended else self._age + h, size, h
         t = self._stretch.end if self.has_ended else self._origin + self._age
-        solution = partial(self._solution, t)
+        solution = partial(self._solution, t, self._age, h)
         self._attempt = replay.step(Step(t, h, self._limits), self._stretch.epoch, solution)
 
     def _wanted(self, next_result: float) -> float:
         """Return the step that suits t^α, and the steps of the run around the present age."""
         method, age, ages, scale = self._replay.method, self._age, self._ages, self._scale
-        # A jump is seen a step late at most, which later results feel like a shift of time. But it
-        # passes through a velocity as jump / h, whose rounding stays.
-        share = max(self._rtol * scale**3 / 10, EPS**0.5 * (len(method.controlled) > 1))
+        # A jump is seen a step late at most, which later results feel like a shift of time. Above
+        # order 1 the first step errs less, and a shorter one would leave its rounding in the velocity.
+        order = max(1, *(term.memory.operator.order for term in method.terms))
+        stages = method.stage_basis(method.order).stages  # the first lies at about h / stages²
+        share = self._rtol ** (1 / order) * stages**2 * scale**3 / 10
         shortest = max(share * next_result, 100 * self._stretch.segment.shortest_step(age))
-        wanted, stages = 0.0, method.stage_basis(method.order).stages
+        wanted = 0.0
         if age:
             degree = stages if method.one_step else method.order
             wanted = scale * stages * age * (self._rtol * next_result / age) ** (1 / (degree + 1))
+        wanted = min(max(wanted, shortest), self._longest)
         for number in range(bisect_right(ages, age), len(ages)):
             if (start := ages[number - 1] if number else 0.0) >= age + wanted:
                 break
             wanted = min(wanted, max(scale * (ages[number] - start), start - age))
-        return ages[-1] * 2.0 ** round(math.log2(max(wanted, shortest) / ages[-1]))
+        wanted = min(max(wanted, shortest), self._longest)
+        return ages[-1] * 2.0 ** round(math.log2(wanted / ages[-1]))
 
-    def _solution(self, end: float, times: Array) -> Array:
+    def _solution(self, end: float, last_age: float, h: float, times: Array) -> Array:
+        """Return u at the ``times`` of a step ``h``, which ends at the time and the age given."""
         rows = []
-        for age in self._age + np.maximum(times - end, -self._h):
+        for age in last_age + np.maximum(times - end, -h):
             piece = self._stretch.pieces[min(bisect_left(self._ages, age), len(self._ages) - 1)]
             rows.append(Interpolant(piece.age, piece.nodes, self._coordinates[piece.rows])(age))
         return np.array(rows)

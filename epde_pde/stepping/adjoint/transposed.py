@@ -10,7 +10,7 @@ from scipy.linalg.blas import dgemm
 
 from epde_pde.checks import Array
 
-_CUTOFF = 1e-12  # of what each past step has left in the modes
+_CUTOFF = 1e-14  # of what each past step has left in the modes
 _WAITING = 16  # vectors, which one matrix product then adds
 
 

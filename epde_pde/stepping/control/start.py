@@ -176,7 +176,12 @@ class Starter:
             noise = method.problem.noise(state.scale, norm.sizes(last.value), last.change)
             if (felt <= warm_up.share * tolerance + 100 * noise).all():
                 modes = (replace(own, origin=own.origin + jump[own.term]) for own in state.modes)
-                return replace(state, modes=tuple(modes)), True
+                # A guess from before the jump would leave its rounding in the first step.
+                value = state.value.copy()
+                for (memory, operand, _), own in zip(method.terms, jump, strict=True):
+                    if memory.derivatives:
+                        operand.place(operand.values(state.value) + own, value)
+                return replace(state, modes=tuple(modes), value=value), True
         pairs = zip(method.terms, jump, strict=True)
         largest = np.max([norm.sizes(term.operand.embed(values)) for term, values in pairs], axis=0)
         velocities = method.controlled[1:]

@@ -24,6 +24,9 @@ class StageModes(TermModes):
     earlier: Array = field(metadata=VECTORS)
     drive: Array = field(metadata=VECTORS)
 
+    def rows(self) -> Array:
+        return np.vstack([self.origin, self.now])
+
 
 class _Increment(NamedTuple):
     """The modes change by (loss + coupling) y + drive @ q."""
