@@ -33,6 +33,7 @@ FIGURES = [
     ("the default run against L1", ERROR, 1e-12, 3e-6),
     ("`differentiate` against", r"errors (\S+) and (\S+)\)", 3e-4, 7e-4),  # both are the L1 scheme
     ("`differentiate` against", r"by default \d+ \((\S+)\)", 1e-12, 1e-7),
+    ("a gradient over its run", r"(\d+) vectors", 3, 30),
     ("multigrid in", r"(\d+) and (\d+) iterations", 2, 15),
     ("modes for 1e-06", r"(\d+)$", 40, 56),  # the untuned trapezoid rule takes the upper bound
     ("modes for 1e-12", r"(\d+)$", 80, 103),
@@ -44,7 +45,7 @@ FIGURES = [
 def test_the_benchmarks_report_sound_errors_and_counts(tmp_path):
     printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
     rows = re.findall(r"^\| (.+) \| (.+) \|$", printed, re.MULTILINE)[1:]
-    assert len(rows) in (48, 49)  # the last with the gmsh package
+    assert len(rows) in (50, 51)  # the last with the gmsh package
     assert not re.search(r"\b(nan|inf)\b", printed)
     for start, pattern, low, high in FIGURES:
         results = [result for measure, result in rows if measure.startswith(start)]

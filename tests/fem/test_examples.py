@@ -33,12 +33,20 @@ DEMOS = {
     "zener": (["--cells", 1], r"relaxation by (\S+)", 0, 3e-6),
     "layers": (["--cells", 4, "--mixing", 0], r"silt: (\S+) m", 3.05, 3.2),  # 0.2 · 35^¾ / Γ(7/4)
     "fit": (["--noise", 1e-3], r"α = (\S+) ±", 0.619, 0.621),
+    "inclusion": (["--cells", 12, "--iterations", 25], r"α = (\S+) \(", 0.57, 0.63),
     "dumbbell_3d": (["--cells", 5], r"(\S+) CG iterations", 1.5, 20),
     "diffusion_wave": (["--steps", 180], r"d'Alembert by (\S+)", 0, 0.04),
     "mean_squared_displacement": ([], r"Distributed.* by (\S+)", 0, 1e-3),
     "paper_figures": (["--quick"], r"Case II.*: (\S+)", 0, 3e-12),
 }
-PARALLEL_DEMOS = ["subdiffusion", "on_a_mesh", "allen_cahn", "moving_mesh", "dumbbell_3d"]
+PARALLEL_DEMOS = [
+    "subdiffusion",
+    "on_a_mesh",
+    "allen_cahn",
+    "moving_mesh",
+    "dumbbell_3d",
+    "inclusion",
+]
 
 
 def demo(name, folder, *arguments, ranks=1, check=True):
