@@ -87,9 +87,8 @@ misfit_and_gradient(fit.x)
 inside, outside = np.exp(Probes(log_kappa, [(0.62, 0.4), (0.25, 0.75)])())
 say(f"α = {float(alpha.value):.3f} (true: {args.alpha:g})")
 say(f"κ is {inside:.3f} in the inclusion and {outside:.3f} outside (true: 0.02 and 0.1)")
-say(
-    f"J fell from {history[0]:.3g} to {fit.fun:.0f} in {len(history)} runs; noise alone gives {data.size / 2:.0f}"
-)
+say(f"J fell from {history[0]:.3g} to {fit.fun:.0f} in {len(history)} runs")
+say(f"The noise alone would give about {data.size / 2:.0f}.")
 
 fields = {"the true κ": snapshot(truth), "the recovered κ": snapshot(log_kappa)}
 if IS_ROOT:

@@ -547,7 +547,7 @@ class TimeStepper:
         if self._method is None:
             log.info("The method is %s of order %d", *scheme)
         self._system.renew(plan, scheme, self._options, self._run.memories)
-        self._run.tape = self._gradients and self._gradients.new_tape(plan)
+        self._run.tape = self._gradients.new_tape(plan) if self._gradients else None
         if reference := self._reference:
             reference.begin(ErrorReport(plan, scheme.order, self._comm), plan.start)
             self._run.reference, reference.series = reference, self._run.series

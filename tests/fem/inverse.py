@@ -12,7 +12,6 @@ from ufl import dS, ds, dx, exp, grad, inner
 import epde_pde as ep
 from epde_pde.fem import Dt, It, Probes, TimeStepper, dirichletbc, models
 
-
 WORLD = MPI.COMM_WORLD
 
 
@@ -237,6 +236,20 @@ def bulk_surface_and_reservoir():
     F += (Dt(w, 0.8) - uptake) * q * side + (Dt(r + a * r**2) + r - u) * s * dx
     misfits = [w**2 * side + r * u * dx, (w, [(0, 0.4)])]
     return Inverse(F, [u, w, r], [alpha, a, k, u, w, r], misfits, entity_maps=[entity_map])
+
+
+def enclosed_flow():
+    """Nothing fixes the mean pressure, so it stays what it was. The force is f(t) g(x)."""
+    domain = square(3)
+    cell = domain.basix_cell()
+    parts = basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)
+    w, test = unknown(domain, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), W = ufl.split(w), ufl.split(test), w.function_space
+    (alpha, t), mu, g = constants(domain, 0.7, 0), field(domain, mean=1), field(domain, mean=2)
+    F = (inner(Dt(u, alpha), v) + mu * inner(grad(u), grad(v)) / 20 - p * ufl.div(v)) * dx
+    F += (q * ufl.div(u) - g * ufl.cos(2 * t) * v[0]) * dx
+    bcs = [dirichletbc((0.0, 0.0), boundary_dofs(W.sub(0)), W.sub(0))]
+    return Inverse(F, w, [alpha, mu, g], [(w, [(0.3, 0.8)])], t=t, bcs=bcs)
 
 
 def changed_data():

@@ -18,6 +18,7 @@ from epde_pde.fem.adjoint.misfits import Misfit
 from epde_pde.fem.adjoint.step import AdjointStep, Multipliers
 from epde_pde.fem.adjoint.tape import Tape
 from epde_pde.fem.forms.changes import values_of
+from epde_pde.fem.forms.derivative import number_of
 from epde_pde.fem.system import System
 from epde_pde.stepping.adjoint.compression import BATCH
 from epde_pde.stepping.adjoint.replay import START, Reading, Solve
@@ -37,7 +38,7 @@ class Dependence(NamedTuple):
 
 
 class BackwardPass:
-    """Sums the derivatives of J into `totals`. The vectors of the ``tape`` have these ``coordinates``."""
+    """Sums the derivatives of J into `totals`. The ``tape`` has these ``coordinates``."""
 
     def __init__(
         self, system: System, tape: Tape, dependence: Dependence, coordinates: Array
@@ -52,7 +53,8 @@ class BackwardPass:
             lambda: np.zeros((system.scheme.basis.stages, system.length))
         )
         width, owned = coordinates.shape[1], system.space.owned
-        self._sums = {n: OuterSum(width if n >= 0 else 1, owned) for n in self._equations.still}
+        self._sums = {number: OuterSum(width, owned) for number in self._equations.still}
+        self._load_sums = OuterSum(len(self._equations.loads), owned)
         self._order_products: list[tuple[list[Share], int, Array, Array]] = []
 
     def run(
@@ -111,6 +113,10 @@ class BackwardPass:
         if reading.is_interpolated:  # the Dirichlet dofs have then been read from the conditions
             self.totals.add(self._boundary.shares(source[: system.space.owned]))
             source[system.data.boundary.dofs] = 0
+        # What the equations leave free in u is that of the initial value.
+        free = system.single.solver.free.share_of(source[: system.space.owned])
+        source[: len(free)] -= free
+        self._sources[START][0, : len(free)] += free
         for (number, stage), weight in reading.shares.items():
             self._sources[number][stage] += weight * source
         for term, value in reading.values.items():
@@ -132,11 +138,13 @@ class BackwardPass:
         system, equations, orders = self._system, self._equations, self._equations.orders
         fields = [solve.coordinates, *(row for x in solve.values for row in x.coordinates)]
         for number, total in self._sums.items():
-            weights = fields[number] if number >= 0 else np.ones((len(solve.times), 1))
-            total.add(weights, multipliers.of_equations)
+            total.add(fields[number], multipliers.of_equations)
         reactions = step.residual(multipliers) if self._boundary else None
         for stage, _ in step.stages(multipliers, bool(equations.others or orders.twins)):
             self.totals.add(equations.others(), -1.0)
+            if equations.loads:
+                factors = np.array([[*map(number_of, equations.loads)]])
+                self._load_sums.add(factors, multipliers.of_equations[[stage]])
             if reactions is not None:
                 self.totals.add(self._boundary.shares(reactions[stage]))
             for term in orders.terms:
@@ -150,7 +158,7 @@ class BackwardPass:
                 self.totals.add(orders.in_space(), -1.0)
 
     def _note_order_product(self, term: int, slopes: Array, weights: Array) -> None:
-        """Note that J has these ``weights`` on a value whose derivative by the order has ``slopes``."""
+        """Note J's ``weights`` on a value, and the ``slopes`` of that value by the order."""
         if shares := self._equations.orders.uniform(term):
             self._order_products.append((shares, term, slopes, weights))
         if len(self._order_products) == BATCH:
@@ -170,10 +178,13 @@ class BackwardPass:
             sums = total.whole()
             for unit, multipliers in zip(np.eye(len(sums)), sums, strict=True):
                 self._lagrangian.set_multipliers(multipliers)
-                if number >= 0:
-                    vector = self._tape.vectors.expanded(unit[None])[0]
-                    system.fill(system.residual.unknowns[number], vector)
+                vector = self._tape.vectors.expanded(unit[None])[0]
+                system.fill(system.residual.unknowns[number], vector)
                 self.totals.add(self._equations.still[number](), -1.0)
+        loads = zip(self._equations.loads.values(), self._load_sums.whole(), strict=True)
+        for derivatives, multipliers in loads:
+            self._lagrangian.set_multipliers(multipliers)
+            self.totals.add(derivatives(), -1.0)
 
     def _add_initial_data(self) -> None:
         system, tape = self._system, self._tape

@@ -21,6 +21,7 @@ from epde_pde.fem.forms.changes import data_in, values_of
 from epde_pde.fem.forms.dependence import NONLINEAR, degree
 from epde_pde.fem.forms.derivative import number_of, varies_in_space
 from epde_pde.fem.forms.initial import InitialData
+from epde_pde.fem.forms.splitting import by_uniform_factors
 from epde_pde.fem.system import System
 from epde_pde.stepping.terms import is_whole
 
@@ -32,9 +33,9 @@ class EquationControls:
 
     Attributes
     ----------
-    still
-        For the load (−1) and for each L_i whose data stay as they are: the derivatives of that
-        part alone. It is linear in λ and in its field, so it need not be assembled in each step.
+    still, loads
+        Those of each L_i whose data stay as they are, and of each such g in a load Σ f(t) g(x), by
+        its f. These are linear in λ and in their field, so they need not be assembled in each step.
     others
         Those of all other parts.
     ignore_jumps
@@ -61,10 +62,18 @@ class EquationControls:
             )
             parts = lagrangian.parts_of(frozen)
         self.still: dict[int, Derivatives] = {}
+        self.loads: dict[Any, Derivatives] = {}
         others = parts.rest + lagrangian.pairing
-        for number, form in enumerate([parts.load, *parts.linear], -1):
+        for factor, form in by_uniform_factors(parts.load).items():
+            if {*controls} & {*data_in(factor)} or moving & {*data_in(form)}:
+                others += ufl.Form(
+                    [x.reconstruct(factor * x.integrand()) for x in form.integrals()]
+                )
+            elif derivatives := Derivatives(form, controls, compiler):
+                self.loads[factor] = derivatives
+        for number, form in enumerate(parts.linear):
             has_many_rows = number > 0 and residual.terms[number - 1] in residual.orders
-            if has_many_rows or not moving.isdisjoint(data_in(form)):
+            if has_many_rows or moving & {*data_in(form)}:
                 others += form
             elif derivatives := Derivatives(form, controls, compiler):
                 self.still[number] = derivatives

@@ -28,7 +28,7 @@ Share: TypeAlias = tuple[Target, Array]
 
 
 class Derivatives:
-    """Those of a scalar ``form`` by the ``targets`` that it holds. One assembly serves all constants."""
+    """Those of a scalar ``form`` by the ``targets`` in it. One assembly serves all constants."""
 
     def __init__(self, form: ufl.Form, targets: Iterable[Target], compiled: Compiler) -> None:
         self._forms: list[tuple[list[Target], fem.Form, int]] = []

@@ -78,11 +78,6 @@ class Gradients:
 
     def _check(self, tape: Tape, controls: Sequence[Target]) -> None:
         system = self._system
-        if system.single.solver.free.modes:
-            raise NotImplementedError(
-                "gradient does not take equations that leave something free, such as the mean of a "
-                "pressure. Fix it by a Dirichlet condition in one dof, or by a global multiplier."
-            )
         measurements = dict.fromkeys(misfit.measurement for misfit in tape.misfits)
         sources = [*system.data.sources(), *self._initial_data.sources()]
         sources += [each for measurement in measurements for each in measurement.data]

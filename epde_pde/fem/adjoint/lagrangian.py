@@ -62,9 +62,9 @@ class Lagrangian:
         load, linear, rest = residual.parts()
         pairs = zip(pinned_blocks(linear), residual.unknowns, strict=True)
         return Parts(
-            self._scalar(*pinned_blocks([load])),
+            self._scalar(pinned_blocks([load])[0]),
             [self._scalar(blocks, field) for blocks, field in pairs],
-            self._scalar(*pinned_blocks([rest])),
+            self._scalar(pinned_blocks([rest])[0]),
         )
 
     def set_multipliers(self, values: Array) -> None:

@@ -41,8 +41,8 @@ class Measurement(ABC):
         self.data = [each for each in sources if each not in {*self._fields}]
         if not {*shown.functions()}.isdisjoint(self.data):
             raise NotImplementedError(
-                "A misfit cannot hold a Dt of a nonlinear expression, or of an order that varies in "
-                "space. Make that Dt an unknown of its own."
+                "A misfit cannot hold a Dt of a nonlinear expression, or of an order that varies "
+                "in space. Make that Dt an unknown of its own."
             )
         if system.comm.any(any(shares_values(each, system.u) for each in self.data)):
             raise ValueError(
@@ -64,9 +64,11 @@ class Measurement(ABC):
 
 
 class _FromForm(Measurement):
+    _controls: set[Target] | None = None  # for which its derivatives are compiled
+
     def __init__(self, form: ufl.Form, sources: Sequence[Target], system: System) -> None:
         super().__init__(sources, system)
-        self._form, self._controls = form, None
+        self._form = form
         self._compiler = system.residual.operands.compiler
 
     def shares(self, residuals: Array, controls: Sequence[Target]) -> Iterator[Share]:
@@ -140,7 +142,7 @@ def probed(probes: Probes, system: System) -> Measurement:
 
 
 def weighted_residuals(found: Array, values: Any, weights: Any) -> tuple[float, Array]:
-    """Return ½ Σ weights (found − values)², and its derivative by what the probes have ``found``."""
+    """Return ½ Σ weights (found − values)², and its derivative by what was ``found``."""
     if values is None:
         raise TypeError("add_misfit(probes, values) needs the measured values.")
     values = finite_array("values", values)

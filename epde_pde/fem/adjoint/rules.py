@@ -22,7 +22,7 @@ Block = tuple[tuple[int, ...], ufl.Form]
 
 
 def pinned_blocks(forms: Sequence[ufl.Form]) -> list[list[Block]]:
-    """Return the blocks of each of these ``forms``, with the rules that their sum is compiled with."""
+    """Return the blocks of each of the ``forms``, with the rules that their sum would get."""
     together: dict[Any, list[tuple[int, ufl.Form]]] = defaultdict(list)
     for number, form in enumerate(forms):
         for place, block in blocks_of(form):

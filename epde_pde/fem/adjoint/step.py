@@ -61,20 +61,17 @@ class AdjointStep:
         vectors: CompressedVectors,
         comm: MpiCommunicator,
     ) -> None:
-        self._system, self._lagrangian, self._vectors, self._comm = (
-            system,
-            lagrangian,
-            vectors,
-            comm,
-        )
+        self._system, self._lagrangian, self._vectors = system, lagrangian, vectors
+        self._comm, options = comm, copy.deepcopy(system.options)
         setup, space, self.stats = system.single.setup, system.space, Stats()
         ksp = Ksp(
-            comm.own(lagrangian.transposed.new_matrix()), space, copy.deepcopy(system.options), comm,
+            comm.own(lagrangian.transposed.new_matrix()), space, options, comm,
             self.stats, rtol=setup.linear_rtol, work=setup.work, blocks=border_for(space, comm),
         )  # fmt: skip
         norm = system.norm.of_first(system.norm.count - len(system.residual.operands), space.owned)
         free = FreeModes(space, comm, setup.assembler)
-        self._solver = LinearSolver(ksp, free, norm, comm, has_inertia=lambda vector: True)
+        is_regular = not system.single.solver.free.modes  # then no vector is taken for a null one
+        self._solver = LinearSolver(ksp, free, norm, comm, lambda vector: is_regular)
         basis = system.scheme.basis
         self._has_stages = basis.stages > 1
         self._stages = StageSolver(self._solver, StageBasis(basis.from_stages.T, basis.to_stages.T))
@@ -190,7 +187,8 @@ class AdjointStep:
             raise StepFailure(NOT_FINITE)
         assert self._weights is not None
         self.stats.solves += 1
-        return self._stages.solve(residual, self._masses, self._weights, self._solve.gains)
+        update = self._stages.solve(residual, self._masses, self._weights, self._solve.gains)
+        return np.array([*map(self._solver.free.removed_from, update)])
 
     def _step_weights(self) -> Array:
         return np.array([1.0, *(1 / gains[0].real for gains in self._solve.gains)])

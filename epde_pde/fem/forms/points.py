@@ -209,7 +209,7 @@ class PointOperand:
         return self.points.sampler(expression(self.side) if self.side else expression)
 
     def paired(self, expression: Any, weights: fem.Function) -> ufl.Form:
-        """Return Σ ``weights`` · ``expression`` over its points. `set_weights` gives them values."""
+        """Return Σ ``weights`` · ``expression`` over its points, for `set_weights` to fill."""
         if isinstance(expression, ufl.classes.Zero):
             return ufl.Form([])
         return self.points.paired(expression(self.side) if self.side else expression, weights)

@@ -79,7 +79,7 @@ class Probes:
         try:
             array[:] = 0
             for own, (point, dofs) in enumerate(
-                zip(np.flatnonzero(self._mine), table, strict=True)
+                zip(np.flatnonzero(self._mine).tolist(), table, strict=True)
             ):
                 for dof in dofs:
                     array[dof] = 1

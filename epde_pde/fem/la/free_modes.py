@@ -62,6 +62,15 @@ class FreeModes:
         part = self._part_of((base + change)[: self._owned] - self.initial)
         return change - np.pad(part, (0, len(change) - self._owned))
 
+    def share_of(self, loads: Array) -> Array:
+        """Return the transpose of the projection on the free modes, applied to some ``loads``."""
+        if not self.modes:
+            return np.zeros(len(loads))
+        weights = [mode.weights for mode in self.modes]
+        local = [[mode.vector @ other for other in (*weights, loads)] for mode in self.modes]
+        products = self._comm.sum(np.array(local))
+        return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(weights)
+
     def _part_of(self, values: Array) -> Array:
         vectors = [mode.vector for mode in self.modes]
         local = [[mode.weights @ other for other in (*vectors, values)] for mode in self.modes]

@@ -14,7 +14,7 @@ _ROUNDING = 1e-13  # of a vector; what a projection leaves below this share is n
 
 
 class CompressedVectors:
-    """Vectors of this ``length``, as coordinates in an orthonormal basis for each of the ``fields``.
+    """Vectors of this ``length``, in an orthonormal basis for each of their ``fields``.
 
     Each rank compresses its own entries, and needs no other.
     """

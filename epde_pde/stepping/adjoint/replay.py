@@ -19,6 +19,7 @@ from epde_pde.checks import Array
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.adjoint.transposed import Skeleton
 from epde_pde.stepping.communicator import Communicator
+from epde_pde.stepping.methods.method import Method
 from epde_pde.stepping.methods.records import Attempt, Setup
 from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.norm import ErrorNorm, Fields
@@ -49,7 +50,7 @@ class Value(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What a ``reader`` sees: u as ``shares`` of each (solve, stage), and the ``values`` of terms."""
+    """What a ``reader`` sees: u as ``shares`` of each (solve, stage), and some ``values``."""
 
     reader: Any
     is_interpolated: bool
@@ -96,6 +97,11 @@ class Replay(Problem):
     """
 
     is_linear = True
+    method: Method
+    _parts: list[slice]  # of a vector, for each memory
+    _used: int  # new symbols, since they were last thinned out
+    _epoch: int
+    _solution: Callable[[Array], Array]
 
     def __init__(
         self,
@@ -176,7 +182,8 @@ class Replay(Problem):
                 own[:, width:][:, symbols[number]] += np.eye(len(stages))
 
         def values(number: int) -> Array:
-            own, matrices, offsets = change[:, self._parts[number]], *equation[4:6]
+            own = change[:, self._parts[number]]
+            matrices, offsets = equation.matrices, equation.offsets
             excesses = (own if offsets[n] is None else own + offsets[n] for n in rows[number])
             return np.array([matrices[n] @ x for n, x in zip(rows[number], excesses, strict=True)])
 

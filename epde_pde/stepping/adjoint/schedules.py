@@ -31,11 +31,16 @@ _INSTANT = 1e-4  # of the first step; in this time u can only jump
 
 
 class Reader(Protocol):
-    """Looks at u and at some ``terms`` at the time ``t``, when the run had taken so many ``steps``."""
+    """Looks at u and at some `terms` at the time `t`, after so many `steps` of the run."""
 
-    t: float
-    steps: int
-    terms: Sequence[int]
+    @property
+    def t(self) -> float: ...
+
+    @property
+    def steps(self) -> int: ...
+
+    @property
+    def terms(self) -> Sequence[int]: ...
 
 
 class Schedule(ABC):
@@ -65,7 +70,7 @@ class Schedule(ABC):
     def lead(
         self, replay: Replay, coordinates: Array, readers: Iterable[Reader], scale: float
     ) -> None:
-        """Replay up to the last of the ``readers``, with steps of this ``scale`` if there is a choice.
+        """Replay up to the last of the ``readers``; if there is a choice, at this ``scale``.
 
         ``coordinates`` has a row for each vector that was stored.
         """
@@ -185,7 +190,7 @@ class _Walk:
     ) -> None:
         self._stretch, self._replay, self._coordinates = stretch, replay, coordinates
         self._rtol, self._scale, self.has_ended = plan.rtol, scale, False
-        # Even the coarsest steps must not pass over a pulse, which a control of zero may have hidden.
+        # Even the coarsest steps must not pass over a pulse that a control of zero has hidden.
         self._longest = min(plan.max_step, LONGEST_STEP * plan.span) * scale / COARSEST
         self._origin, (earliest, latest) = stretch.segment.origin, stretch.segment.limits
         self._limits = earliest, max(min(latest, stretch.end), earliest)
@@ -225,7 +230,7 @@ class _Walk:
         """Return the step that suits t^α, and the steps of the run around the present age."""
         method, age, ages, scale = self._replay.method, self._age, self._ages, self._scale
         # A jump is seen a step late at most, which later results feel like a shift of time. Above
-        # order 1 the first step errs less, and a shorter one would leave its rounding in the velocity.
+        # order 1 the first step errs less, and a shorter one leaves more rounding in u′.
         order = max(1, *(term.memory.operator.order for term in method.terms))
         stages = method.stage_basis(method.order).stages  # the first lies at about h / stages²
         share = self._rtol ** (1 / order) * stages**2 * scale**3 / 10

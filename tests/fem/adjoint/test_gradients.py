@@ -34,6 +34,7 @@ PROBLEMS = {
     "Cahn–Hilliard": inverse.cahn_hilliard,
     "periodic": inverse.periodic,
     "several unknowns": inverse.bulk_surface_and_reservoir,
+    "enclosed flow": inverse.enclosed_flow,
     "changed data": inverse.changed_data,
 }
 GIVEN = {"BDF": {"dt": 1 / 32, "order": 3}, "Radau": {"dt": 1 / 8, "method": "Radau"}}

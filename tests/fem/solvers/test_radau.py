@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from known import observed_order, relaxation
-from problems import WORLD, Rod, interval, mixed, unknown
+from problems import WORLD, Rod, interval, largest, mixed, step_data, unknown
 from random_pdes import solve_random_pde
 from ufl import dx
 
@@ -93,3 +93,10 @@ def test_a_free_constant_keeps_its_mean():
 def test_other_methods_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         Rod(0.5).stepper(**options)
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-10])
+def test_a_wave_whose_wall_jumps_at_the_start_gets_no_velocity_from_rounding(rtol):
+    rod = Rod(1.9, initial=lambda x: 1 + step_data(x), cells=8)
+    rod.stepper(0.1, du0=0, rtol=rtol, method="Radau").solve()
+    assert largest(rod.values() - rod.exact(0.1)) < 3 * rtol
