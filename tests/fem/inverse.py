@@ -203,6 +203,22 @@ def solid():
     return Inverse(F, u, [rho, eta, pull, mu], misfits, bcs=bcs, du0=0)
 
 
+def measured_forces():
+    """J reads histories at the points of cells and of facets."""
+    (u, v), (alpha, a) = unknown(domain := square(2), initial=wave), constants(domain, 0.6, 0.5)
+    flux, uptake = Dt((1 + a * u**2) * grad(u), alpha) / 5, Dt(exp(a * u), alpha)
+    F = (Dt(u, alpha) * v + inner(flux + grad(u), grad(v))) * dx + uptake * v * ds
+    misfits = [flux[0] * u * ds + uptake**2 * ds, (flux[1] + Dt(u, alpha), [(0.3, 0.6)])]
+    return Inverse(F, u, [alpha, a, u], misfits, times=(0.25, 1.0))
+
+
+def rough_coefficient():
+    """The quadrature errs by much, so a derivative with another rule would too."""
+    (u, v), k = unknown(domain := square(2), initial=wave), field(domain, swing=3)
+    F = (Dt(u, 0.5) * v + exp(k) * inner(grad(u), grad(v)) / 9 + ufl.sin(3 * u + k) * v / 9) * dx
+    return Inverse(F, u, [k, u], [ufl.cos(k + 3 * u) * dx])
+
+
 def cahn_hilliard():
     domain = interval(8)
     u, _ = unknown(domain, mixed(domain, 1, 1))

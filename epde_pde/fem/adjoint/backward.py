@@ -92,15 +92,15 @@ class BackwardPass:
     def shares_of(self, misfit: Misfit) -> list[Share]:
         """Return the derivatives of a ``misfit``, with its data and fields as they were."""
         system, measurement = self._system, misfit.measurement
-        fields = [system.u, *(system.shown.fields[term] for term in misfit.terms)]
         data = [values_of(each) for each in (*measurement.data, *system.u)][: len(misfit.data)]
         with kept(data):
             for array, values in zip(data, misfit.data, strict=True):
                 array[...] = values
             if misfit.rows:
-                vectors = self._tape.vectors.expanded(self._coordinates[misfit.rows])
-                for field, vector in zip(fields, vectors, strict=True):
-                    system.fill(field, vector)
+                u, *vectors = self._tape.vectors.expanded(self._coordinates[misfit.rows])
+                system.fill(system.u, u)
+                for value, vector in zip(measurement.values.values(), vectors, strict=True):
+                    value.show(vector)
             return [*measurement.shares(misfit.residuals, self._controls)]
 
     def _take_reading(self, reading: Reading) -> None:
@@ -120,8 +120,7 @@ class BackwardPass:
         for (number, stage), weight in reading.shares.items():
             self._sources[number][stage] += weight * source
         for term, value in reading.values.items():
-            gathered = Gathering(system.shown.fields[term], system.data.ties, system.length)
-            own = gathered(shares)[system.indices[term]]
+            own = misfit.measurement.values[term].gathered(shares)[system.indices[term]]
             self._histories[term].add(value.weights[0], own[None])
             self._note_order_product(term, value.slopes[0, 0], own)
 

@@ -10,6 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
@@ -51,7 +54,7 @@ class Derivatives:
                     size = (
                         dofs.index_map.size_local + dofs.index_map.num_ghosts
                     ) * dofs.index_map_bs
-                    self._forms.append((some, compiled(with_products(derivative)), size))
+                    self._forms.append((some, compiled(_compilable(derivative)), size))
 
     def __bool__(self) -> bool:
         return bool(self._forms)
@@ -67,6 +70,22 @@ class Derivatives:
                 yield from zip(
                     targets, np.split(array.reshape(-1, ends[-1]), ends, 1), strict=False
                 )
+
+
+def _compilable(form: ufl.Form) -> ufl.Form:
+    return with_products(map_integrand_dags(_Switches(), form))
+
+
+class _Switches(MultiFunction):
+    """FFCx can fail on a choice between two test functions, so that becomes a sum."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Any, condition: Any, one: Any, other: Any) -> Any:
+        # A branch with data may be NaN where it is not chosen.
+        if all(extract_type(each, ufl.Argument) and not data_in(each) for each in (one, other)):
+            return ufl.conditional(condition, 1, 0) * one + ufl.conditional(condition, 0, 1) * other
+        return self.reuse_if_untouched(node, condition, one, other)
 
 
 def _by_constants(form: ufl.Form, constants: Sequence[fem.Constant], domain: Any) -> ufl.Form:

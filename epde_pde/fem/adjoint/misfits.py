@@ -12,13 +12,52 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from epde_pde.checks import Array, finite_array
-from epde_pde.fem.adjoint.derivatives import Derivatives, Share, Target
+from epde_pde.fem.adjoint.derivatives import Derivatives, Gathering, Share, Target
 from epde_pde.fem.adjoint.interpolation import Interpolation
 from epde_pde.fem.adjoint.rules import pinned
+from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.forms.changes import data_in, values_of
 from epde_pde.fem.forms.unknowns import shares_values
 from epde_pde.fem.io.probes import Probes
 from epde_pde.fem.system import System
+
+
+class BoundValue:
+    """The `functions` that show a ``term``: those on the dofs, and its fits among ``sources``."""
+
+    def __init__(self, term: int, sources: set[Target], system: System) -> None:
+        self._system, self._field = system, system.shown.fields[term]
+        fits = system.shown.fitted.get(term, {}).values()
+        self._fits = [fit for fit in fits if fit.function in sources]
+        self.functions = [*self._field, *(fit.function for fit in self._fits)]
+
+    def vector(self) -> Array:
+        """Return the value as it is shown."""
+        vector = unknowns_of(self._field, self._system)
+        for fit in self._fits:
+            fit.write_into(vector)
+        return vector
+
+    def show(self, vector: Array) -> None:
+        """Show such a ``vector`` again."""
+        self._system.fill(self._field, vector)
+        for fit in self._fits:
+            fit.fit(fit.values(vector))
+
+    def gathered(self, shares: Sequence[Share]) -> Array:
+        """Return the derivative by that vector, given the ``shares`` for the `functions`."""
+        vector = Gathering(self._field, self._system.data.ties, self._system.length)(shares)
+        for fit in self._fits:
+            for array in (array for target, array in shares if target is fit.function):
+                fit.add_transposed(array, vector)
+        return vector
+
+
+def unknowns_of(field: ProductFunction, system: System) -> Array:
+    """Return a ``field`` as the steps would hold it."""
+    vector = field.values(system.length)
+    vector[system.data.ties.dofs] = 0
+    return vector
 
 
 class Measurement(ABC):
@@ -26,8 +65,8 @@ class Measurement(ABC):
 
     Attributes
     ----------
-    terms
-        Those whose value it reads, through `TimeStepper.bind`.
+    values
+        Those of the terms that it reads, through `TimeStepper.bind`.
     data
         The sources other than u and those values.
     """
@@ -36,13 +75,19 @@ class Measurement(ABC):
 
     def __init__(self, sources: Sequence[Target], system: System) -> None:
         shown, self._system = system.shown, system
-        self.terms = [n for n, field in shown.fields.items() if not {*field}.isdisjoint(sources)]
-        self._fields = [*system.u, *(f for term in self.terms for f in shown.fields[term])]
+        present = {*sources}
+        self.values = {
+            term: value
+            for term in shown.fields
+            if not present.isdisjoint((value := BoundValue(term, present, system)).functions)
+        }
+        self._fields = [*system.u, *(f for each in self.values.values() for f in each.functions)]
         self.data = [each for each in sources if each not in {*self._fields}]
-        if not {*shown.functions()}.isdisjoint(self.data):
+        in_space = (term for term, order in system.residual.orders.items() if order.in_space)
+        if self.values.keys() & {*in_space} or {*shown.functions()} & {*self.data}:
             raise NotImplementedError(
-                "A misfit cannot hold a Dt of a nonlinear expression, or of an order that varies "
-                "in space. Make that Dt an unknown of its own."
+                "A misfit cannot hold a Dt whose order varies in space. Make that Dt an unknown of "
+                "its own."
             )
         if system.comm.any(any(shares_values(each, system.u) for each in self.data)):
             raise ValueError(
@@ -60,7 +105,7 @@ class Measurement(ABC):
 
     @abstractmethod
     def shares(self, residuals: Array, controls: Sequence[Target]) -> Iterator[Share]:
-        """Yield its derivatives by u, the `terms` and the ``controls``, as these all stand."""
+        """Yield its derivatives by u, the `values` and the ``controls``, as these all stand."""
 
 
 class _FromForm(Measurement):
@@ -74,10 +119,8 @@ class _FromForm(Measurement):
     def shares(self, residuals: Array, controls: Sequence[Target]) -> Iterator[Share]:
         if (own := {*self.data} & {*controls}) != self._controls:
             targets = [*self._fields, *(each for each in self.data if each in own)]
-            self._derivatives, self._controls = (
-                Derivatives(self._form, targets, self._compiler),
-                own,
-            )
+            self._derivatives = Derivatives(self._form, targets, self._compiler)
+            self._controls = own
         return self._derivatives()
 
 
@@ -183,4 +226,4 @@ class Misfit(NamedTuple):
     @property
     def terms(self) -> Sequence[int]:
         """Those whose value it reads."""
-        return self.measurement.terms
+        return list(self.measurement.values)

@@ -16,10 +16,10 @@ from epde_pde.fem.adjoint.misfits import (
     Measurement,
     Misfit,
     probed,
+    unknowns_of,
     weighted_residuals,
 )
 from epde_pde.fem.backend.memory import check_fits
-from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.forms.changes import values_of
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.io.probes import Probes
@@ -146,14 +146,9 @@ class Tape(Observer):
         if not steps:
             data = [*data, *system.u.snapshot()]
         elif measurement.reads_fields:
-            fields = [system.u, *(system.shown.fields[term] for term in measurement.terms)]
-            rows = [self._stored(self._unknowns_of(field)) for field in fields]
+            bound = (each.vector() for each in measurement.values.values())
+            rows = [*map(self._stored, (unknowns_of(system.u, system), *bound))]
         self.misfits.append(Misfit(t, steps, value, measurement, data, rows, residuals))
-
-    def _unknowns_of(self, field: ProductFunction) -> Array:
-        vector = field.values(self._system.length)
-        vector[self._system.data.ties.dofs] = 0
-        return vector
 
     def _stored(self, vector: Array) -> int:
         norm = self._system.norm

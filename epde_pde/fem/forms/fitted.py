@@ -11,7 +11,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from epde_pde.checks import Array
 from epde_pde.fem.forms.points import PointOperand, Points
@@ -52,7 +52,7 @@ class Fitted:
             )
             return reduce(add, rows) if sides else argument[0, ...]
 
-        self.function = fem.Function(space(shape), name="Dt")
+        self.function, self._chosen = fem.Function(space(shape), name="Dt"), chosen
         self.expression = self.function[0, ...]
         for number, is_it in enumerate(sides):
             self.expression = ufl.conditional(is_it, self.function[number, ...], self.expression)
@@ -93,6 +93,33 @@ class Fitted:
         result[:] = np.nan
         result[self._blocks] = self._inverses @ load.reshape(-1, size)[self._blocks]
         self.function.x.scatter_forward()
+
+    def write_into(self, vector: Array) -> None:
+        """Put the values of the last `fit` into their entries of a ``vector``."""
+        for function, entries, places in self._pieces:
+            vector[entries] = function.x.array[places]
+
+    def add_transposed(self, loads: Array, vector: Array) -> None:
+        """Add to a ``vector`` the transpose of `fit`, applied to ``loads`` on `function`."""
+        weights, forms = self._transposed
+        weights.x.array[:] = loads
+        weights.x.scatter_reverse(la.InsertMode.add)
+        rows = weights.x.array.reshape(-1, self.operands[0].size)
+        solved, rows[:] = self._inverses @ rows[self._blocks], 0
+        rows[self._blocks] = solved
+        for (function, entries, places), form in zip(self._pieces, forms, strict=True):
+            fem.assemble_vector(array := np.zeros_like(function.x.array), form)
+            vector[entries] += array[places]
+
+    @cached_property
+    def _transposed(self) -> tuple[fem.Function, list[fem.Form]]:
+        weights, forms = fem.Function(self.function.function_space), []
+        for x, piece in zip(self.operands, self._pieces, strict=True):
+            test = ufl.TestFunction(piece.function.function_space)
+            forms.append(
+                x.points.compiled(ufl.inner(self._chosen(weights), test) * x.points.measure)
+            )
+        return weights, forms
 
     @cached_property
     def _order_samplers(self) -> list[Any]:

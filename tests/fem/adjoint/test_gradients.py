@@ -31,6 +31,8 @@ PROBLEMS = {
     "expressions": inverse.expressions,
     "expressions in a wave": partial(inverse.expressions, 1.4),
     "solid": inverse.solid,
+    "measured forces": inverse.measured_forces,
+    "rough coefficient": inverse.rough_coefficient,
     "Cahn–Hilliard": inverse.cahn_hilliard,
     "periodic": inverse.periodic,
     "several unknowns": inverse.bulk_surface_and_reservoir,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from inverse import constants, left, wave
+from inverse import constants, field, left, wave
 from problems import interval, mixed, unknown
 from ufl import dx
 
@@ -125,14 +125,17 @@ def test_runs_that_have_no_gradient(folder):
 
 def test_forms_that_have_no_gradient():
     u, v = unknown(domain := interval(4), mixed(domain, 1, 1))
-    (c, p), (q, r), (k,) = ufl.split(u), ufl.split(v), constants(domain, 1)
-    F = (Dt(c + c**3, 0.5) * q + k * (c - 1) * q + p * r) * dx
+    (c, p), (q, r), alpha = ufl.split(u), ufl.split(v), field(domain, mean=0.5, swing=0.01)
+    F = ((Dt(c, alpha) + Dt(c, alpha) ** 3 + c - 1) * q + p * r) * dx
     stepper = TimeStepper(F, u, (0, 1), dt=0.25, tape=True)
     stepper.solve()
-    with pytest.raises(NotImplementedError, match="nonlinear expression"):
-        stepper.add_misfit(Dt(c + c**3, 0.5) * dx)
+    with pytest.raises(NotImplementedError, match="varies in space"):
+        stepper.add_misfit(Dt(c, alpha) * dx)
     with pytest.raises(ValueError, match=r"ufl\.split"):
         stepper.add_misfit(u.sub(0) * dx)
+    stepper.add_misfit(c * dx)
+    with pytest.raises(NotImplementedError, match="linear in its Dt"):
+        stepper.gradient([alpha])
 
 
 def test_a_tape_that_cannot_fit_is_refused_before_the_first_step(monkeypatch):
