@@ -106,7 +106,7 @@ class Tape(Observer):
         if self.schedule.steps > before:
             self.log.note_step()
         if self.schedule.steps // BATCH > before // BATCH:  # those are about to be compressed
-            entries = BATCH * system.scheme.basis.stages * system.length
+            entries = BATCH * system.scheme.basis.stages * system.length + self.log.entries
             check_fits(
                 entries + self.vectors.entries, "The growing tape", _LESS_MEMORY, system.comm
             )
