@@ -268,6 +268,23 @@ def enclosed_flow():
     return Inverse(F, w, [alpha, mu, g], [(w, [(0.3, 0.8)])], t=t, bcs=bcs)
 
 
+def exchange():
+    """Unknowns of different degrees, so that some blocks have rules with one point."""
+    (u, v), (w, q) = unknown(domain := square(2), initial=wave), unknown(domain, ("DG", 0))
+    (a,), k = constants(domain, 0.7), field(domain, mean=1)
+    F = [
+        (Dt(u, 0.8) * v + k * inner(grad(u), grad(v)) / 9 + a * (u - w) * v) * dx,
+        (Dt(w, 0.8) - a * (u - w)) * q * dx,
+    ]
+    return Inverse(F, [u, w], [a, k], [(u, [(0, 0)])])
+
+
+def reduced_integration():
+    (u, v), (a,) = unknown(domain := square(2), initial=wave), constants(domain, 0.7)
+    F = (Dt(u, 0.8) + a * u) * v * dx + a * u * v * dx(degree=1)
+    return Inverse(F, u, [a], [(u, [(0, 0)])])
+
+
 def changed_data():
     """One source is set by ``update``, and a coefficient and a wall by hand between the steps."""
     (u, v), k = unknown(domain := interval(6), initial=wave), field(domain, mean=1)

@@ -125,8 +125,8 @@ class DataLog:
 
 _NOT_REPEATED = (
     "The backward pass calls update and the functions in bcs again, but at t = {t:.6g} they give "
-    "other data than in the run. Let them set all their values from the time alone, and keep "
-    "anything that you change between steps in a fem.Constant of the form."
+    "other data than in the run. Let them set all their values from the time alone. Write what "
+    "depends on u into the form, and change anything else between the steps, outside them."
 )
 _HIDDEN_CONTROL = (
     "update, or a Python function in bcs, reads or sets a control, and gradient cannot see through "

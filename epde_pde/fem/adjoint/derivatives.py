@@ -21,7 +21,7 @@ from epde_pde.fem.backend.spaces import owned_count
 from epde_pde.fem.backend.submeshes import mesh_of
 from epde_pde.fem.forms.blocks import Compiler
 from epde_pde.fem.forms.changes import data_in, values_of
-from epde_pde.fem.forms.kernels import with_products
+from epde_pde.fem.forms.kernels import by_kernel, with_products
 from epde_pde.fem.forms.periodic import Ties
 
 Target: TypeAlias = Any  # a fem.Constant or a fem.Function
@@ -35,11 +35,9 @@ class Derivatives:
 
     def __init__(self, form: ufl.Form, targets: Iterable[Target], compiled: Compiler) -> None:
         self._forms: list[tuple[list[Target], fem.Form, int]] = []
-        targets, by_mesh = list(targets), dict[Any, list[ufl.Integral]]()
-        for integral in form.integrals():
-            by_mesh.setdefault(integral.ufl_domain(), []).append(integral)
-        for domain, integrals in by_mesh.items():
-            present = set(data_in(own := expand_derivatives(ufl.Form(integrals))))
+        targets = list(targets)
+        for own in by_kernel(expand_derivatives(form)):
+            present, domain = set(data_in(own)), own.integrals()[0].ufl_domain()
             found = [each for each in targets if each in present]
             forms = [
                 ([each], ufl.derivative(own, each, ufl.TestFunction(each.function_space)))

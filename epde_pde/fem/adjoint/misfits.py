@@ -17,6 +17,7 @@ from epde_pde.fem.adjoint.interpolation import Interpolation
 from epde_pde.fem.adjoint.rules import pinned
 from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.forms.changes import data_in, values_of
+from epde_pde.fem.forms.kernels import by_kernel
 from epde_pde.fem.forms.unknowns import shares_values
 from epde_pde.fem.io.probes import Probes
 from epde_pde.fem.system import System
@@ -136,7 +137,7 @@ class FormMeasurement(_FromForm):
         parts = [ufl.Form([x for x in form.integrals() if x.ufl_domain() == d]) for d in domains]
         exact = sum((own for part in parts for own in pinned([part])), ufl.Form([]))
         super().__init__(exact, data_in(form), system)
-        self._parts = [*map(self._compiler, parts)]
+        self._parts = [*map(self._compiler, by_kernel(exact))]
 
     def value(self) -> float:
         """Return it as it stands."""
@@ -188,16 +189,16 @@ def weighted_residuals(found: Array, values: Any, weights: Any) -> tuple[float, 
     """Return ½ Σ weights (found − values)², and its derivative by what was ``found``."""
     if values is None:
         raise TypeError("add_misfit(probes, values) needs the measured values.")
-    values = finite_array("values", values)
     weights = finite_array("weights", 1.0 if weights is None else weights)
-    if values.shape not in ((), found.shape):
-        raise ValueError(f"values must have the probes' shape {found.shape}, not {values.shape}.")
+    if (shape := np.shape(values)) not in ((), found.shape):
+        raise ValueError(f"values must have the probes' shape {found.shape}, not {shape}.")
     pairs = zip(weights.shape[::-1], found.shape[::-1], strict=False)
     if weights.ndim > found.ndim or any(n not in (1, m) for n, m in pairs) or (weights < 0).any():
         raise ValueError(
             f"weights must be numbers ≥ 0 that broadcast to the probes' shape {found.shape}; got "
             f"{weights!r:.60}."
         )
+    values = finite_array("values whose weight is not 0", np.where(weights > 0, values, 0.0))
     residuals = weights * (found - values)
     return float((residuals * (found - values)).sum() / 2), residuals
 

@@ -68,7 +68,7 @@ class MpiCommunicator(Communicator):
 
     def any(self, flag: Any) -> bool:
         """Say whether ``flag`` holds on some rank."""
-        return bool(self.maximum(np.array([flag]))[0]) if self.size > 1 else bool(flag)
+        return bool(self.maximum(np.array([bool(flag)]))[0]) if self.size > 1 else bool(flag)
 
     def broadcast(self, value: Any) -> Any:
         return self.mpi.bcast(value) if self.size > 1 else value

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 import ufl
@@ -16,6 +15,7 @@ from ufl.algorithms.analysis import extract_type
 from epde_pde.checks import Array
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.product import ProductSpace
+from epde_pde.fem.forms.kernels import by_kernel
 from epde_pde.fem.forms.periodic import Ties
 
 Compiler = Callable[[ufl.Form], fem.Form]
@@ -115,16 +115,16 @@ class BilinearForm:
 
 
 def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
-    """Yield the terms for each unknown or pair of unknowns, and for one mesh at a time."""
+    """Yield the terms for each unknown or pair of unknowns, and for one kernel at a time."""
     found = sorted(extract_type(form, ufl.Argument), key=lambda each: each.part() or 0)
     numbers = sorted({each.number() for each in found})
     for chosen in product(*([each for each in found if each.number() == n] for n in numbers)):
         plain = {each: ufl.Argument(each.ufl_function_space(), each.number()) for each in chosen}
         zeros = {each: ufl.zero(*each.ufl_shape) for each in found}
         block = form if len(found) == len(numbers) and plain.keys() == {*plain.values()} else None
-        by_mesh: dict[Any, list[ufl.Integral]] = {}
-        for integral in (block or ufl.replace(form, zeros | plain)).integrals():
-            if len(extract_type(integral.integrand(), ufl.Argument)) == len(chosen):
-                by_mesh.setdefault(integral.ufl_domain(), []).append(integral)
-        for integrals in by_mesh.values():
-            yield tuple(each.part() or 0 for each in chosen), ufl.Form(integrals)
+        integrals = (block or ufl.replace(form, zeros | plain)).integrals()
+        own = [
+            x for x in integrals if len(extract_type(x.integrand(), ufl.Argument)) == len(chosen)
+        ]
+        for part in by_kernel(ufl.Form(own)):
+            yield tuple(each.part() or 0 for each in chosen), part

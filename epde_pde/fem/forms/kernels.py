@@ -1,4 +1,4 @@
-"""Forms rewritten so that their kernels run faster, to the same values but for rounding."""
+"""Forms rewritten so that their kernels run faster, and so that FFCx gets them right."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
@@ -13,6 +14,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from epde_pde.fem.forms.dependence import is_polynomial
+from epde_pde.fem.forms.quadrature import named_degree
 
 _HIGHEST_POWER = 8
 
@@ -48,8 +50,36 @@ def with_own_rules(form: ufl.Form) -> ufl.Form:
             return form
         for term in terms:
             degree = estimate_total_polynomial_degree(term)
+            degree += degree == 1  # one point would need a kernel of its own; see `by_kernel`
             integrals.append(integral.reconstruct(term, metadata={"quadrature_degree": degree}))
     return ufl.Form(integrals)
+
+
+def by_kernel(form: ufl.Form) -> list[ufl.Form]:
+    """Return parts of a ``form`` that are each safe to compile. Most often each mesh has one.
+
+    Under a rule with one point, FFCx 0.9 to 0.11 takes every value for constant in the cell, and
+    then uses it in the other rules of that kernel too. So such terms are set apart.
+    """
+    by_rule: dict[Any, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        rule = integral.subdomain_id(), str(sorted(integral.metadata().items()))
+        by_rule.setdefault((integral.ufl_domain(), integral.integral_type(), rule), []).append(
+            integral
+        )
+    parts: dict[Any, list[ufl.Integral]] = {}
+    for key, integrals in by_rule.items():
+        is_alone = sum(other[:2] == key[:2] for other in by_rule) == 1
+        is_safe = is_alone or not _varies_under_one_point(integrals)
+        parts.setdefault(key[0] if is_safe else key, []).extend(integrals)
+    return [*map(ufl.Form, parts.values())]
+
+
+def _varies_under_one_point(integrals: list[ufl.Integral]) -> bool:
+    highest = max(int(np.max(estimate_total_polynomial_degree(x.integrand()))) for x in integrals)
+    points, named = integrals[0].metadata().get("quadrature_points"), named_degree(integrals[0])
+    has_one = (highest if named is None else named) <= 1 if points is None else len(points) == 1
+    return has_one and highest > 0
 
 
 def terms_of_sum(integrand: Any) -> Iterator[Any]:

@@ -238,7 +238,8 @@ class _Walk:
         wanted = 0.0
         if age:
             degree = stages if method.one_step else method.order
-            wanted = scale * stages * age * (self._rtol * next_result / age) ** (1 / (degree + 1))
+            growth = min((self._rtol * next_result / age) ** (1 / (degree + 1)), 1 / COARSEST)
+            wanted = scale * stages * growth * age
         wanted = min(max(wanted, shortest), self._longest)
         for number in range(bisect_right(ages, age), len(ages)):
             if (start := ages[number - 1] if number else 0.0) >= age + wanted:

@@ -37,6 +37,8 @@ PROBLEMS = {
     "periodic": inverse.periodic,
     "several unknowns": inverse.bulk_surface_and_reservoir,
     "enclosed flow": inverse.enclosed_flow,
+    "exchange": inverse.exchange,
+    "reduced integration": inverse.reduced_integration,
     "changed data": inverse.changed_data,
 }
 GIVEN = {"BDF": {"dt": 1 / 32, "order": 3}, "Radau": {"dt": 1 / 8, "method": "Radau"}}
@@ -44,8 +46,8 @@ GIVEN = {method: options | {"rtol": 1e-11} for method, options in GIVEN.items()}
 
 
 def made(name):
-    if name == "several unknowns" and DOLFINX < (0, 11):
-        pytest.skip("global unknowns need DOLFINx 0.11")
+    if {"exchange": (0, 10), "several unknowns": (0, 11)}.get(name, (0, 9)) > DOLFINX:
+        pytest.skip("these unknowns need a later DOLFINx")
     return PROBLEMS[name]()
 
 

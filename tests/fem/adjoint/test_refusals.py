@@ -57,6 +57,9 @@ def test_bad_misfits():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             stepper.add_misfit(*arguments)
+    before = stepper.gradient([rod.k])[0]
+    stepper.add_misfit(probes, [probes()[0] + 2, np.nan], weights=[1, 0])
+    assert stepper.gradient([rod.k])[0] == pytest.approx(before + 2)
     stepper.add_misfit(Probes(rod.u.copy(), [0.2]), [1.0])
     with pytest.raises(ValueError, match="a copy of u"):
         stepper.gradient([rod.k])

@@ -80,3 +80,15 @@ def test_a_negative_degree_leaves_the_choice_open():
         F = (Dt(u, alpha) * v + inner(grad(u), grad(v))) * measure
         found.append(TimeStepper(F, u, (0, 1), **STEPS).solve().x.array)
     assert largest(found[0] - found[1]) < 1e-12
+
+
+@pytest.mark.parametrize("own", [{}, {"degree": 1}])
+def test_a_term_with_one_point_lends_no_values_to_the_others(own):
+    """All these rules are exact, so the run must be that with one rule for all."""
+    results = []
+    for first, others in ((dx(**own), dx), (dx(degree=4), dx(degree=4))):
+        u, v = unknown(square(2), initial=lambda x: 1 + 3 * x[0] ** 2 + x[1])
+        w, flux = u.copy(), ufl.inner(ufl.grad(u), ufl.grad(v)) / 100
+        F = u * flux * first + (Dt(u, 0.5) * v + u * w * flux) * others
+        results.append(TimeStepper(F, u, (0, 1), dt=0.5).solve().x.array)
+    assert results[0] == pytest.approx(results[1], rel=1e-8)
