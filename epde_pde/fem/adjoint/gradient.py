@@ -33,6 +33,7 @@ from epde_pde.stepping.plan import Plan
 # Halving the steps gains a factor of 4 or more, so a pass that is within so many times rtol of the
 # last is within 30 times rtol of the exact derivative.
 _AGREEMENT = 100.0
+_MOST_CHANGE = 5e-3  # passes that differ by more have not begun to converge, whatever rtol allows
 _SCALES = COARSEST / 2.0 ** np.arange(9)  # of the steps in each pass
 _CANCELLATION = 1e-2  # a derivative is followed down to this share of the terms that it adds up
 
@@ -152,7 +153,7 @@ class Gradients:
                 return result
             last = result
         self._system.comm.warn(
-            f"The gradient still changes by {excess * _AGREEMENT:.0f} times rtol when its steps "
+            f"The gradient still changes by {excess:.2g} times what rtol allows when its steps "
             "are halved. Give breakpoints for the jumps and kinks of all data, also of those that "
             "a control of zero hides, and a max_step that resolves the waves that it would raise."
         )
@@ -172,7 +173,7 @@ class Gradients:
                 own = comm.sum(np.array([own.sum()]))
             # A derivative that is zero is mere noise, but then its control cannot move J.
             noise = np.divide(rounding, own, out=np.zeros_like(own), where=own > 0)
-            allowed = _AGREEMENT * tape.plan.rtol * sizes[1:].max(axis=0) + noise
+            allowed = min(_AGREEMENT * tape.plan.rtol, _MOST_CHANGE) * sizes[1:].max(axis=0) + noise
             ratios += [*np.divide(sizes[0], allowed, out=sizes[0].copy(), where=allowed > 0)]
         return float(np.max(ratios, initial=0.0))
 

@@ -57,7 +57,9 @@ class Tape(Observer):
         check_fits(
             3 * count * system.length, "A tape with its backward pass", _LESS_MEMORY, system.comm
         )
-        self.vectors = CompressedVectors(system.norm.fields.entries or (), system.length)
+        self.vectors = CompressedVectors(
+            system.norm.fields.entries or (), system.length, system.comm
+        )
         self.log = DataLog(system.data, map(values_of, initial.sources()), system.comm)
         self.schedule: Schedule = (
             GivenSchedule(self.vectors) if plan.grid else RefinedSchedule(self.vectors, plan)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epde_pde.checks import Array
+from epde_pde.stepping.communicator import Communicator
 from epde_pde.stepping.terms import Index
 
 BATCH = 16  # vectors are compressed so many at a time, by matrix products
@@ -16,12 +17,12 @@ _ROUNDING = 1e-13  # of a vector; what a projection leaves below this share is n
 class CompressedVectors:
     """Vectors of this ``length``, in an orthonormal basis for each of their ``fields``.
 
-    Each rank compresses its own entries, and needs no other.
+    All processes of ``comm`` get the same coordinates, so `add` and `coordinates` are collective.
     """
 
-    def __init__(self, fields: Sequence[Index], length: int) -> None:
-        self._fields, self._length = fields, length
-        self._bases = [_Basis(len(np.empty(length, bool)[field])) for field in fields]
+    def __init__(self, fields: Sequence[Index], length: int, comm: Communicator) -> None:
+        self._fields, self._length, self.comm = fields, length, comm
+        self._bases = [_Basis(len(np.empty(length, bool)[field]), comm) for field in fields]
         self._waiting: list[tuple[Array, Array]] = []
         self._count = 0
 
@@ -59,8 +60,9 @@ class CompressedVectors:
 
 
 class _Basis:
-    def __init__(self, length: int) -> None:
-        self.vectors = np.zeros((0, length))
+    def __init__(self, length: int, comm: Communicator) -> None:
+        self.vectors, self._comm = np.zeros((0, length)), comm
+        self._dimension = comm.sum(np.array([length]))[0]
         self._batches: list[Array] = [np.zeros((0, 0))]
 
     def coordinates(self) -> Array:
@@ -69,21 +71,22 @@ class _Basis:
 
     def absorb(self, rows: Array, tolerances: Array) -> None:
         """Add the direction of the worst miss until none is left. This overwrites the ``rows``."""
-        tolerances = np.maximum(tolerances, _ROUNDING * _sizes(rows))
-        columns = [known := rows @ self.vectors.T]
+        total, (count, length) = self._comm.sum, self.vectors.shape
+        tolerances = np.maximum(tolerances, _ROUNDING * self._sizes(rows))
+        columns = [known := total(rows @ self.vectors.T)]
         rows -= known @ self.vectors
-        count, length = self.vectors.shape
-        while count < length and (misses := _sizes(rows) / tolerances).max() > 1:
-            new = rows[misses.argmax()] / _sizes(rows)[misses.argmax()]
-            new -= (self.vectors @ new) @ self.vectors
-            new /= np.linalg.norm(new)
+        while count < self._dimension and ((misses := self._sizes(rows)) > tolerances).any():
+            worst = (misses / tolerances).argmax()
+            new = rows[worst] / misses[worst]
+            new -= total(self.vectors @ new) @ self.vectors
+            new /= np.sqrt(total(np.array([new @ new])))
             self.vectors.resize((count := count + 1, length), refcheck=False)  # with no second copy
             self.vectors[-1] = new
-            columns.append((shares := rows @ new)[:, None])
+            columns.append((shares := total(rows @ new))[:, None])
             for row, share in zip(rows, shares, strict=True):
                 row -= share * new
         self._batches.append(np.hstack(columns))
 
-
-def _sizes(rows: Array) -> Array:
-    return np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+    def _sizes(self, rows: Array) -> Array:
+        own = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+        return self._comm.maximum(own)

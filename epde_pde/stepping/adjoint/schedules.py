@@ -138,7 +138,7 @@ class RefinedSchedule(Schedule):
     def __init__(self, vectors: CompressedVectors, plan: Plan) -> None:
         super().__init__(vectors)
         self._plan, self._stretches = plan, [_Stretch(Segment.at(plan.start, plan), 0, plan.start)]
-        self._recent: dict[float, tuple[Array, int]] = {}
+        self._recent: list[tuple[Array, int]] = []
 
     def note(self, trajectory: Trajectory, epoch: int, tolerances: Array) -> None:
         state, plan, stretch = trajectory.state, trajectory.integrator.plan, self._stretches[-1]
@@ -171,15 +171,17 @@ class RefinedSchedule(Schedule):
 
     def _rows_of(self, values: Array, tolerances: Array) -> list[int]:
         """Store those ``values`` that the last polynomial did not pass through."""
-        recent, rows = {}, []
-        for value in values:
-            known, row = self._recent.get(key := float(value.sum()), (None, 0))
-            if known is None or not np.array_equal(known, value):
-                known, row = (own := value.copy()), self._vectors.add(own, tolerances)
-            recent[key] = known, row
-            rows.append(row)
+        differs = np.ones((len(values), len(self._recent)))
+        for own, value in zip(differs, values, strict=True):
+            own[:] = [not np.array_equal(value, old) for old, _ in self._recent]
+        recent = []
+        for own, value in zip(self._vectors.comm.maximum(differs), values, strict=True):
+            if own.all():
+                recent.append((new := value.copy(), self._vectors.add(new, tolerances)))
+            else:
+                recent.append(self._recent[own.argmin()])
         self._recent = recent
-        return rows
+        return [row for _, row in recent]
 
 
 class _Walk:
@@ -238,8 +240,8 @@ class _Walk:
         wanted = 0.0
         if age:
             degree = stages if method.one_step else method.order
-            growth = min((self._rtol * next_result / age) ** (1 / (degree + 1)), 1 / COARSEST)
-            wanted = scale * stages * growth * age
+            growth = (self._rtol * next_result / age) ** (1 / (degree + 1)) / 2
+            wanted = scale * stages * min(growth, 1 / COARSEST) * age
         wanted = min(max(wanted, shortest), self._longest)
         for number in range(bisect_right(ages, age), len(ages)):
             if (start := ages[number - 1] if number else 0.0) >= age + wanted:

@@ -41,6 +41,7 @@ PROBLEMS = {
     "reduced integration": inverse.reduced_integration,
     "changed data": inverse.changed_data,
 }
+IN_PARALLEL = "nonlinear wave", "periodic", "several unknowns"
 GIVEN = {"BDF": {"dt": 1 / 32, "order": 3}, "Radau": {"dt": 1 / 8, "method": "Radau"}}
 GIVEN = {method: options | {"rtol": 1e-11} for method, options in GIVEN.items()}
 
@@ -65,7 +66,9 @@ def test_by_radau_too(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.ranks] * (x in IN_PARALLEL)) for x in PROBLEMS]
+)
 def test_on_adaptive_steps_it_is_within_30_rtol(name):
     """The reference has many given steps, on which the tests above have checked the gradient."""
     problem = made(name)

@@ -13,7 +13,7 @@ from epde_pde.fem import Dt, TimeStepper, dirichletbc
 
 # What `make test` runs on two ranks: a test for each part of the code that talks to other ranks.
 QUICK_ON_TWO_RANKS = {
-    "adjoint/test_gradients.py": ["test_a_term_before_the_first_step_and_a_run_that_goes_on"],
+    "adjoint/test_gradients.py": ["test_a_run_at_rest_gives_the_response_to_a_source"],
     "backend/test_parallel.py": [
         "test_two_problems_side_by_side",
         "test_an_exception_on_one_rank_reaches_all_and_the_run_goes_on",
