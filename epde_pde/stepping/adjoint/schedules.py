@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +28,9 @@ from epde_pde.stepping.problem import Step
 
 COARSEST = 4.0  # the scale of the first steps to be tried. Those of the run have about 1.
 _MOST_GROWTH = 8.0
+# A step of the run that is so many times shorter than t^α needs has met a feature of the data. The
+# first step at the scale 1 lies so many times before the first such age.
+_SLOW, _FLASH_MARGIN = 3.0, 1e3
 _INSTANT = 1e-4  # of the first step; in this time u can only jump
 
 
@@ -197,6 +201,12 @@ class _Walk:
         self._origin, (earliest, latest) = stretch.segment.origin, stretch.segment.limits
         self._limits = earliest, max(min(latest, stretch.end), earliest)
         self._ages = [piece.age for piece in stretch.pieces]
+        self._stages = replay.method.stage_basis(replay.method.order).stages
+        self._power = 1 / (1 + (self._stages if replay.method.one_step else replay.method.order))
+        # Until this age the run's steps have grown freely, so the data have no flash before it.
+        growth = self._stages * self._rtol**self._power
+        slow = (a for a, b in pairwise(self._ages) if _SLOW * (b - a) < growth * a)
+        self._calm = next(slow, math.inf)
         self._age = self._size = self._h = 0.0
         self._attempt: Any = None
 
@@ -230,25 +240,29 @@ class _Walk:
 
     def _wanted(self, next_result: float) -> float:
         """Return the step that suits t^α, and the steps of the run around the present age."""
-        method, age, ages, scale = self._replay.method, self._age, self._ages, self._scale
-        # A jump is seen a step late at most, which later results feel like a shift of time. Above
-        # order 1 the first step errs less, and a shorter one leaves more rounding in u′.
-        order = max(1, *(term.memory.operator.order for term in method.terms))
-        stages = method.stage_basis(method.order).stages  # the first lies at about h / stages²
-        share = self._rtol ** (1 / order) * stages**2 * scale**3 / 10
-        shortest = max(share * next_result, 100 * self._stretch.segment.shortest_step(age))
-        wanted = 0.0
+        age, ages, scale = self._age, self._ages, self._scale
+        wanted = self._first_step(next_result)
         if age:
-            degree = stages if method.one_step else method.order
-            growth = (self._rtol * next_result / age) ** (1 / (degree + 1)) / 2
-            wanted = scale * stages * min(growth, 1 / COARSEST) * age
-        wanted = min(max(wanted, shortest), self._longest)
-        for number in range(bisect_right(ages, age), len(ages)):
+            growth = (self._rtol * next_result / age) ** self._power / 2
+            wanted = max(wanted, scale * self._stages * min(growth, 1 / COARSEST) * age)
+        wanted = min(wanted, self._longest)
+        for number in range(bisect_right(ages, age), len(ages)) if age else ():
             if (start := ages[number - 1] if number else 0.0) >= age + wanted:
                 break
-            wanted = min(wanted, max(scale * (ages[number] - start), start - age))
-        wanted = min(max(wanted, shortest), self._longest)
+            # The run closes in on a jump down to rounding, which is more than a gradient needs.
+            own = max(ages[number] - start, self._rtol * age / 10)
+            wanted = min(wanted, max(scale * own, start - age))
+        wanted = max(wanted, 100 * self._stretch.segment.shortest_step(age))
         return ages[-1] * 2.0 ** round(math.log2(wanted / ages[-1]))
+
+    def _first_step(self, next_result: float) -> float:
+        """A jump is seen a step late at most, which later results feel like a shift of time.
+
+        Above order 1 the step errs less, and a shorter one leaves more rounding in the velocity.
+        """
+        order = max(1, *(term.memory.operator.order for term in self._replay.method.terms))
+        share = self._rtol ** (1 / order) * self._stages**2 / 10  # a stage lies at h / stages²
+        return min(share * next_result, self._calm / _FLASH_MARGIN) * self._scale**3
 
     def _solution(self, end: float, last_age: float, h: float, times: Array) -> Array:
         """Return u at the ``times`` of a step ``h``, which ends at the time and the age given."""

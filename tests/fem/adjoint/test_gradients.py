@@ -207,3 +207,19 @@ def test_random_rods_meet_30_rtol():
     """Seeds 15 and 91 are waves whose boundary values jump, and 28 hides a quick source."""
     outcomes = [*map(differentiate_random_rod, (2, 15, 28, 91))]
     assert max(*outcomes, differentiate_random_nonlinear_rod(3)).error < 3
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("method", ["BDF", "Radau"])
+@pytest.mark.parametrize(
+    ("order", "rate", "rtol"), [(0.6, 1e8, 1e-3), (0.6, 1e8, 1e-6), (1.5, 1e4, 1e-3)]
+)
+def test_a_flash_that_the_run_has_resolved_is_not_passed_over(order, rate, rtol, method):
+    """An impulse f leaves u = f t^(α−1) / Γ(α)."""
+    (u, v), (f, t) = unknown(domain := interval(2)), constants(domain, 1, 0)
+    F = (Dt(u, order) - f * rate * ufl.exp(-rate * t)) * v * dx
+    stepper = TimeStepper(F, u, (0, 1), t=t, du0=0, rtol=rtol, method=method, tape=True)
+    stepper.solve()
+    stepper.add_misfit(u * dx)
+    J, by_f = stepper.gradient(f)
+    assert [J, by_f] == pytest.approx([1 / special.gamma(order)] * 2, rel=30 * rtol)
