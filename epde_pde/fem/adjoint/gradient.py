@@ -24,9 +24,9 @@ from epde_pde.fem.forms.changes import data_in, values_of
 from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.system import System
+from epde_pde.stepping.adjoint.graded_steps import COARSEST
 from epde_pde.stepping.adjoint.orders import stencil_for
 from epde_pde.stepping.adjoint.replay import Replay
-from epde_pde.stepping.adjoint.schedules import COARSEST
 from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.plan import Plan
 
@@ -179,10 +179,8 @@ class Gradients:
 
     def _pass(self, tape: Tape, dependence: Dependence, scale: float) -> Result:
         system, coordinates = self._system, tape.vectors.coordinates()
-        backward, solvers = (
-            BackwardPass(system, tape, dependence, coordinates),
-            system.comm.branch(),
-        )
+        backward = BackwardPass(system, tape, dependence, coordinates)
+        solvers = system.comm.branch()
         try:
             with tape.log.rewinding():
                 dependence.equations.orders.refresh()

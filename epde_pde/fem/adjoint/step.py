@@ -100,9 +100,7 @@ class AdjointStep:
         owned, rows = self._system.space.owned, []
         for stage, pull in self.stages(multipliers, bool(self._lagrangian.by_unknown)):
             values = multipliers.of_equations[stage]
-            row = (
-                self._sources[stage, :owned] - pull[:owned] - self._lagrangian.by_unknown()[:owned]
-            )
+            row = (self._sources[stage] - pull - self._lagrangian.by_unknown())[:owned]
             if 0 in self._linear.blocks and self._is_nonzero:
                 row -= matrices.times(self._linear.blocks[0], values, transposed=True)
             rows.append(row)
