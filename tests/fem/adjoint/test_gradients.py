@@ -135,7 +135,8 @@ def test_the_derivative_by_the_order_holds_up_to_the_ends_of_its_range(order):
 def test_a_jump_that_a_zero_control_hides_needs_its_breakpoint():
     problem = inverse.hidden_jump()
     assert errors_of(problem, {"breakpoints": [0.4]}, {"rtol": 1e-8}, step=0.1).max() < 3e-5
-    (message,) = warnings_of(partial(problem.gradient, method="BDF"))
+    # Without it the passes converge like the step, which is far too slowly for this tolerance.
+    (message,) = warnings_of(partial(problem.gradient, rtol=1e-11, method="Radau"))
     assert "breakpoints" in message
 
 
