@@ -17,4 +17,4 @@ def test_memory_is_flat_and_no_communicator_leaks(ranks):
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpiexec)])
 def test_200_gradients_in_a_row_leak_nothing(ranks):
     printed = launch.run(launch.SCRIPTS / "many_gradients.py", ranks=ranks).stdout
-    assert float(printed) < 8  # kB for each; one vector takes 16
+    assert float(printed) < 1  # kB for each; one vector takes 16
