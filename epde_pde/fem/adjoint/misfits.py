@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms import extract_arguments
 
 from epde_pde.checks import Array, finite_array
 from epde_pde.fem.adjoint.derivatives import Derivatives, Gathering, Share, Target
@@ -180,8 +180,6 @@ def probed(probes: Probes, system: System) -> Measurement:
     """Return the measurement that these ``probes`` make."""
     if probes.expression is None:
         return _ProbedFunction(probes, system)
-    if not extract_coefficients(probes.expression):
-        raise ValueError("The probes of a misfit must read u or a control.")
     return _ProbedExpression(probes, system)
 
 

@@ -156,9 +156,9 @@ class MovingData:
         residual = self._residual
         orders = (each for each in residual.order_expressions() if each is not None)
         forms = residual.form, *(x.expression for x in residual.operands), *orders
-        ours = [*residual.functions, *(order.numbers for order in residual.orders.values())]
+        ours = {*residual.functions, *(order.numbers for order in residual.orders.values())}
         found = dict.fromkeys(each for form in forms for each in data_in(form))
-        return [each for each in found if each not in {*ours}]
+        return [each for each in found if each not in ours]
 
     def given_arrays(self) -> list[Array]:
         """Return the values of all constants and functions but ``t``, also in the conditions."""

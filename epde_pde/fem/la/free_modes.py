@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +66,15 @@ class FreeModes:
         """Return the transpose of the projection on the free modes, applied to some ``loads``."""
         if not self.modes:
             return np.zeros(len(loads))
-        weights = [mode.weights for mode in self.modes]
-        local = [[mode.vector @ other for other in (*weights, loads)] for mode in self.modes]
-        products = self._comm.sum(np.array(local))
-        return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(weights)
+        vectors, _, weights = zip(*self.modes, strict=True)
+        return self._projected(loads, weights, vectors)
 
     def _part_of(self, values: Array) -> Array:
-        vectors = [mode.vector for mode in self.modes]
-        local = [[mode.weights @ other for other in (*vectors, values)] for mode in self.modes]
+        vectors, _, weights = zip(*self.modes, strict=True)
+        return self._projected(values, vectors, weights)
+
+    def _projected(self, values: Array, basis: Sequence[Array], tests: Sequence[Array]) -> Array:
+        """Return the vector in the ``basis`` that the ``tests`` cannot tell from ``values``."""
+        local = [[test @ other for other in (*basis, values)] for test in tests]
         products = self._comm.sum(np.array(local))
-        return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(vectors)
+        return np.linalg.solve(products[:, :-1], products[:, -1]) @ np.array(basis)
