@@ -18,7 +18,7 @@ from epde_pde.ode.differences import Differences
 from epde_pde.ode.equation import Matrix
 from epde_pde.ode.step import OdeStep
 from epde_pde.stepping.plan import Plan
-from epde_pde.stepping.polynomials import Interpolant, lagrange_weights
+from epde_pde.stepping.polynomials import Interpolant, lagrange_matrix
 from epde_pde.stepping.problem import StepEquation
 from epde_pde.stepping.tree import TRANSIENT, Node
 
@@ -111,7 +111,7 @@ class DelayedStep(OdeStep):
                 t = float(equation.times[stage])
                 self._given[stage, number] = delays.value(equation.carried, t, lag, dtype)
             if inside.any():
-                weights = np.transpose(lagrange_weights(nodes, offsets - lag)) * inside[:, None]
+                weights = lagrange_matrix(nodes, offsets - lag) * inside[:, None]
                 settled, self._by_stages[number] = np.split(weights, [len(known.nodes)], axis=1)
                 self._given[inside, number] = settled[inside] @ known.values
         return super().solve(equation)

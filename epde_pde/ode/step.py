@@ -48,7 +48,7 @@ class OdeStep(Equations):
     def solve(self, equation: StepEquation) -> Array:
         self._posed, self._clipped = equation, False
         gains = [gain[0] for gain in equation.gains]
-        if (key := np.hstack(gains).tobytes()) != self._key:
+        if (key := b"".join(gain.tobytes() for gain in gains)) != self._key:
             self._gains, self._key, self._solvers = gains, key, {}
             count = len(self._from_stages)
             self._inverse_gains = np.zeros((count, self._equation.size), equation.gains[0].dtype)
@@ -198,7 +198,7 @@ class OdeStep(Equations):
             self._stats.factorizations += 1
             reach = self._reach(np.maximum(self._sizes, self._posed.scale.last))
             if row is None:
-                solve = factorize(self._matrix(row), np.tile(reach, len(self._jacobians)))
+                solve = factorize(self._matrix(row), np.concatenate([reach] * len(self._jacobians)))
                 self._solvers[row] = lambda right: solve(right.ravel()).reshape(right.shape)
             else:
                 solve, is_real = factorize(self._matrix(row), reach), self._real and row == 0

@@ -48,7 +48,7 @@ class ErrorNorm:
     def sizes(self, values: Array) -> Array:
         """Return the largest magnitude in each field, over all stages."""
         if self.fields.entries is None:
-            return np.abs(values) if values.ndim == 1 else np.abs(values).max(axis=0)
+            return np.abs(values) if values.ndim == 1 else np.maximum.reduce(np.abs(values))
         parts = (values[..., field] for field in self.fields.entries)
         local = [max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts]
         return self.comm.maximum(np.fmin(local, np.inf))  # MPI's maximum could lose a NaN

@@ -34,6 +34,13 @@ def lagrange_weights(nodes: Sequence[float], x: Any) -> list[Any]:
     return weights
 
 
+def lagrange_matrix(nodes: Sequence[float], x: Any) -> Array:
+    """Return the `lagrange_weights` along a last axis. It is the quicker for many ``nodes``."""
+    places, own = np.array(nodes), np.eye(len(nodes), dtype=bool)
+    factors = (np.asarray(x)[..., None, None] - places) / (places[:, None] - places + own)
+    return factors.prod(axis=-1, where=~own)
+
+
 def lagrange_slopes(nodes: Sequence[float], x: float) -> list[float]:
     """Return the derivatives of the Lagrange polynomials of ``nodes`` at ``x``."""
     slopes = [0.0] * len(nodes)
@@ -53,8 +60,8 @@ class Interpolant(NamedTuple):
 
     def __call__(self, elapsed: Any) -> Array:
         # A step may be shorter than the rounding of the time, which must not lead outside it.
-        offset = np.clip(elapsed - self.end, min(self.nodes), 0.0)
-        return self.values.T @ np.array(lagrange_weights(self.nodes, offset))
+        offset = np.minimum(np.maximum(elapsed - self.end, min(self.nodes)), 0.0)
+        return (lagrange_matrix(self.nodes, offset) @ self.values).T
 
 
 class Formula(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +102,7 @@ class ErrorEstimator:
         """
         method, norm, shifts = self._method, self._norm, [drifts[0] for drifts in local.drifts]
         pairs = zip(method.terms, shifts, strict=True)
-        free = np.max([_sizes(norm, term.operand, shift) for term, shift in pairs], axis=0)
+        free = reduce(np.maximum, (_sizes(norm, term.operand, shift) for term, shift in pairs))
         if norm.fields.differential.all():
             return free
         answer = local.lasting_share * norm.sizes(

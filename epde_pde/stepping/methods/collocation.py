@@ -95,10 +95,12 @@ class Collocation:
 
     def resolvents(self, shifts: Array) -> tuple[Array, Array]:
         """Return (D + σ)⁻¹ and (D + σ)⁻¹ D, for each σ ≥ 0 in ``shifts``."""
-        rest, count = 1 / (1 + shifts), self.stages + 1
-        powers = np.vander(shifts * rest, count, True) * np.vander(rest, count)  # none can overflow
-        powers /= (powers @ self._denominator)[:, None]
-        inverse, product = (powers @ self._numerators).reshape(2, -1, self.stages, self.stages)
+        factors, rest = np.ones((2, self.stages + 1, len(shifts))), 1 / (1 + shifts)
+        factors[0, 1:], factors[1, 1:] = shifts * rest, rest  # no power of these can overflow
+        rising, falling = factors.cumprod(axis=1)
+        powers = rising * falling[::-1]
+        powers /= self._denominator @ powers
+        inverse, product = (powers.T @ self._numerators).reshape(2, -1, self.stages, self.stages)
         return inverse, product
 
     @lru_cache(maxsize=512)  # noqa: B019  (the few instances live for ever anyway)
