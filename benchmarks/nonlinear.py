@@ -1,4 +1,4 @@
-"""Nonlinear runs, against BDF by hand. As a script: solve NAME on CELLS², and print the cost."""
+"""Nonlinear runs, against BDF by hand. As a script: print the cost of NAME CELLS [SHARE]."""
 
 import resource
 import sys
@@ -61,9 +61,9 @@ class Problem:
             self.parts = w * v, 0.05 * laplace, u * u * flux
             self.factors = CHOLESKY | {"pc_type": "lu"}
 
-    def by_default(self, tighter=1):
+    def by_default(self, tighter=1, share=1.0):
         stepper = TimeStepper(self.F, self.u, (0, self.end), rtol=self.rtol / tighter)
-        stepper.solve()
+        stepper.advance(share * self.end)
         return stepper.stats
 
     def by_hand(self, count, iterations, order=4):
@@ -173,10 +173,11 @@ def larger(quick, environment):
 
 
 def on_two_ranks(quick, environment):
-    sizes = {NAMES[0]: 4} if quick else {NAMES[0]: 500, NAMES[3]: 353}  # some 250,000 dofs
-    for name, cells in sizes.items():
+    """Each has some 250,000 dofs, and runs for a share of its span that takes a few minutes."""
+    runs = [(NAMES[0], 4, 1)] if quick else [(NAMES[0], 500, 0.05), (NAMES[3], 353, 0.15)]
+    for name, *how in runs:
         one, two = (
-            literal_eval(on_ranks(ranks, environment, __file__, name, cells))[0] for ranks in (1, 2)
+            literal_eval(on_ranks(ranks, environment, __file__, name, *how))[0] for ranks in (1, 2)
         )
         yield f"{name} on 2 ranks against 1", f"{one / two:.2f} times faster ({one:.0f} s on 1)"
 
@@ -189,6 +190,7 @@ if __name__ == "__main__":
     tiny = Problem(sys.argv[1], 4)
     TimeStepper(tiny.F, tiny.u, (0, 1e-3)).solve()  # which compiles the forms
     before, problem = _peak_memory(), Problem(sys.argv[1], int(sys.argv[2]))
-    cost = seconds(problem.by_default), _peak_memory() - before + 1
+    share = float(sys.argv[3]) if sys.argv[3:] else 1.0
+    cost = seconds(lambda: problem.by_default(share=share)), _peak_memory() - before + 1
     if MPI.COMM_WORLD.rank == 0:
         print(cost)
