@@ -16,6 +16,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it first)
 from epde_pde.fem import models
 from epde_pde.fem.forms.boundary import dirichletbc
 from epde_pde.fem.forms.derivative import Dt, It
+from epde_pde.fem.forms.laplacian import fractional_laplacian
 from epde_pde.fem.io.probes import Probes
 from epde_pde.fem.meshes.reading import MeshData, read_mesh
 from epde_pde.fem.stepper import TimeStepper
@@ -29,6 +30,7 @@ __all__ = [
     "ThetaFields",
     "TimeStepper",
     "dirichletbc",
+    "fractional_laplacian",
     "models",
     "read_mesh",
 ]

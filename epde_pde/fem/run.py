@@ -25,9 +25,10 @@ from epde_pde.fem.forms.initial import InitialData
 from epde_pde.fem.io import checkpoint
 from epde_pde.fem.io.autosave import Autosave
 from epde_pde.fem.io.series import Series
+from epde_pde.fem.projected import trajectory_for
 from epde_pde.fem.reference import Reference
 from epde_pde.fem.system import System
-from epde_pde.fem.trajectory import FINEST_FRACTION, FullTrajectory, Origin, trajectory_for
+from epde_pde.fem.trajectory import FINEST_FRACTION, FullTrajectory, Origin
 from epde_pde.memories.kinds import memory_of
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.initial import check_initial_data

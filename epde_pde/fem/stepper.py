@@ -533,7 +533,7 @@ class TimeStepper:
             if method is None and needs_snes and order not in RADAU_ORDERS[1:]:
                 method = "BDF"  # Radau does not use SNES
             dofs = residual.space.size
-            cheap = residual.is_linear and dofs < SMALL_DOFS
+            cheap = residual.is_linear and not residual.laplacians and dofs < SMALL_DOFS
             scheme = Scheme.for_pde(method, order, plan, dofs > COSTLY_DOFS, cheap)
             if data.bounds and scheme.basis.stages > 1:
                 raise ValueError("bounds need method='BDF', as Radau's stages are solved together.")

@@ -20,6 +20,7 @@ from epde_pde.fem.forms.shown import Shown
 from epde_pde.fem.la.defaults import SMALL_DOFS, Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.condensed_step import CondensedStep
+from epde_pde.fem.solvers.laplacians import Laplacians
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.newton_step import NewtonStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
@@ -36,6 +37,8 @@ from epde_pde.stepping.terms import Index
 
 COSTLY_DOFS = 30_000  # with more, the factors for each pair of Radau's stages weigh most
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
+_WORK_OF_A_POLE = Work(factorizations=1, solves=1e4)
+_WORK_OF_A_POLE_IN_SUBSPACE = Work(factorizations=1, solves=10)
 
 
 class System:
@@ -74,7 +77,8 @@ class System:
         may_reduce: bool,
     ) -> None:
         self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
-        self.is_linear = residual.is_linear and not data.bounds
+        # Under bounds or a fractional Laplacian, even a linear form takes Newton's iterations.
+        self.is_linear = residual.is_linear and not (data.bounds or residual.laplacians)
         self.shown, self.space, self.length = Shown(residual), residual.space, residual.length
         self.indices = [self._index_of(components) for components in residual.components]
         self._fields, self._atol = self._fields_and_atol(atol)
@@ -134,7 +138,13 @@ class System:
         # An adaptive step's error estimate is a high difference, which magnifies a solver's error.
         margin = 10 if plan.grid else 30 * plan.rtol ** (-1 / order)
         linear_rtol = max(plan.rtol / margin, 1e-14)
+        work = _WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan)
+        laplacians = Laplacians(
+            residual, self._assembler, self.data.boundary.dofs, plan.window(plan.span).tolerance,
+            self.options, _WORK_OF_A_POLE, self._solvers, self.stats,
+        )  # fmt: skip
         setup = StepSetup(
+            laplacians=laplacians,
             residual=self.residual,
             indices=[self.indices[term] for term in residual.terms],
             data=self.data,
@@ -145,7 +155,7 @@ class System:
             assembler=self._assembler,
             structure=self._structure,
             linear_rtol=linear_rtol if linear else self._structure.newton_rtol(plan.rtol),
-            work=_WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan),
+            work=work,
         )
         nonlinear = CondensedStep if residual.operands else NonlinearStep
         self.single = single = LinearStep(setup) if linear else nonlinear(setup)
@@ -157,10 +167,14 @@ class System:
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
         """Say whether a run should try its steps in a subspace."""
-        large = self.space.size >= SMALL_DOFS
+        residual = self.residual
         fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
-        suited = self.is_linear and scheme.basis.stages == 1 and not plan.grid
-        return self._may_reduce and large and fading and suited
+        if residual.laplacians:  # steps on all dofs are so dear that a subspace always pays
+            suited = self.space.component_count == 1 and not any(o.varying for o in plan.operators)
+        else:
+            suited = self.space.size >= SMALL_DOFS and not plan.grid
+        linear = residual.is_linear and not self.data.bounds
+        return self._may_reduce and linear and scheme.basis.stages == 1 and fading and suited
 
     def radau_in_reserve(self, plan: Plan) -> Scheme | None:
         """Return the scheme that may take over from BDF, if its stages can be afforded."""
@@ -174,6 +188,11 @@ class System:
     def expect_full_steps(self, plan: Plan) -> None:
         """Let the default solver suit steps on all dofs, and not those in a subspace."""
         self.single.solver.ksp.expect(self._work(plan))
+        self.single.laplacians.expect(_WORK_OF_A_POLE)
+
+    def expect_steps_in_subspace(self) -> None:
+        """Let the solvers of any fractional Laplacians suit those."""
+        self.single.laplacians.expect(_WORK_OF_A_POLE_IN_SUBSPACE)
 
     def is_singular_at(self, start: float) -> bool:
         """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""

@@ -185,11 +185,14 @@ class AdjointStep:
             raise StepFailure(NOT_FINITE)
         assert self._weights is not None
         self.stats.solves += 1
-        update = self._stages.solve(residual, self._masses, self._weights, self._solve.gains)
+        update = self._stages.solve(residual, self._masses, self._weights, self._weights_of)
         return np.array([*map(self._solver.free.removed_from, update)])
 
+    def _weights_of(self, row: int) -> list[complex]:
+        return [1.0, *(1 / gains[row] for gains in self._solve.gains)]
+
     def _step_weights(self) -> Array:
-        return np.array([1.0, *(1 / gains[0].real for gains in self._solve.gains)])
+        return np.real(self._weights_of(0))
 
     def _serves(self, drift: float) -> bool:
         kept = self._weights

@@ -123,7 +123,7 @@ class MpiCommunicator(Communicator):
 
     def _reduced(self, values: Array, operation: MPI.Op) -> Array:
         if self.size > 1:
-            values = np.array(values, dtype=float)
+            values = np.array(values, dtype=complex if np.iscomplexobj(values) else float)
             self.mpi.Allreduce(MPI.IN_PLACE, values, operation)
         return values
 

@@ -19,6 +19,7 @@ from epde_pde.fem.forms.blocks import BilinearForm, VectorForm, arguments_of
 from epde_pde.fem.forms.changes import inputs
 from epde_pde.fem.forms.data import MovingData
 from epde_pde.fem.forms.kernels import with_own_rules, with_products
+from epde_pde.fem.forms.laplacian import stiffness_and_mass
 from epde_pde.fem.forms.load import LoadForm
 from epde_pde.fem.forms.residual import Residual, weighted_sum
 from epde_pde.fem.forms.tangents import Tangents
@@ -72,6 +73,8 @@ class Assembler:
         Those of ∂F/∂u and of each ∂F/∂d_i.
     tangents
         What else a Jacobian needs, if there are operands at quadrature points.
+    laplacians
+        The forms of K and M, for each coefficient of a fractional Laplacian.
     """
 
     def __init__(self, residual: Residual, data: MovingData, comm: MpiCommunicator) -> None:
@@ -93,6 +96,10 @@ class Assembler:
         if not nonlinear.empty():
             self.jacobian = self.matrix_form(residual.jacobians())
         self.tangents = Tangents(residual, vector) if residual.operands else None
+        self.laplacians = {
+            key: [self.matrix_form([form]) for form in forms]
+            for key, forms in stiffness_and_mass(self._space, residual.laplacians.values()).items()
+        }
 
     def matrix_form(self, forms: Sequence[ufl.Form]) -> MatrixForm:
         """Return these bilinear ``forms``, compiled."""

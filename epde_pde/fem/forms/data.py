@@ -152,10 +152,13 @@ class MovingData:
             self.boundary.evaluate(now)
 
     def sources(self) -> list[Any]:
-        """Return the user's constants and functions in the form, its operands and its orders."""
+        """Return the user's constants and functions in the form and in its operators."""
         residual = self._residual
         orders = (each for each in residual.order_expressions() if each is not None)
-        forms = residual.form, *(x.expression for x in residual.operands), *orders
+        laplacians = (
+            x for own in residual.laplacians.values() for x in (own.power, own.coefficient)
+        )
+        forms = residual.form, *(x.expression for x in residual.operands), *orders, *laplacians
         ours = {*residual.functions, *(order.numbers for order in residual.orders.values())}
         found = dict.fromkeys(each for form in forms for each in data_in(form))
         return [each for each in found if each not in ours]

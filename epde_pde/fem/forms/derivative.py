@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import basix.ufl
 import numpy as np
@@ -18,18 +18,16 @@ HIGHEST_ORDER = 2
 Order: TypeAlias = float | Operator | ufl.core.expr.Expr
 
 
-class TimeOperator(ufl.Coefficient):
-    """An operator in time, applied to an ``expression``. A field takes its place in a run."""
+class Placeholder(ufl.Coefficient):
+    """An operator that UFL lacks, applied to an ``expression``. A field takes its place in a run."""
 
-    is_integral = False
+    name: str  # what the user calls it
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> TimeOperator:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         return object.__new__(cls)  # Coefficient's own would take the operand for a space
 
-    def __init__(self, expression: Any, alpha: Order = 1) -> None:
-        self.operand, is_expression = _checked_operand(self.name, expression), _is_expression(alpha)
-        self.order = _checked_order(alpha) if is_expression else operator_of(alpha)
-        domain = _domains(expression)[0]
+    def __init__(self, expression: Any) -> None:
+        self.operand, domain = expression, _domains(expression)[0]
         cell = domain.ufl_coordinate_element().cell_type
         # The degree is never used, but UFL would drop the gradient of a piecewise constant.
         element = basix.ufl.element("Lagrange", cell, 1, shape=expression.ufl_shape or None)
@@ -38,22 +36,27 @@ class TimeOperator(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(domain, element))
 
     @property
-    def name(self) -> str:
-        """What the user calls it."""
-        return "It" if self.is_integral else "Dt"
-
-    @property
-    def actions(self) -> list[Action]:
-        """The parts of its operator that each need a memory of their own."""
-        return actions_of(self.order, self.is_integral)
-
-    @property
     def _cpp_object(self) -> Any:
         """DOLFINx asks each coefficient for this, when it is about to assemble or evaluate."""
         raise TypeError(
             f"{self} has no value by itself. Pass the form or expression through stepper.bind "
             "first, as in fem.form(stepper.bind(form))."
         )
+
+
+class TimeOperator(Placeholder):
+    """An operator in time."""
+
+    name, is_integral = "Dt", False
+
+    def __init__(self, expression: Any, alpha: Order = 1) -> None:
+        super().__init__(_checked_operand(self.name, expression))
+        self.order = _checked_order(alpha) if _is_expression(alpha) else operator_of(alpha)
+
+    @property
+    def actions(self) -> list[Action]:
+        """The parts of its operator that each need a memory of their own."""
+        return actions_of(self.order, self.is_integral)
 
     def __str__(self) -> str:
         return f"{self.name}({self.operand}, {self.order})"
@@ -112,7 +115,7 @@ class It(TimeOperator):
     0.42758
     """
 
-    is_integral = True
+    name, is_integral = "It", True
 
     def __init__(self, expression: Any, a: Order) -> None:
         super().__init__(expression, a)
@@ -213,6 +216,11 @@ def _checked_operand(name: str, expression: Any) -> Any:
         raise ValueError(
             f"{name} cannot be nested, because Caputo derivatives do not add their orders. Give "
             f"the order in one {name}, or make the inner term a field of a mixed space."
+        )
+    if any(isinstance(coefficient, Placeholder) for coefficient in coefficients):
+        raise ValueError(
+            f"{name} cannot act on fractional_laplacian. Exchange the two, as in "
+            f"fractional_laplacian({name}(u, alpha), s), or make the inner one an unknown."
         )
     if not _domains(expression):
         raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from itertools import chain
 from typing import Any
 
 import ufl
@@ -12,7 +13,8 @@ from ufl.algorithms import extract_coefficients
 from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.forms.changes import data_in
 from epde_pde.fem.forms.dependence import degree, has_free_term
-from epde_pde.fem.forms.derivative import TimeOperator
+from epde_pde.fem.forms.derivative import Placeholder, TimeOperator
+from epde_pde.fem.forms.laplacian import laplacians_in
 from epde_pde.fem.forms.unknowns import shares_values
 from epde_pde.memories.kinds import MEMORIES
 
@@ -20,6 +22,8 @@ from epde_pde.memories.kinds import MEMORIES
 def nodes_in(F: ufl.Form, u: ProductFunction) -> list[TimeOperator]:
     """Return each `Dt` and `It` of a residual, which must hold all unknowns."""
     coefficients = extract_coefficients(F)
+    inner = (extract_coefficients(node.operand) for node in laplacians_in(F, u))
+    coefficients = list(dict.fromkeys(chain(coefficients, *inner)))
     nodes = [c for c in coefficients if isinstance(c, TimeOperator)]
     if not nodes:
         raise ValueError("F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx.")
@@ -49,7 +53,7 @@ def check_node(
             "space a field w with the equation Dt(w, alpha) = expression."
         )
     for other in (each for order in fields for each in extract_coefficients(order)):
-        if isinstance(other, TimeOperator) or shares_values(other, u):
+        if isinstance(other, Placeholder) or shares_values(other, u):
             raise ValueError(
                 f"The order in {node} depends on u, but may only depend on x and t. Give a "
                 "function or an expression that is known beforehand."

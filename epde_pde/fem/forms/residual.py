@@ -21,6 +21,7 @@ from epde_pde.fem.forms.changes import data_in
 from epde_pde.fem.forms.dependence import NONLINEAR, components_used, degree
 from epde_pde.fem.forms.derivative import Action, TimeOperator
 from epde_pde.fem.forms.interpolated import filled_in, placeholders
+from epde_pde.fem.forms.laplacian import FractionalLaplacian, Laplacian, laplacians_in
 from epde_pde.fem.forms.measures import check_measures
 from epde_pde.fem.forms.nodes import check_node, commutes, nodes_in
 from epde_pde.fem.forms.operands import PointOperands, Use, placeholder_for, substituted
@@ -48,6 +49,10 @@ class Residual:
         The orders that are expressions in x or t, by term.
     derivatives, terms
         The fields d_i, and the term of each. An order that varies in space has one for each node.
+    laplacians
+        Each distinct fractional Laplacian. Its value w is a field too.
+    unknowns
+        u, each d_i and each w.
     differential
         The components that a derivative acts on, and not only an integral.
     evolving
@@ -145,7 +150,7 @@ class Residual:
             pairs = enumerate(factors[term], self.terms.index(term))
             return reduce(add, (share * stand_in(node, row) for row, share in pairs))
 
-        form = self.replaced(self._F, self._nodes, value)
+        form, images = self._with_laplacians(self.replaced(self._F, self._nodes, value))
         if self._equations:
             (test,) = form.arguments()
             form = ufl.replace(form, {test: ufl.as_vector([test[n] for n in self._equations])})
@@ -156,7 +161,7 @@ class Residual:
         for row, field in enumerate(on_dofs):
             pieces = [x.piece(f) for (r, x), f in self._at_points.items() if r == row]
             self.derivatives.append(ProductFunction(self.space, field.functions, pieces))
-        self.unknowns = [self.u, *self.derivatives]
+        self.unknowns = [self.u, *self.derivatives, *images]
         self.functions = [function for each in self.unknowns for function in each]
         self.form = self._finished(self._outline)
 
@@ -279,6 +284,34 @@ class Residual:
         for (row, operand), function in self._at_points.items():
             directions[row + 1][function] = linear_part(operand.expression, self.u, trials)
         return [self._finished(derivative_along(outline, each)) for each in directions]
+
+    def _with_laplacians(self, form: ufl.Form) -> tuple[ufl.Form, list[ProductFunction]]:
+        """Find the `laplacians`. Return ``form`` with a field in place of each, and those fields."""
+        self.laplacians: dict[Any, Laplacian] = {}
+        images: dict[Any, ProductFunction] = {}
+        values = {}
+        for node in laplacians_in(form, self.u):
+            values[node] = ufl.zero(*node.ufl_shape)
+            for source in self._sources_of(node):
+                if (key := (node.key, source)) not in images:
+                    images[key] = ProductFunction.zero(self.space)
+                    self.laplacians[key] = Laplacian(node.power, node.coefficient, source, set())
+                self.laplacians[key].components.update(self.components_in(node.field))
+                values[node] += linear_part(node.field, self.u, images[key].functions)
+        return ufl.replace(form, values) if values else form, list(images.values())
+
+    def _sources_of(self, node: FractionalLaplacian) -> list[int]:
+        """Return the places in `unknowns` of the fields that add up to the operand of ``node``."""
+        terms = (
+            [self.term_of(each) for each in node.in_time.actions]
+            if node.in_time is not None
+            else []
+        )
+        if any(term in self.orders and self.orders[term].in_space for term in terms):
+            raise ValueError(
+                f"The order in {node} varies in space. Make that Dt an unknown of its own."
+            )
+        return [self.terms.index(term) + 1 for term in terms] or [0]
 
     def _with_operands(self, form: ufl.Form, uses: dict[ufl.Coefficient, Use]) -> ufl.Form:
         """Return ``form`` with functions at quadrature points in place of its placeholders."""

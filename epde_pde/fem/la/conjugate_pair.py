@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import cmath
+from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from epde_pde.checks import Array
+from epde_pde.fem.la import matrices
 from epde_pde.fem.la.krylov import Ksp
-from epde_pde.fem.la.linear_solver import LinearSolver
+
+if TYPE_CHECKING:
+    from epde_pde.fem.la.linear_solver import LinearSolver
 
 
 class ConjugatePair:
@@ -28,9 +33,9 @@ class ConjugatePair:
         )
         self._ksp: Ksp | None = None
 
-    def changed(self, values: Array, angle: float) -> None:
-        """Take ``values`` in place of A's entries. The masses have about this ``angle``."""
-        real = self._real
+    def changed(self, values: Array, weights: Sequence[complex]) -> None:
+        """Take ``values`` in place of A's entries, in which the blocks have these ``weights``."""
+        real, angle = self._real, max(map(cmath.phase, weights), key=abs)
         starts, columns, sources = self._pattern
         csr = starts, columns, np.concatenate([values.real, values.imag, -values.imag])[sources]
         rows, width = len(starts) - 1, 2 * real.matrix.getSize()[1]
@@ -52,6 +57,12 @@ class ConjugatePair:
         doubled = sparse.bsr_array((squares, columns, starts), shape, blocksize=(2, 2)).tocsr()
         starts, columns = (each.astype(PETSc.IntType) for each in (doubled.indptr, doubled.indices))
         return starts, columns, doubled.data
+
+    def times(self, values: Array) -> Array:
+        """Return the matrix times ``values``. That is right in the rows and columns not held."""
+        assert self._ksp is not None
+        scaled = (values / self._real.columns).astype(complex).view(float)
+        return matrices.times(self._ksp.matrix, scaled).view(complex) / self._real.rows
 
     def solve(self, right: Array) -> Array:
         """Return the solution, with zero in the held dofs, or raise `StepFailure`."""

@@ -59,7 +59,7 @@ class Ksp:
         shell: Any = None,
         blocks: BlockPreconditioner | None = None,
     ) -> None:
-        self.matrix, self._options, self._comm, self._stats = matrix, options, comm, stats
+        self.matrix, self._options, self.comm, self.stats = matrix, options, comm, stats
         self._rtol, self._space, self._shell = rtol, space, shell
         self.fields = FieldAdvice(space, options.given, comm, blocks)
         self._chooser = Defaults(space, options.given, work, self.fields.blocks)
@@ -78,7 +78,7 @@ class Ksp:
         iterative = {"ksp_type": "fgmres", "pc_type": "python", "ksp_gmres_restart": 60}
         options = Options({"pc_type": "lu"} if self.direct else iterative, None)
         return _Unsymmetric(
-            matrix, self._space, options, self._comm, self._stats, rtol=self._own_rtol,
+            matrix, self._space, options, self.comm, self.stats, rtol=self._own_rtol,
             work=self._chooser.work, shell=None if self.direct else shell,
         )  # fmt: skip
 
@@ -123,7 +123,7 @@ class Ksp:
     def _factorize(self) -> None:
         while True:
             log.debug("Setting up %s with %s", self.petsc.getType(), self.petsc.getPC().getType())
-            self._stats.factorizations += 1
+            self.stats.factorizations += 1
             self._fresh = self._broken = True
             if self._diagonal is None and self.iterative:
                 self._diagonal = self._magnitudes_of_diagonal()
@@ -131,7 +131,7 @@ class Ksp:
             with self._options.applied(), self._options.blamed():
                 self.petsc.setUp()
                 self.fields.advise_within(self.petsc.getPC())
-            if not self._comm.any(self.petsc.getPC().getFailedReason() > 0):
+            if not self.comm.any(self.petsc.getPC().getFailedReason() > 0):
                 self._broken = False
                 return
             if self._steps_down() or self._turns_to_pivoting():
@@ -214,8 +214,8 @@ class Ksp:
 
     def count(self, solves: int, iterations: int) -> None:
         """Add to the counters."""
-        self._stats.solves += solves
-        self._stats.linear_iterations += iterations * self.iterative
+        self.stats.solves += solves
+        self.stats.linear_iterations += iterations * self.iterative
 
     def failure(self) -> str:
         """Say why the last solve failed."""
@@ -256,7 +256,7 @@ class Ksp:
         if chosen or self._diagonal is None or not multigrid:
             return False
         old, new = self._diagonal, self._magnitudes_of_diagonal()
-        return self._comm.any((np.maximum(old, new) > _DIAGONAL_DRIFT * np.minimum(old, new)).any())
+        return self.comm.any((np.maximum(old, new) > _DIAGONAL_DRIFT * np.minimum(old, new)).any())
 
     def _magnitudes_of_diagonal(self) -> Array:
         self.matrix.getDiagonal(self._work)

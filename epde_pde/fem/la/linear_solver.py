@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -13,21 +13,31 @@ from epde_pde.errors import StepFailure
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.balancing import balance
-from epde_pde.fem.la.free_modes import FreeModes
+from epde_pde.fem.la.conjugate_pair import ConjugatePair
+from epde_pde.fem.la.free_modes import FreeMode, FreeModes
 from epde_pde.fem.la.krylov import Ksp, SingularMatrix
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.norm import ErrorNorm, Scale
 
-_NULL = 1e-12  # a vector is null if each row makes less than this share of its terms of it
+NULL = 1e-12  # a vector is null if each row makes less than this share of its terms of it
 _TRACE, _ROUGHLY_NULL = 1e-6, 1e-4  # the same field by field, with room for ill conditioning
 _MOST_FREE_MODES = 12  # two rigid bodies
-_IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from quadrature
+IMBALANCE = 1e-6  # the data may lack a solution by so little, as they do from quadrature
 
 NOT_FINITE = (
     "the form gave NaN or infinity, or its Jacobian did. A root or a fractional power of u does so "
     "at or below zero; write it with ufl.max_value(u, 1e-30) in place of u, and if it stands "
     "under a Dt, also give bounds=(0, None)"
 )
+
+
+def no_solution(name: str) -> StepFailure:
+    """Return the failure of a step whose sources do not balance in the field of this ``name``."""
+    return StepFailure(
+        f"the system is singular and has no solution: nothing fixes {name}, and its sources do not "
+        "balance. Make the net source, force, torque or inflow zero, or give that field a "
+        "Dirichlet condition"
+    )
 
 
 class LinearSolver:
@@ -53,7 +63,7 @@ class LinearSolver:
         has_inertia: Callable[[Array], bool],
     ) -> None:
         self.ksp, self.matrix, self.free = ksp, ksp.matrix, free
-        self._norm, self.comm, self._has_inertia = norm, comm, has_inertia
+        self.norm, self.comm, self.has_inertia = norm, comm, has_inertia
         self._mixed = len(norm.fields.differential) > 1
         self.may_be_scaled = self._mixed and (
             ksp.direct or ksp.has_blocks or bool(ksp.fields.splits)
@@ -72,8 +82,8 @@ class LinearSolver:
         self._measured, self.revision = False, self.revision + 1
         if self.may_be_scaled:
             if rescale:
-                factors = balance(self.ksp, self._absolute(), self._norm)
-                self.rows, self.columns = map(self._norm.spread, factors)
+                factors = balance(self.ksp, self._absolute(), self.norm)
+                self.rows, self.columns = map(self.norm.spread, factors)
             for matrix in (self.matrix, self._magnitudes)[: 1 + self._measured]:
                 matrices.scale(matrix, self.rows, self.columns)
         self.matrix.getDiagonal(self._right)
@@ -97,6 +107,15 @@ class LinearSolver:
 
     def solve(self, right: Array, guess: Array | None = None, rtol: float | None = None) -> Array:
         """Return A⁻¹ ``right``, with zero in the held dofs, or raise `StepFailure`."""
+        return self._solve_matrix(right, guess, rtol)
+
+    def new_pair(self) -> ConjugatePair:
+        """Return a solver for A plus complex multiples of its mass matrices."""
+        return ConjugatePair(self)
+
+    def _solve_matrix(
+        self, right: Array, guess: Array | None = None, rtol: float | None = None
+    ) -> Array:
         scaled = self.may_be_scaled
         self._right.array_w[:] = self.rows * right if scaled else right
         self._right.array_w[self.held] = 0
@@ -109,6 +128,9 @@ class LinearSolver:
 
     def times(self, values: Array, absolute: bool = False) -> Array:
         """Return A, or |A|, times ``values``. That is right in the rows and columns not held."""
+        return self._times_matrix(values, absolute)
+
+    def _times_matrix(self, values: Array, absolute: bool = False) -> Array:
         matrix = self._absolute() if absolute else self.matrix
         return matrices.times(matrix, values / self.columns) / self.rows
 
@@ -124,24 +146,25 @@ class LinearSolver:
 
     def check_solvable(self, residual: Array, values: Array, scale: Scale) -> None:
         """Raise unless the equations that were set aside hold, at ``values``, by themselves."""
-        norm, total = self._norm, self.comm.sum
+        self._check_modes(self.free.modes, residual, values, scale)
+
+    def _check_modes(
+        self, modes: Sequence[FreeMode], residual: Array, values: Array, scale: Scale
+    ) -> None:
+        norm, total = self.norm, self.comm.sum
         sizes, fields = scale.norm.sizes(values), slice(norm.count)
         terms = self.times(norm.spread(np.maximum(sizes, scale.last)[fields]), absolute=True)
-        for vector, pinned, weights in self.free.modes:
+        for vector, pinned, weights in modes:
             local = [residual[pinned].sum(), vector @ residual, np.abs(vector) @ terms]
             imbalance, net, size, volume = total(np.array([*local, weights @ vector]))
             if self.ksp.iterative:  # what it leaves in all other equations shows in the pinned one
                 imbalance = min(imbalance, net, key=abs)
             if abs(imbalance) > 1e-14 * size:
                 effect = norm.sizes(self.solve(imbalance / volume * weights, rtol=1e-2))
-                allowed = max(_IMBALANCE / norm.rtol, 1.0) * scale.tolerance(sizes)[fields]
+                allowed = max(IMBALANCE / norm.rtol, 1.0) * scale.tolerance(sizes)[fields]
                 if (effect > allowed).any():
-                    name = norm.fields.name(int(norm.sizes(vector / self.columns).argmax()))
-                    raise StepFailure(
-                        f"the system is singular and has no solution: nothing fixes {name}, and "
-                        "its sources do not balance. Make the net source, force, torque or inflow "
-                        "zero, or give that field a Dirichlet condition"
-                    )
+                    field = int(norm.sizes(vector / self.columns).argmax())
+                    raise no_solution(norm.fields.name(field))
 
     def _hold(self, dofs: Array) -> None:
         matrices.hold(self.matrix, dofs, self._typical or 1.0)
@@ -150,7 +173,7 @@ class LinearSolver:
             blocks.held = self.held
         if self.ksp.fields.splits:  # multigrid fails on a block whose diagonal has both signs
             diagonal = matrices.diagonal(self.matrix)
-            diagonal[dofs] *= matrices.pivot_signs(self.matrix, self.held, self._norm)[dofs]
+            diagonal[dofs] *= matrices.pivot_signs(self.matrix, self.held, self.norm)[dofs]
             self._right.array_w[:] = diagonal
             self.matrix.setDiagonal(self._right)
 
@@ -176,16 +199,18 @@ class LinearSolver:
             shifted = self._set_up_or_shift()
             if not self.ksp.direct:
                 return
-            vector = self.solve(irregular(self._right.getLocalSize(), self.comm.rank) / self.rows)
+            vector = self._solve_matrix(
+                irregular(self._right.getLocalSize(), self.comm.rank) / self.rows
+            )
             if not self._is_null(vector):
                 if shifted:
                     break
                 return
-            vector = self.solve(
+            vector = self._solve_matrix(
                 vector / self.columns / self.rows / self._largest(vector / self.columns)
             )
             prominence = np.abs(vector / self.columns)
-            vector[prominence < _NULL * self._largest(prominence)] = 0
+            vector[prominence < NULL * self._largest(prominence)] = 0
             self._hold(self.free.add(vector, prominence).pinned)
         raise SingularMatrix("it leaves more free than a few constants or rigid motions")
 
@@ -205,17 +230,17 @@ class LinearSolver:
 
     def _is_null(self, vector: Array) -> bool:
         scaled = vector / self.columns
-        if self._has_inertia(vector) or self.comm.any(scaled[self.held].any()):
+        if self.has_inertia(vector) or self.comm.any(scaled[self.held].any()):
             return False
         largest, absolute = self._largest(scaled), self._absolute()
         if not largest:  # as if all dofs are held
             return False
-        allowed = _NULL * largest * matrices.times(absolute, 1.0)
+        allowed = NULL * largest * matrices.times(absolute, 1.0)
         if self.comm.any((np.abs(matrices.times(self.matrix, scaled)) > allowed).any()):
             return False
         # A term may be small only by the scale of its field, so it must cancel among its likes too.
         # That cannot be asked of a field that holds mere rounding.
-        norm = self._norm
+        norm = self.norm
         sizes = norm.spread(norm.sizes(scaled))
         sizes[self.held] = 0
         for kept in (sizes > _TRACE * largest, True):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -14,6 +16,8 @@ from epde_pde.stepping.norm import ErrorNorm
 
 def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) -> Array:
     """Return the product of a square matrix with the owned ``values`` of a vector."""
+    if np.iscomplexobj(values):
+        return by_parts(lambda part: times(matrix, part, transposed), np.asarray(values))
     size, comm = matrix.getSizes()[0], matrix.comm
     result, argument = np.empty(size[0]), np.empty(size[0])
     argument[:] = values
@@ -23,6 +27,13 @@ def times(matrix: PETSc.Mat, values: Array | float, transposed: bool = False) ->
     given.destroy()
     image.destroy()
     return result
+
+
+def by_parts(real_map: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a linear map that takes only real vectors to ``values``, which may be complex."""
+    if np.iscomplexobj(values):
+        return real_map(values.real) + 1j * real_map(values.imag)
+    return real_map(values)
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:

@@ -36,6 +36,13 @@ class Options:
         """Whether the user has asked anything of PETSc's SNES."""
         return any(key.startswith("snes_") for key in self.given)
 
+    def within(self, prefix: str) -> Options:
+        """Return the options of an inner solver, whose names begin with ``prefix``."""
+        own = {
+            key.removeprefix(prefix): x for key, x in self.given.items() if key.startswith(prefix)
+        }
+        return Options(own, self.prefix + prefix)
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Put the options into the database. Nested solvers read them as late as a first solve."""

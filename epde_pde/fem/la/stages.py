@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import cmath
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from epde_pde.checks import Array
-from epde_pde.fem.la.conjugate_pair import ConjugatePair
 from epde_pde.fem.la.linear_solver import LinearSolver
 from epde_pde.stepping.problem import StageBasis
 
@@ -19,7 +17,7 @@ class StageSolver:
 
     def __init__(self, real: LinearSolver, basis: StageBasis) -> None:
         self._real, (self._to_stages, self._from_stages) = real, basis.without_conjugates()
-        self._pairs = [ConjugatePair(real) for _ in self._from_stages[1:]]
+        self._pairs = [real.new_pair() for _ in self._from_stages[1:]]
         self._revision = -1  # of the real matrix, when the pairs were made from it
 
     @property
@@ -32,12 +30,12 @@ class StageSolver:
         right: Array,
         blocks: Mapping[int, PETSc.Mat],
         weights: Sequence[float] | Array,
-        gains: Sequence[Array],
+        weights_of: Callable[[int], Sequence[complex]],
     ) -> Array:
         """Return the solution, with a row for each stage.
 
         The real matrix holds the mass matrices, which are the ``blocks`` from 1 on, with these
-        ``weights``. The others hold them over their own ``gains``.
+        ``weights``. The others hold them with the ``weights_of`` their row in the basis.
         """
         solver = self._real
         if not self._pairs:
@@ -46,9 +44,9 @@ class StageSolver:
             real = solver.matrix.getValuesCSR()[2]
             masses = {n: solver.entries_of(mass) for n, mass in blocks.items() if n}
             for row, pair in enumerate(self._pairs, 1):
-                own = [1.0, *(1 / each[row] for each in gains)]
+                own = weights_of(row)
                 shifts = ((own[n] - weights[n]) * mass for n, mass in masses.items())
-                pair.changed(sum(shifts, real), max(map(cmath.phase, own), key=abs))
+                pair.changed(sum(shifts, real), own)
             self._revision = solver.revision
         first, *others = self._from_stages @ right
         solved = [solver.solve(first.real)]

@@ -15,7 +15,7 @@ from epde_pde.stepping.norm import TINY, ErrorNorm
 from epde_pde.stepping.terms import Index
 
 MOST_VECTORS = 128
-_ROUNDING = 1e-13  # a vector is in the span if no more than this share of it lies outside
+ROUNDING = 1e-13  # a vector is in the span if no more than this share of it lies outside
 _SAMPLES = 400  # random dofs of each group, beside those at which its vectors peak
 
 
@@ -70,7 +70,7 @@ class _Group:
             coordinates += (shares := self.project(rest))
             rest -= shares @ self.vectors
             before, length = length, self._length(rest)
-            if length <= _ROUNDING * whole:
+            if length <= ROUNDING * whole:
                 return peak * coordinates
             if length > before / 4:
                 break
@@ -101,13 +101,20 @@ class Subspace:
 
     Coordinates have a fixed length and are the same on all ranks. A new vector takes up a place
     that was zero so far, so all earlier coordinates keep their meaning. A group has room for
-    `MOST_VECTORS`, or for ``few`` if it lies in the last set.
+    ``most``, or for ``few`` if it lies in the last set.
     """
 
-    def __init__(self, sets: Sequence[Index], owned: int, few: int, comm: MpiCommunicator) -> None:
+    def __init__(
+        self,
+        sets: Sequence[Index],
+        owned: int,
+        few: int,
+        comm: MpiCommunicator,
+        most: int = MOST_VECTORS,
+    ) -> None:
         self.owned, self._comm = owned, comm
         labels, membership = _partition(sets, owned, comm)
-        rooms = np.where(membership[:, -1], few, MOST_VECTORS).tolist()
+        rooms = np.where(membership[:, -1], few, most).tolist()
         self._groups = [
             _Group(np.flatnonzero(labels == number), sum(rooms[:number]), room, comm)
             for number, room in enumerate(rooms)

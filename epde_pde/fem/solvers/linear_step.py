@@ -53,7 +53,7 @@ class LinearStep(PetscStep, Problem):
 
     def read(self, now: float) -> bool:
         if changed := super().read(now):
-            self.weights, self.matrix_revision = [], self.matrix_revision + 1
+            self.weights = []
         return changed
 
     def factorize(self, weights: list[float]) -> None:

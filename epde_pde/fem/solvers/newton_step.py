@@ -87,7 +87,11 @@ class NewtonStep(Equations):
         if self.is_linear and not single.has_jacobian():  # the data of a stage have changed it
             single.renew_jacobian(residual[-1], rescale=True)
         single.setup.stats.solves += self._stages.systems
-        return self._stages.solve(-residual, single.blocks, single.weights, self._equation.gains)
+        gains = self._equation.gains
+        return self._stages.solve(
+            -residual, single.blocks, single.weights,
+            lambda row: single.weights_for([each[row] for each in gains]),
+        )  # fmt: skip
 
     def is_solved(self) -> bool:
         return self.is_linear and self._has_one_matrix

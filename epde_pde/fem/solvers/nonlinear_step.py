@@ -129,8 +129,8 @@ class NonlinearStep(PetscStep):
     def carried_on(self, carried: Point, polynomial: Callable[[], Interpolant]) -> Point:
         return self._nowhere if self._data_move or not self._kept else self._kept
 
-    def resume(self, carried: Point) -> None:
-        self._kept = carried if len(carried.weights) == len(self._unknowns) else None
+    def resume(self, carried: Point | None) -> None:
+        self._kept = carried if carried and len(carried.weights) == len(self._unknowns) else None
         self._stale_masses, self._assembled, self._data_move = set(self._masses), False, False
         self._changes.forget()
         self.affine.forget()
@@ -159,6 +159,8 @@ class NonlinearStep(PetscStep):
     def _set_unknowns(self, change: Array) -> Array:
         fields = self._fields(self.completed(change))
         fields[0] = self._data.bounds.clipped(fields[0])
+        for row, laplacian in enumerate(self.laplacians, len(self._indices) + 1):
+            fields[row, : self._owned] = laplacian(fields[laplacian.source, : self._owned])
         for function, values in zip(self._unknowns, fields, strict=True):
             self._assembler.fill(function, values)
         return fields
@@ -171,8 +173,9 @@ class NonlinearStep(PetscStep):
             self._jacobian.block(self.blocks[number], number)
         self._stale_masses = set()
         self._inertia_diagonal = np.zeros(self._owned)
-        for number, block in self.blocks.items():
-            self._inertia_diagonal += point.weights[number] * np.abs(matrices.diagonal(block))
+        for number in self.blocks.keys() & range(len(self._indices) + 1):
+            diagonal = np.abs(matrices.diagonal(self.blocks[number]))
+            self._inertia_diagonal += point.weights[number] * diagonal
         self._jacobian.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
         self.solver.changed(self._data.boundary.dofs, rescale)

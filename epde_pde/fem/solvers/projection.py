@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import mul
 
 import numpy as np
+from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.subspace import SampledNorm, Subspace
-from epde_pde.fem.solvers.linear_step import LinearStep
+from epde_pde.fem.solvers.step import PetscStep
 from epde_pde.ode.factorization import Solver, factorize
 from epde_pde.stepping.convergence import irregular
 
+MARGIN = 10.0  # by which a subspace beats the tolerance; its growth is noise to the step control
 _BUCKETS = 16  # a sketch adds the entries of each field, with random signs, into so many sums
 
 
@@ -38,8 +40,8 @@ class Projection:
 
     Attributes
     ----------
-    blocks, boundary
-        The blocks and the boundary values, in coordinates.
+    boundary
+        The boundary values, in coordinates.
     fixed
         Whether each coordinate belongs to the Dirichlet dofs.
     sizes, peaks
@@ -50,13 +52,13 @@ class Projection:
         Whether the last `read` found more of a change than new factors of the same load vectors.
     """
 
-    def __init__(self, full: LinearStep, subspace: Subspace) -> None:
+    def __init__(self, full: PetscStep, subspace: Subspace) -> None:
         setup, length = full.setup, subspace.length
         self.full, self.subspace, self.norm = full, subspace, SampledNorm(setup.norm, subspace)
         fields, count = self.norm.count, len(setup.indices) + 1
         self.fixed = np.zeros(length, bool)
         self.fixed[subspace.places(fields + len(setup.residual.operators))] = True
-        self.blocks: Array = np.zeros((count, length, length))
+        self._products: Array = np.zeros((count, length, length))
         self.sizes: Array = np.zeros(fields)
         self.peaks, self.grown = self.sizes, 0
         self._sketches: Array = np.zeros((count, length, fields * _BUCKETS))
@@ -67,6 +69,11 @@ class Projection:
         self._done: Array = np.zeros(length, bool)
         self._revision: int | None = None  # of the blocks
         self.forget_data()
+
+    @property
+    def blocks(self) -> Array:
+        """The blocks, in coordinates."""
+        return self._products
 
     def forget_data(self) -> None:
         """Project the load and the boundary values anew at the next `read`."""
@@ -79,8 +86,8 @@ class Projection:
         narrow = copy.copy(self)
         narrow.subspace, transfer = self.subspace.narrowed(rows, negligible)
         narrow.norm = SampledNorm(self.full.setup.norm, narrow.subspace)
-        narrow.blocks, narrow._sketches = (
-            transfer @ self.blocks @ transfer.T,
+        narrow._products, narrow._sketches = (
+            transfer @ self._products @ transfer.T,
             transfer @ self._sketches,
         )
         narrow._done = narrow.subspace.used & ~transfer[:, ~self._done].any(axis=1)
@@ -92,7 +99,7 @@ class Projection:
         full, subspace, boundary = self.full, self.subspace, self.full.setup.data.boundary
         full.read(now)
         if self._revision is None:
-            self._symmetric = {n: matrices.is_symmetric(b) for n, b in full.blocks.items()}
+            self._begin()
             self._revision = full.matrix_revision
         if full.matrix_revision != self._revision:
             raise Unsuited("a matrix has changed")
@@ -152,17 +159,25 @@ class Projection:
         inertia = np.tensordot(weights[1:], self.blocks[1:, :, free], 1)
         return np.linalg.eigvals([self.solve(weights, column)[free] for column in inertia.T])
 
+    def _begin(self) -> None:
+        """Look at the matrices, now that they are assembled."""
+        self._symmetric = {n: matrices.is_symmetric(b) for n, b in self._matrices().items()}
+
+    def _matrices(self) -> Mapping[int, PETSc.Mat]:
+        """Return those that are projected."""
+        return self.full.affine.blocks
+
     def _catch_up(self) -> bool:
         """Project on the vectors that are new, and say whether there were any."""
-        subspace, blocks, weights = self.subspace, self.full.blocks, self.subspace.weights()
+        subspace, blocks, weights = self.subspace, self._matrices(), self.subspace.weights()
         for place in (new := np.flatnonzero(subspace.used & ~self._done)):
             vector = subspace.expand(1.0 * (np.arange(subspace.length) == place))
             for number, block in blocks.items():
                 column = row = subspace.project(image := matrices.times(block, vector))
                 if not self._symmetric[number]:
                     row = subspace.project(matrices.times(block, vector, transposed=True))
-                self.blocks[number, place] = row * weights / weights[place]
-                self.blocks[number, :, place], self._sketches[number, place] = (
+                self._products[number, place] = row * weights / weights[place]
+                self._products[number, :, place], self._sketches[number, place] = (
                     column,
                     self._sums(image),
                 )

@@ -5,23 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from epde_pde.checks import Array
-from epde_pde.errors import StepFailure
 from epde_pde.fem.la import matrices
+from epde_pde.fem.solvers.galerkin_step import GalerkinStep, Posed
 from epde_pde.fem.solvers.growth import has_growing_mode, has_oscillating_mode, slow_spectrum
-from epde_pde.fem.solvers.projection import Projection, Unsuited
+from epde_pde.fem.solvers.linear_step import LinearStep
+from epde_pde.fem.solvers.projection import MARGIN, Projection, Unsuited
 from epde_pde.fem.solvers.residual_error import ResidualError
-from epde_pde.stepping.convergence import irregular
-from epde_pde.stepping.grids import EPS
 from epde_pde.stepping.norm import TINY
-from epde_pde.stepping.problem import Problem, Sample, StepEquation
 from epde_pde.stepping.terms import Term
 
-_MARGIN = 10.0  # by which the subspace beats the tolerance; its growth is noise to the step control
 _GROWTH_MARGIN = 3.0  # and by which a growing one beats that, so that it need not grow at each step
 # So many attempts rely on a sketch, if the data keep their shapes and if they take new ones.
 _LONGEST_UNCHECKED = {False: 40, True: 4}
@@ -36,20 +32,12 @@ _EARLY, _TRIAL_SHARES = 0.2, (1.0, 0.1, 0.01, 0.003)
 _EARLIER_CHECKS = 30.0
 
 
-class _Posed(NamedTuple):
-    """The equation F(base + δ, weights_i (δ + offsets_i)) = 0."""
-
-    weights: list[float]
-    base: Array
-    offsets: Sequence[Array | None]
-
-
 class RepeatSteps(Exception):
     """The steps since anybody looked must be taken again, now that there are more vectors."""
 
 
-class ReducedStep(Problem):
-    """The equations in the coordinates of a subspace, by Galerkin's method.
+class ReducedStep(GalerkinStep):
+    """Checks its steps by their residual on all dofs.
 
     A residual r that lasts for the time a moves a result, the time L later, by about
     a / (a + L) · P⁻¹ r, where P is the matrix of a step as long as a + L. If that is too much,
@@ -63,19 +51,14 @@ class ReducedStep(Problem):
         Whether the first step has found a mode that is hardly damped.
     """
 
-    is_linear = True
     oscillates = False
 
     def __init__(
         self, projection: Projection, terms: Sequence[Term], initial: Array, span: float
     ) -> None:
-        self.projection, self._full, self._norm = projection, projection.full, projection.norm
-        self._error = ResidualError(projection.full, span)
-        self._span = span
-        self._terms = [terms[number] for number in self._full.setup.residual.terms]
-        self._entries = [term.operand.values(np.arange(len(initial))) for term in self._terms]
-        self._initial = initial
-        self._signs, self.next_result = irregular(len(initial)), -math.inf
+        super().__init__(projection, terms, initial, span)
+        assert isinstance(projection.full, LinearStep)
+        self._error, self.next_result = ResidualError(projection.full, span), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
         self._sketch_age = 1.0  # the share of that sketch's life which has passed
         self._enriched_for = 0.0  # the lead for which trial steps were taken with the present data
@@ -84,81 +67,32 @@ class ReducedStep(Problem):
         self._is_repeating = False  # whether the present ones are being taken again
         self._last_checked = initial  # u before the present run of such steps
 
-    def solve(self, equation: StepEquation) -> Array:
-        now, duration = float(equation.times[0]), equation.step.repeats * equation.step.h
-        lead = max(self.next_result - now, equation.step.lead_time)
-        self._equation, self._error.memories = equation, equation.memories
-        self.projection.peaks = equation.scale.peak
-        self._weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
-        posed = _Posed(self._weights, equation.base[0], equation.offsets)
-        try:
-            self._data_move = self.projection.read(now)
-            if not self.projection.grown:
-                self._refuse_growth()
-            self._sketch_age += 1 / _LONGEST_UNCHECKED[self.projection.has_new_shapes]
-            if self._data_move:
-                self._enriched_for = 0.0
-            if duration < _EARLY * lead / _EARLIER_CHECKS**self._repetitions:
-                if not self._is_unchecked:
-                    self._last_checked = posed.base
-                self._enrich(lead)
-                change, self._is_unchecked = self._galerkin(posed)[0], True
-            else:
-                change = self._checked_step(posed, duration, lead)
-        except StepFailure as failure:
-            raise Unsuited(failure) from None
-        return change[None]
-
-    def response(self, shifts: Sequence[Array], rtol: float) -> Array:
-        blocks, right = self.projection.blocks, np.zeros(len(self._initial))
-        for number, shift in enumerate(shifts, 1):
-            right += self._weights[number] * (blocks[number] @ self._whole(shift, number))
-        return self.projection.solve(self._weights, right)
-
-    def rounding(self, magnitudes: Array, change: Array) -> Array:
-        change, blocks = np.abs(change), np.abs(self.projection.blocks)
-        terms = blocks[0] @ (np.abs(self._equation.base[0]) + change)
-        terms += np.dot(self._weights[1:], blocks[1:] @ change)
-        return self.projection.solve(self._weights, EPS * self._signs * terms)
-
-    def rounding_of_derivatives(self, change: Array) -> Array:
-        """Dense blocks would overstate it, and steps that fail here are taken on all dofs."""
-        return np.zeros_like(change)
-
-    def difference(self, samples: Sequence[Sample]) -> Array:
-        """Only the data count, as the equations are linear in u."""
-        posed = _Posed(self._weights, self._equation.base[0], self._equation.offsets)
-        total = np.zeros(len(self._initial))
-        for weight, t, _ in samples:
-            self._full.setup.data.note_user_turn()
-            self.projection.read(t)
-            total += weight * self._galerkin(posed)[0]
-        return total
+    def _change(self, posed: Posed) -> Array:
+        times, step = self._equation.times, self._equation.step
+        duration, lead = step.repeats * step.h, max(self.next_result - times[0], step.lead_time)
+        self._error.memories = self._equation.memories
+        if not self.projection.grown:
+            self._refuse_growth()
+        self._sketch_age += 1 / _LONGEST_UNCHECKED[self.projection.has_new_shapes]
+        if self._data_move:
+            self._enriched_for = 0.0
+        if duration >= _EARLY * lead / _EARLIER_CHECKS**self._repetitions:
+            return self._checked_step(posed, duration, lead)
+        if not self._is_unchecked:
+            self._last_checked = posed.base
+        self._enrich(lead)
+        change, self._is_unchecked = self._galerkin(posed)[0], True
+        return change
 
     def _refuse_growth(self) -> None:
         """An error that passes a check must not outgrow the margin later in the run."""
         self._error.serve(self._span, _SHORTER_IN_TRIALS)
-        bearable = self._error.weights_of(self._span / math.log(_MARGIN))
+        bearable = self._error.weights_of(self._span / math.log(MARGIN))
         spectrum = slow_spectrum(self.projection)
         order = max(term.memory.operator.order for term in self._terms)
         self.oscillates = has_oscillating_mode(spectrum, order)
         if has_growing_mode(spectrum, self._full.weights, bearable):
             raise Unsuited("the problem has a mode that grows")
-
-    def _galerkin(self, posed: _Posed) -> tuple[Array, Array]:
-        """Return δ, and the fields u, d₁, d₂, ... that it gives."""
-        projection, (weights, base, offsets) = self.projection, posed
-        fields = np.zeros((len(weights), len(base)))
-        change = (projection.boundary - base) * projection.fixed
-        terms = list(zip(fields[1:], weights[1:], self._entries, offsets, strict=True))
-        for field, weight, entries, offset in terms:
-            field[entries] = weight * (change[entries] + (0 if offset is None else offset[0]))
-        fields[0] = base + change
-        update = projection.solve(weights, -projection.residual(fields))
-        fields[0] += update
-        for field, weight, entries, _ in terms:
-            field[entries] += weight * update[entries]
-        return change + update, fields
 
     def _enrich(self, lead: float) -> None:
         """Enrich the basis with a few long trial steps, so that short steps need no residual check.
@@ -173,17 +107,17 @@ class ReducedStep(Problem):
             for start, share in product(starts, _TRIAL_SHARES):
                 weights = self._error.weights_of(share * lead / 3)
                 offsets = [(t.operand.values(start) - t.origin(start))[None] for t in self._terms]
-                posed = _Posed(weights, start, offsets)
+                posed = Posed(weights, start, offsets)
                 self._accurate(posed, share * lead, lead, extra_margin)
             self._enriched_for = lead
 
-    def _checked_step(self, posed: _Posed, duration: float, lead: float) -> Array:
+    def _checked_step(self, posed: Posed, duration: float, lead: float) -> Array:
         was_unchecked, self._is_unchecked = self._is_unchecked, False
         self._sketch_age += was_unchecked
         change, miss = self._accurate(posed, duration, lead)
         # The steps before one that falls short were no better.
         suffices = self._is_repeating and self._forgets_early_steps
-        if was_unchecked and miss > _MARGIN and not suffices:
+        if was_unchecked and miss > MARGIN and not suffices:
             self._accurate(posed, duration, lead, extra_margin=_GROWTH_MARGIN**4)
             self._repetitions += not self._forgets_early_steps
             self._is_repeating = True
@@ -202,7 +136,7 @@ class ReducedStep(Problem):
         return len(self._terms) > 1 and still and matrices.is_symmetric(self._full.solver.matrix)
 
     def _accurate(
-        self, posed: _Posed, duration: float, lead: float, extra_margin: float = 1.0
+        self, posed: Posed, duration: float, lead: float, extra_margin: float = 1.0
     ) -> tuple[Array, float]:
         """Return δ once enough vectors are added, and how far it fell short without them."""
         judge, projection, scale, miss = self._error, self.projection, self._equation.scale, 0.0
@@ -210,7 +144,7 @@ class ReducedStep(Problem):
         for count in range(_MOST_GROWTH):
             change, fields = self._galerkin(posed)
             sizes = self._norm.sizes(fields[0])
-            tolerance = scale.tolerance(sizes) / _MARGIN
+            tolerance = scale.tolerance(sizes) / MARGIN
             allowed = tolerance / share / max(extra_margin, _GROWTH_MARGIN * (count > 0))
             expected = self._expected_error(sketch := projection.sketch(fields))
             if self._sketch_age < 1 and judge.excess(expected, allowed, horizon) <= 1:
@@ -245,8 +179,3 @@ class ReducedStep(Problem):
             return np.full(len(sketch), 1e290)
         error, earlier = self._checked
         return (error + TINY) * min(((sketch + TINY) / (earlier + TINY)).max(), 1e100)
-
-    def _whole(self, values: Array, number: int) -> Array:
-        whole = np.zeros(len(self._initial))
-        whole[self._entries[number - 1]] = values
-        return whole

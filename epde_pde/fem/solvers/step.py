@@ -24,8 +24,10 @@ from epde_pde.fem.la.defaults import Work
 from epde_pde.fem.la.free_modes import FreeModes
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.linear_solver import LinearSolver
+from epde_pde.fem.la.nonlocal_solver import NonlocalSolver
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.affine_part import AffinePart
+from epde_pde.fem.solvers.laplacians import Laplacians
 from epde_pde.fem.solvers.structure import Structure
 from epde_pde.stepping.convergence import irregular
 from epde_pde.stepping.grids import EPS
@@ -48,6 +50,7 @@ class StepSetup:
     options: Options
     assembler: Assembler
     structure: Structure
+    laplacians: Laplacians
     linear_rtol: float
     work: Work
 
@@ -57,6 +60,8 @@ class PetscStep(ABC):
 
     Block 0 is ∂F/∂u, and block i is the mass matrix ∂F/∂d_i. It answers the questions of a
     `Problem`. The vectors of the steps begin with the dofs, and a residual has only those.
+
+    The last blocks are ∂F/∂w for each fractional Laplacian w. `NonlocalSolver` explains them.
     """
 
     is_linear = False
@@ -76,13 +81,13 @@ class PetscStep(ABC):
         )  # fmt: skip
         this = proxy(self)  # with no cycle, a dropped problem frees its matrices at once
         free = FreeModes(space, self._comm, self._assembler)
-        self.solver = LinearSolver(
-            ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
-        )
+        parts = ksp, free, self._norm, self._comm, lambda z: this._has_inertia(z)
+        self.laplacians = setup.laplacians
+        self.solver = NonlocalSolver(this, *parts) if self.laplacians else LinearSolver(*parts)
         self.affine = AffinePart(setup.assembler, self._owned, setup.comm, setup.stats)
         self.blocks: dict[int, PETSc.Mat] = {}  # none for an empty form
         self.weights: Sequence[float] = []  # of the blocks, in the solver's matrix
-        self.matrix_revision = 0  # how often a linear problem's blocks have changed
+        self.matrix_revision = 0  # how often the stored blocks or the Laplacians have changed
 
     @abstractmethod
     def residual(self, change: Array) -> Array:
@@ -108,12 +113,19 @@ class PetscStep(ABC):
         """Take up an ``equation``, with the data of its time."""
         self.read(float(equation.times[0]))
         self._equation = equation
-        self._step_weights = [1.0, *(1 / float(gain[0]) for gain in equation.gains)]
+        self._step_weights = self.weights_for([float(gain[0]) for gain in equation.gains])
+
+    def weights_for(self, gains: Sequence[Any]) -> list[Any]:
+        """Return the weight of each block, in a stage with these ``gains``."""
+        weights = [1.0, *(1 / gain for gain in gains)]
+        return [*weights, *(each.largest * weights[each.source] for each in self.laplacians)]
 
     def read(self, now: float) -> bool:
         """Bring `affine` to the time ``now``, and say whether one of its blocks has changed."""
         self._data.move_to(now)
-        return self.affine.read(self._data.user_turns)
+        changes = [each.read(self._data.user_turns) for each in (self.affine, self.laplacians)]
+        self.matrix_revision += any(changes)
+        return any(changes)
 
     def data_terms(self) -> Array:
         """Return a sum of the terms of F that may hold data, with the functions as they stand."""
@@ -181,7 +193,7 @@ class PetscStep(ABC):
     def inertia(self, changes: Sequence[Array]) -> Array:
         """Return Σ ∂F/∂d_i changes_i / g_i."""
         total = np.zeros(self._owned)
-        for number, change in enumerate(changes, 1):
+        for number, change in enumerate(self._with_laplacians(changes), 1):
             if number in self.blocks:
                 total += self.weights[number] * matrices.times(self.blocks[number], change)
         return total
@@ -210,11 +222,19 @@ class PetscStep(ABC):
         """Return Σ ∂F/∂d_i shifts_i / g_i, for shifts of the whole operands."""
         return self.inertia(shifts)
 
+    def _with_laplacians(self, changes: Sequence[Array]) -> list[Array]:
+        """Return the ``changes`` of each d_i, and then what they make of each w, over its weight."""
+        further = np.zeros((len(self.laplacians), len(changes[0])))
+        for row, each in zip(further, self.laplacians, strict=True):
+            if each.source:
+                row[: self._owned] = each(changes[each.source - 1][: self._owned]) / each.largest
+        return [*changes, *further]
+
     def _fields(self, change: Array) -> Array:
-        """Return u, d₁, d₂, ... as whole vectors, at this δ."""
+        """Return u, d₁, d₂, ... as whole vectors, at this δ, and an empty row for each w."""
         fields, offsets = np.zeros((len(self._step_weights), self._length)), self._equation.offsets
         fields[0] = self._equation.base[0] + change
-        terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=True)
+        terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=False)
         for field, index, offset, weight in terms:
             field[index] = weight * (change[index] if offset is None else change[index] + offset[0])
         return fields

@@ -18,7 +18,7 @@ import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.la.subspace import Subspace
-from epde_pde.fem.trajectory import ReducedTrajectory
+from epde_pde.fem.projected import ReducedTrajectory
 
 CELLS = 2100
 
