@@ -103,6 +103,14 @@ class Display(Observer):
             rows[:, system.indices[term]] = [trajectory.on_dofs(row, term) for row in values]
             system.shown.take(term, rows, nodes, system.fill)
 
+    def show_laplacians(self) -> None:
+        """Fill the fields of the fractional Laplacians that are shown, from ``u`` as it stands."""
+        system, single = self._system, self._system.single
+        for number, field in system.shown.laplacians.items():
+            single.read_laplacians()
+            values = single.setup.assembler.unknowns_of(system.u.values())
+            system.fill(field, single.laplacians[number](values))
+
     def clear_terms(self) -> None:
         """Set those fields to zero."""
         for function in self._system.shown.functions():
@@ -118,6 +126,7 @@ class Display(Observer):
             self.show_terms(trajectory, t)
         system.fill(system.u, values)
         system.data.set_clock(t)
+        self.show_laplacians()
         self._data_are_within_step = bool(trajectory and trajectory.before_end(t))
 
     def _keep(self, t: float) -> None:

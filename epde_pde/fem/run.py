@@ -149,6 +149,7 @@ class Run:
         with self._user_call():
             if self.has_started:
                 self._display.show_terms(trajectory := self._trajectory(), self.t)
+                self._display.show_laplacians()
                 errors = (trajectory.integrator.term_error(trajectory.state, n) for n in terms)
                 if max(errors, default=0) > _LATE_MISS:
                     self.system.comm.warn(

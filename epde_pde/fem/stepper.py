@@ -327,7 +327,8 @@ class TimeStepper:
 
         The fields follow the stepper, so `fem.form`, `fem.Expression` and `Probes` can take the
         result once and for all. They are zero at the start. Adaptive steps from now on keep them to
-        the tolerance too, so bind before the first step.
+        the tolerance too, so bind before the first step. A `fractional_laplacian` of ``F`` gets its
+        value in the same way.
 
         Examples
         --------

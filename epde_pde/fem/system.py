@@ -91,6 +91,7 @@ class System:
         self, plan: Plan, scheme: Scheme, options: Options, memories: Sequence[Memory]
     ) -> None:
         """Forget any earlier run, and create `problem`."""
+        self._check_laplacians(options)
         with suppress(ValueError) if self._assembler else nullcontext():  # it may yet be mended
             self._begin_orders(plan, memories)
         self.stats, self.options, self.warned = Stats(), options, set[str]()
@@ -118,6 +119,19 @@ class System:
         self._assembler = None
         self.data.note_user_turn()
         self._new_problem(plan, scheme)
+
+    def _check_laplacians(self, options: Options) -> None:
+        residual, bounds = self.residual, self.data.bounds
+        if residual.laplacians and options.are_for_snes and not bounds:
+            raise ValueError(
+                "SNES needs an assembled Jacobian, and fractional_laplacian has none. Leave the "
+                "snes_ options out of petsc_options."
+            )
+        if residual.laplacians and bounds and len(residual.evolving) < self.space.component_count:
+            raise ValueError(
+                "With fractional_laplacian, bounds need a Dt on every field, as a bound could "
+                "otherwise take the place of a balance of mass. Use a penalty in their place."
+            )
 
     def _begin_orders(self, plan: Plan, memories: Sequence[Memory]) -> None:
         for term, order in self.residual.orders.items():

@@ -26,6 +26,7 @@ COUNTS |= {"orders": 100, "orders on rods": 40, "layers": 30, "delays": 100}
 COUNTS |= {"released": 200, "loaded": 200, "oscillating": 200}
 COUNTS |= {"released bar": 100, "loaded bar": 100, "swinging bar": 100}
 COUNTS |= {"expressions": 150, "unknowns": 100, "gradients": 150, "nonlinear gradients": 40}
+COUNTS |= {"jumps": 200, "nonlinear jumps": 60}
 # In these kinds it is not the error that is judged, but its estimate.
 ESTIMATED = {"estimated systems": 200, "estimated rods": 60, "growth": 100, "chaos": 60}
 ESTIMATED |= {"growing rod": 60}
@@ -39,6 +40,7 @@ def solve(kind, seed):
     import random_unstable
     from random_cables import solve_random_cable
     from random_forms import solve_random_expression, solve_random_unknowns
+    from random_jumps import solve_random_jumps, solve_random_nonlinear_jumps
     from random_orders import (
         solve_random_layers,
         solve_random_varying_rod,
@@ -78,6 +80,8 @@ def solve(kind, seed):
         "swinging bar": lambda: random_bars.solve_random_swinging_bar(seed),
         "expressions": lambda: solve_random_expression(seed),
         "unknowns": lambda: solve_random_unknowns(seed),
+        "jumps": lambda: solve_random_jumps(seed),
+        "nonlinear jumps": lambda: solve_random_nonlinear_jumps(seed),
         "gradients": lambda: random_gradients.differentiate_random_rod(seed),
         "nonlinear gradients": lambda: random_gradients.differentiate_random_nonlinear_rod(seed),
         "estimated systems": lambda: solve_random_system(seed, method, estimate_error=True),

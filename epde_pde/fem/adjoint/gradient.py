@@ -48,6 +48,11 @@ class Gradients:
             raise NotImplementedError(
                 "tape=True does not go with bounds, under which J has kinks. Use a smooth penalty."
             )
+        if system.residual.laplacians:
+            raise NotImplementedError(
+                "tape=True does not go with fractional_laplacian. For a few parameters, take "
+                "differences between runs, with stepper.reset()."
+            )
         self._system, self._initial_data = system, initial
         self._measurements: list[dict[Any, Measurement]] = []
         self._lagrangian: Lagrangian | None = None

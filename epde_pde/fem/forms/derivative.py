@@ -19,7 +19,7 @@ Order: TypeAlias = float | Operator | ufl.core.expr.Expr
 
 
 class Placeholder(ufl.Coefficient):
-    """An operator that UFL lacks, applied to an ``expression``. A field takes its place in a run."""
+    """An operator that UFL lacks, on an ``expression``. A field takes its place in a run."""
 
     name: str  # what the user calls it
 

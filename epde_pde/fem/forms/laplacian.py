@@ -196,7 +196,7 @@ def _checked_power(s: Any) -> Any:
     if s.ufl_shape or varies_in_space(s) or extract_arguments(s):
         raise ValueError(
             "s must be one number for the whole mesh, as it is a power of the whole operator. Give "
-            "a number or a scalar fem.Constant, and each component a fractional_laplacian of its own."
+            "a number or a scalar fem.Constant, and each component an operator of its own."
         )
     present_power(s)
     return s

@@ -286,7 +286,7 @@ class Residual:
         return [self._finished(derivative_along(outline, each)) for each in directions]
 
     def _with_laplacians(self, form: ufl.Form) -> tuple[ufl.Form, list[ProductFunction]]:
-        """Find the `laplacians`. Return ``form`` with a field in place of each, and those fields."""
+        """Find the `laplacians`. Return ``form`` with a field for each, and those fields."""
         self.laplacians: dict[Any, Laplacian] = {}
         images: dict[Any, ProductFunction] = {}
         values = {}

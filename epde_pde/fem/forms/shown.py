@@ -16,6 +16,7 @@ from epde_pde.fem.backend.product import ProductFunction
 from epde_pde.fem.forms.derivative import TimeOperator
 from epde_pde.fem.forms.fitted import Fitted
 from epde_pde.fem.forms.interpolated import Interpolated
+from epde_pde.fem.forms.laplacian import FractionalLaplacian, laplacians_in
 from epde_pde.fem.forms.measures import check_measures
 from epde_pde.fem.forms.operands import Use, placeholder_for, substituted
 from epde_pde.fem.forms.other_meshes import check_expression_on
@@ -38,6 +39,8 @@ class Shown:
         Where the order varies in space, those are only the nodes' turns, and these add them up.
     fitted
         What stands for each term's values at quadrature points.
+    laplacians
+        The value of each fractional Laplacian that is looked at, by its number.
     """
 
     def __init__(self, residual: Residual) -> None:
@@ -45,10 +48,13 @@ class Shown:
         self.fields: dict[int, ProductFunction] = {}
         self.interpolated: dict[int, dict[Any, Interpolated]] = {}
         self.fitted: dict[int, dict[tuple[PointOperand, ...], Fitted]] = {}
+        self.laplacians: dict[int, ProductFunction] = {}
 
     def bound(self, x: Any) -> Any:
         """Return the form or expression ``x``, with functions in place of each `Dt`."""
         residual, is_form = self._residual, isinstance(x, ufl.Form)
+        if laplacians := laplacians_in(x, residual.u):
+            x = ufl.replace(x, {node: self._laplacian(node) for node in laplacians})
         nodes = [each for each in extract_coefficients(x) if isinstance(each, TimeOperator)]
         if len(residual.space.spaces) == 1 and not residual.entity_maps:
             for part in (x, *(node.operand for node in nodes)):
@@ -98,7 +104,7 @@ class Shown:
 
     def functions(self) -> Iterator[fem.Function]:
         """Yield all that hold the value of a term."""
-        for field in self.fields.values():
+        for field in (*self.fields.values(), *self.laplacians.values()):
             yield from field
         for kind in (self.interpolated, self.fitted):
             yield from (each.function for known in kind.values() for each in known.values())
@@ -110,6 +116,21 @@ class Shown:
             raise ValueError(
                 f"{node} acts on a part of u that this operator does not act on in F, {_MEND}"
             )
+
+    def _laplacian(self, node: FractionalLaplacian) -> Any:
+        residual, key = self._residual, (node.key, 0)
+        if node.in_time is not None:
+            raise ValueError(f"bind cannot show {node}. Make it an unknown of its own.")
+        known = residual.laplacians.get(key)
+        if not (known and residual.components_in(node.field) <= known.components):
+            raise ValueError(
+                f"F does not hold {node} with this very s and coefficient. Add it to F with a "
+                "fem.Constant of 0 as its factor."
+            )
+        number = list(residual.laplacians).index(key)
+        if number not in self.laplacians:
+            self.laplacians[number] = ProductFunction.zero(residual.space, name=node.name)
+        return linear_part(node.field, residual.u, self.laplacians[number].functions)
 
     def _field(self, term: int) -> ProductFunction:
         if term not in self.fields:

@@ -119,15 +119,13 @@ class _System:
 
     def __init__(self, solver: NonlocalSolver, local: _Local) -> None:
         self._solver, self._local, self._comm = solver, local, solver.comm
-        self._families: list[Family] = solver.terms.laplacians.families
         self._is_free = np.ones(solver.matrix.getLocalSize()[0])
         self._is_free[solver.held] = 0
         self._units = solver.columns * np.ones(len(self._is_free))
-        self._filters = [SpectralFilter(f, self._response, self._units) for f in self._families]
         # With these, a residual is like a change of the scaled fields, whatever the cells' sizes.
         terms = np.abs(solver.rows * solver.times(self._units, absolute=True))
         self._weights = self._is_free * np.abs(solver.rows) / np.where(terms, terms, 1.0)
-        self._prepare_means()
+        self._prepare()
 
     def times(self, values: Array) -> Array:
         """Return A ``values``."""
@@ -140,6 +138,8 @@ class _System:
     def solve(self, right: Array, rtol: float) -> Array:
         """Return A⁻¹ ``right``. The equations of the means hold exactly, which conserves mass."""
         solver, residual = self._solver, self._solver.balanced(self._is_free * right)
+        if self._families is not solver.terms.laplacians.families:  # a coefficient has changed
+            self._prepare()
         shares = self._of_means(residual)
         solution, residual = shares @ self._means, residual - shares @ self._images
         directions: list[tuple[Array, Array]] = []
@@ -183,6 +183,11 @@ class _System:
     def _response(self, values: Array) -> Array:
         return self._local.solve(self._product(values, SpectralPower.as_if_eigenvector))
 
+    def _prepare(self) -> None:
+        self._families: list[Family] = self._solver.terms.laplacians.families
+        self._filters = [SpectralFilter(f, self._response, self._units) for f in self._families]
+        self._prepare_means()
+
     def _prepare_means(self) -> None:
         means = []
         for fields, pencil in self._families:
@@ -190,8 +195,8 @@ class _System:
                 means.append(whole := np.zeros(len(self._units)))
                 whole[dofs] = vector
         shape = len(means), len(self._units)
-        means_ = np.reshape(means, shape) * self._is_free
-        self._means, self._tests = means_ * self._units, means_ * self._solver.rows
+        constants = np.reshape(means, shape) * self._is_free
+        self._means, self._tests = constants * self._units, constants * self._solver.rows
         self._images = np.reshape([*map(self.times, self._means)], shape)
         terms = np.reshape([self._solver.times(np.abs(z), True) for z in self._means], shape)
         matrix, sizes = (self._comm.sum(self._tests @ x.T) for x in (self._images, terms))

@@ -71,7 +71,7 @@ class Pencil:
     def function(self, coefficients: Array, values: Array, rtol: float) -> Array:
         """Return Σ coefficients_n φ_n(L) ``values``, without any part in `null`."""
         parts = zip(coefficients, self.cascade(values, rtol), strict=False)
-        return self.without_null(sum(coefficient * part for coefficient, part in parts))
+        return self.without_null(sum((a * part for a, part in parts), np.zeros(len(values))))
 
     def cascade(self, values: Array, rtol: float) -> Iterator[Array]:
         """Yield φ_n(L) ``values`` for n = 0, 1, ... Each takes a solve, to ``rtol``."""

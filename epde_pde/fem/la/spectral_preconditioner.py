@@ -1,4 +1,4 @@
-"""A preconditioner for a matrix with fractional Laplacians, which needs to know nothing of the form.
+"""A preconditioner for a matrix with fractional Laplacians, which knows nothing of the form.
 
 Let Â be the sparse matrix in which each Laplacian is replaced by its largest eigenvalue. With
 constant coefficients, Â⁻¹ A is a function G of L, with a row and a column for each field. So we

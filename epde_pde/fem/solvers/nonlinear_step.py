@@ -173,9 +173,8 @@ class NonlinearStep(PetscStep):
             self._jacobian.block(self.blocks[number], number)
         self._stale_masses = set()
         self._inertia_diagonal = np.zeros(self._owned)
-        for number in self.blocks.keys() & range(len(self._indices) + 1):
-            diagonal = np.abs(matrices.diagonal(self.blocks[number]))
-            self._inertia_diagonal += point.weights[number] * diagonal
+        for number, block in self._masses_of_derivatives().items():
+            self._inertia_diagonal += point.weights[number] * np.abs(matrices.diagonal(block))
         self._jacobian.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
         self.solver.changed(self._data.boundary.dofs, rescale)

@@ -125,7 +125,7 @@ class SpectralProjection(Projection):
         served.absorb(load)
 
     def _responses(self, load: Array, exponents: Sequence[float]) -> Array:
-        """Return the Laplace transforms of the solution under L^exponent ``load``, in coordinates."""
+        """Return the coordinates of the Laplace transforms under each L^exponent ``load``."""
         values, vectors = self._eigenpairs
         stiffness_and_mass = np.array([values, np.ones(len(values))])
         symbols = self._shares @ stiffness_and_mass

@@ -123,9 +123,13 @@ class PetscStep(ABC):
     def read(self, now: float) -> bool:
         """Bring `affine` to the time ``now``, and say whether one of its blocks has changed."""
         self._data.move_to(now)
-        changes = [each.read(self._data.user_turns) for each in (self.affine, self.laplacians)]
-        self.matrix_revision += any(changes)
-        return any(changes)
+        self.read_laplacians()
+        self.matrix_revision += (changed := self.affine.read(self._data.user_turns))
+        return changed
+
+    def read_laplacians(self) -> None:
+        """Bring the `laplacians` to the data as they stand."""
+        self.matrix_revision += self.laplacians.read(self._data.user_turns)
 
     def data_terms(self) -> Array:
         """Return a sum of the terms of F that may hold data, with the functions as they stand."""
@@ -223,7 +227,7 @@ class PetscStep(ABC):
         return self.inertia(shifts)
 
     def _with_laplacians(self, changes: Sequence[Array]) -> list[Array]:
-        """Return the ``changes`` of each d_i, and then what they make of each w, over its weight."""
+        """Append to the ``changes`` of each d_i what they make of each w, over its weight."""
         further = np.zeros((len(self.laplacians), len(changes[0])))
         for row, each in zip(further, self.laplacians, strict=True):
             if each.source:
@@ -243,11 +247,14 @@ class PetscStep(ABC):
         self._stats.solves += 1
         return self.solver.free.removed_from(self.solver.solve(right, rtol=rtol))
 
+    def _masses_of_derivatives(self) -> dict[int, PETSc.Mat]:
+        return {n: block for n, block in self.blocks.items() if 0 < n <= len(self._indices)}
+
     def _has_inertia(self, vector: Array) -> bool:
         columns = self.solver.columns
         shuffled = irregular(self._owned, self._comm.rank) * columns
         shuffled *= self._norm.sizes(vector / columns).max()
-        for block in (block for number, block in self.blocks.items() if number):
+        for block in self._masses_of_derivatives().values():
             its, usual = (self._norm.sizes(matrices.times(block, x)) for x in (vector, shuffled))
             if (its > 1e-8 * usual).any():
                 return True
