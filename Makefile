@@ -3,7 +3,7 @@ VENV ?= .venv
 export VENV PYTHON DOLFINX
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: demo test test-all test-oldest verify lint bench setup clean
+.PHONY: demo test test-all test-oldest verify lint docs bench setup clean
 
 demo: setup
 	$(RUN) python demos/subdiffusion.py
@@ -33,6 +33,12 @@ lint: setup
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+# Every build is a whole one, so that a warning fails it each time, and not only the first.
+docs: setup
+	rm -rf output/docs
+	$(RUN) python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs output/docs
+	@echo "Open output/docs/index.html"
 
 bench: setup
 	$(RUN) python benchmarks/run.py $(ONLY)

@@ -64,4 +64,4 @@ elif [ "${DOLFINX:-}" != system ] && python=$(find_python "$TAKES_WHEEL") && [ -
 else
     missing "Found neither DOLFINx 0.9 or later, nor a Python that its wheel supports. Install one of:"
 fi
-"$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$extra,test,lint,bench]"
+"$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$extra,test,lint,docs,bench]"
