@@ -14,6 +14,7 @@ def benchmarks(curves):
     import default_run
     import files
     import gradients
+    import laplacian
     import nonlinear
     import oscillating
     import phase_fields
@@ -56,6 +57,8 @@ def benchmarks(curves):
         "ranks": partial(scaling.more_ranks, environment=environment),
         "solid": printed.finite_strain,
         "global": printed.global_unknown,
+        "laplacian": laplacian.linear_runs,
+        "jumps": laplacian.phase_field_steps,
         "gradients": gradients.backward_over_forward,
         "frames": files.frames,
         "reading": files.reading,

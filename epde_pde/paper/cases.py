@@ -11,7 +11,7 @@ import numpy as np
 
 from epde_pde.checks import real_number
 
-# Case V has no closed form. tests/core/test_paper.py confirms these by their power series.
+# Case V has no closed form. tests/paper/test_paper.py confirms these by their power series.
 _CASE_FIVE = {
     (0.3, 1.0): 0.6573447180306,
     (0.3, 100.0): 0.47400699672,

@@ -34,6 +34,7 @@ FIGURES = [
     ("`differentiate` against", r"errors (\S+) and (\S+)\)", 3e-4, 7e-4),  # both are the L1 scheme
     ("`differentiate` against", r"by default \d+ \((\S+)\)", 1e-12, 1e-7),
     ("a gradient over its run", r"(\d+) vectors", 3, 30),
+    ("a step of Cahn–Hilliard with s", r"(\S+) iterations", 1, 8),
     ("multigrid in", r"(\d+) and (\d+) iterations", 2, 15),
     ("modes for 1e-06", r"(\d+)$", 40, 56),  # the untuned trapezoid rule takes the upper bound
     ("modes for 1e-12", r"(\d+)$", 80, 103),

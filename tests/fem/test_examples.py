@@ -34,6 +34,8 @@ DEMOS = {
     "layers": (["--cells", 4, "--mixing", 0], r"silt: (\S+) m", 3.05, 3.2),  # 0.2 · 35^¾ / Γ(7/4)
     "fit": (["--noise", 1e-3], r"α = (\S+) ±", 0.619, 0.621),
     "inclusion": (["--cells", 12, "--iterations", 25], r"α = (\S+) \(", 0.57, 0.63),
+    # A Gaussian of the squared width w² falls to w² / (w² + 4 κ t) in the middle.
+    "long_jumps": (["--cells", 32], r"diffusion: u = (\S+)", 0.165, 0.168),
     "dumbbell_3d": (["--cells", 5], r"(\S+) CG iterations", 1.5, 20),
     "diffusion_wave": (["--steps", 180], r"d'Alembert by (\S+)", 0, 0.04),
     "mean_squared_displacement": ([], r"Distributed.* by (\S+)", 0, 1e-3),

@@ -53,7 +53,7 @@ def fractional_laplacian(u: Any, s: Any, coefficient: Any = 1) -> ufl.Coefficien
     With no flux, u' + (−Δ)^½ u = 0 takes cos πx to exp(−πt) cos πx:
 
     >>> from mpi4py import MPI
-    >>> from dolfinx import mesh
+    >>> from dolfinx import fem, mesh
     >>> from epde_pde.fem import Dt, Probes, TimeStepper
     >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 16), ("Lagrange", 2))
     >>> u, v = fem.Function(V), ufl.TestFunction(V)

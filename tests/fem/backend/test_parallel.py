@@ -28,6 +28,7 @@ QUICK_ON_TWO_RANKS = {
     "io/test_checkpoints.py": ["test_a_resumed_run_equals_the_unbroken_one"],
     "io/test_output.py": ["test_each_cell_is_written_once_and_a_moved_mesh_moves"],
     "io/test_probes.py": ["test_points_near_a_hollow_wall"],
+    "laplacian/test_linear_jumps.py": ["test_the_mean_is_exact_without_walls"],
     "la/test_blocks.py": ["test_the_two_fields_may_be_a_vector"],
     "la/test_singular.py": ["test_a_free_potential_keeps_its_mean"],
     "meshes/test_meshes.py": ["test_xdmf_from_dolfinx_keeps_its_tags"],

@@ -15,7 +15,6 @@ from ufl import dx, grad, inner
 import epde_pde as ep
 from epde_pde.fem import Dt, Probes, TimeStepper, dirichletbc, fractional_laplacian
 
-pytestmark = pytest.mark.ranks
 MESHES = {
     1: lambda comm: interval(40, comm=comm),
     2: lambda comm: square(8, comm),
@@ -67,6 +66,7 @@ def on_all_dofs(plate):
     ("dim", "degree", "walls", "s", "alpha"),
     [(2, 1, left, 0.4, 0.6), (1, 3, nowhere, 0.9, 1), (3, 2, left, 0.1, 0.3), (2, 2, left, 1, 0.9)],
 )
+@pytest.mark.ranks
 def test_rough_data_relax_by_mittag_leffler(dim, degree, walls, s, alpha):
     plate = Plate(MESHES[dim], degree, walls)
     plate.initial = plate.spectrum.of(plate.u)
@@ -83,6 +83,7 @@ def test_rough_data_relax_by_mittag_leffler(dim, degree, walls, s, alpha):
         {"rtol": 1e-4, "petsc_options": {"fractional_laplacian_pc_type": "gamg"}},
     ],
 )
+@pytest.mark.ranks
 def test_steps_on_all_dofs_agree_with_the_eigenvectors(options):
     plate = Plate()
     stepper = plate.stepper(0.4, rest=on_all_dofs(plate), **options)
@@ -104,6 +105,7 @@ def test_the_rule_follows_rtol(rtol):
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("in_subspace", [True, False])
+@pytest.mark.ranks
 def test_walls_that_move_are_lifted_harmonically(in_subspace):
     def kappa(domain):
         x = ufl.SpatialCoordinate(domain)
@@ -123,6 +125,7 @@ def test_walls_that_move_are_lifted_harmonically(in_subspace):
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("periodic", [[(1, 0), (0, 1)], None])
+@pytest.mark.ranks
 def test_the_mean_is_exact_without_walls(periodic):
     plate = Plate(walls=nowhere, image=lambda x: np.round(x, 12) % 1 if periodic else x)
     plate.u.interpolate(lambda x: 1.0 * (np.abs(x[:2] - 0.4).max(axis=0) < 0.22))
@@ -212,6 +215,7 @@ def test_a_laplacian_of_a_derivative_goes_into_the_subspace():
 
 
 @pytest.mark.slow
+@pytest.mark.ranks
 def test_schroedingers_equation_as_a_real_pair():
     spectrum = Spectrum(fem.functionspace(interval(12, comm=SELF), ("Lagrange", 1)))
     w, tests = unknown(interval(12), ("Lagrange", 1, (2,)), lambda x: [plateau(x), 0 * x[0]])
@@ -223,6 +227,7 @@ def test_schroedingers_equation_as_a_real_pair():
 
 
 @pytest.mark.slow
+@pytest.mark.ranks
 def test_each_field_has_its_own_walls_power_and_unit():
     w, tests = unknown(domain := interval(12), mixed(domain, 1, 2))
     w.sub(0).interpolate(plateau), w.sub(1).interpolate(lambda x: 1e9 * plateau(x))
@@ -270,6 +275,7 @@ def test_a_sweep_over_s_needs_no_new_stepper():
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("in_subspace", [True, False])
+@pytest.mark.ranks
 def test_a_checkpoint_resumes_the_run(in_subspace, folder):
     first, second = plates = Plate(), Plate()
     one, other = (
