@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -16,6 +17,8 @@ from epde_pde.fem.backend.memory import check_memory
 from epde_pde.fem.forms.order_field import TooFewNodes
 from epde_pde.fem.la.subspace import MOST_VECTORS, Full, Subspace
 from epde_pde.fem.solvers.galerkin_step import GalerkinStep
+from epde_pde.fem.solvers.laplacians import FEW_SOLVES, MANY_SOLVES
+from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import Projection, Unsuited
 from epde_pde.fem.solvers.reduced_step import ReducedStep, RepeatSteps
 from epde_pde.fem.solvers.spectral_projection import SpectralProjection
@@ -23,6 +26,7 @@ from epde_pde.fem.system import System
 from epde_pde.fem.trajectory import FullTrajectory, Origin
 from epde_pde.stepping.integrators.driver import Request
 from epde_pde.stepping.methods.records import Setup
+from epde_pde.stepping.methods.scheme import Scheme
 from epde_pde.stepping.plan import Plan
 from epde_pde.stepping.state import State
 from epde_pde.stepping.terms import Entries, Index
@@ -48,9 +52,14 @@ class ProjectedTrajectory(FullTrajectory, ABC):
     kind_of_step: ClassVar[type[GalerkinStep]] = GalerkinStep
     hands_over_on = TooFewNodes, Full, Unsuited, ConvergenceError
 
-    @classmethod
+    @staticmethod
     @abstractmethod
-    def projection_for(cls, system: System, plan: Plan, origin: Origin) -> Projection:
+    def suits(system: System, plan: Plan, scheme: Scheme) -> bool:
+        """Say whether it is worth a try."""
+
+    @staticmethod
+    @abstractmethod
+    def projection_for(full: LinearStep, system: System, plan: Plan, origin: Origin) -> Projection:
         """Return the problem on a subspace that holds the initial values, or raise `Unsuited`."""
 
     @classmethod
@@ -102,10 +111,6 @@ class ProjectedTrajectory(FullTrajectory, ABC):
     def _coordinates(self, rows: Array) -> Array:
         """Return those of some vectors of a saved state."""
 
-    def _successor(self, failure: Exception) -> FullTrajectory:
-        log.info("The subspace ends at t = %g: %s", self.state.t, failure)
-        return super()._successor(failure)
-
     def _resume_solvers(self) -> None:
         super()._resume_solvers()
         self.problem.projection.forget_data()
@@ -123,14 +128,19 @@ class ReducedTrajectory(ProjectedTrajectory):
     has_moved: bool = False
     kind_of_step = ReducedStep
 
-    @classmethod
-    def projection_for(cls, system: System, plan: Plan, origin: Origin) -> Projection:
+    @staticmethod
+    def suits(system: System, plan: Plan, scheme: Scheme) -> bool:
+        return system.reducible(scheme, plan)
+
+    @staticmethod
+    def projection_for(full: LinearStep, system: System, plan: Plan, origin: Origin) -> Projection:
+        full.laplacians.expect(MANY_SOLVES)
         subspace = _subspace(
             system, origin.initial, 64 if system.data.may_move else 8, MOST_VECTORS
         )
         if _entries(system, subspace) > MOST_VECTORS * system.space.size:
             raise Unsuited("with so many fields and terms, its matrices would outweigh its vectors")
-        return Projection(system.single, subspace)
+        return Projection(full, subspace)
 
     @classmethod
     def on(cls, projection: Projection, system: System, plan: Plan, origin: Origin) -> Self:
@@ -171,6 +181,7 @@ class ReducedTrajectory(ProjectedTrajectory):
     def _successor(self, failure: Exception) -> FullTrajectory:
         if isinstance(failure, Full) and self.has_moved and (narrow := self._narrowed()):
             return narrow
+        log.info("The subspace ends at t = %g: %s", self.state.t, failure)
         return super()._successor(failure)
 
     def _narrowed(self) -> ReducedTrajectory | None:
@@ -198,13 +209,17 @@ class ReducedTrajectory(ProjectedTrajectory):
 class SpectralTrajectory(ProjectedTrajectory):
     """Its subspace is made beforehand, from the data and a fractional Laplacian."""
 
-    @classmethod
-    def projection_for(cls, system: System, plan: Plan, origin: Origin) -> Projection:
+    @staticmethod
+    def suits(system: System, plan: Plan, scheme: Scheme) -> bool:
+        return system.may_be_spectral(scheme, plan)
+
+    @staticmethod
+    def projection_for(full: LinearStep, system: System, plan: Plan, origin: Origin) -> Projection:
+        full.laplacians.expect(FEW_SOLVES)
         subspace = _subspace(system, origin.initial, 8, 2 * MOST_VECTORS)
         memories = [term.memory for term in origin.terms]
         times = plan.window(origin.resolution).shortest, plan.span
-        system.expect_steps_in_subspace()
-        return SpectralProjection(system.single, subspace, memories, origin.initial, times)
+        return SpectralProjection(full, subspace, memories, origin.initial, times)
 
     def resumed(self, data: Data, transform: Transform | None = None) -> Self:
         self.problem.projection.read(data["t"])
@@ -223,6 +238,11 @@ class SpectralTrajectory(ProjectedTrajectory):
         stop, next_result, *_, breaks = request
         return self.at(self.integrator.step(self.state, stop, next_result, breaks))
 
+    def _successor(self, failure: Exception) -> FullTrajectory:
+        log.info("The Krylov space of the data ends at t = %g: %s", self.state.t, failure)
+        plan, data = self.integrator.plan, self.data if self.state.steps else lambda: None
+        return _first_of([ReducedTrajectory], self.system, plan, self.origin, data)
+
 
 def trajectory_for(
     system: System, plan: Plan, origin: Origin, data: Data | None = None
@@ -230,17 +250,32 @@ def trajectory_for(
     """Return a trajectory at its origin or with saved ``data``; in a subspace if that pays."""
     system.read_orders(plan, origin.scheme, [term.memory for term in origin.terms])
     system.single.start(origin.initial)
-    if system.reducible(origin.scheme, plan):
-        kind = SpectralTrajectory if system.residual.laplacians else ReducedTrajectory
+    return _first_of([SpectralTrajectory, ReducedTrajectory], system, plan, origin, lambda: data)
+
+
+def _first_of(
+    kinds: Sequence[type[ProjectedTrajectory]],
+    system: System,
+    plan: Plan,
+    origin: Origin,
+    data: Callable[[], Data | None],
+) -> FullTrajectory:
+    """Return the first of these ``kinds`` that can take up the run, or else one on all dofs.
+
+    Each try asks for the ``data`` anew, as their vectors may be made only once, on demand.
+    """
+    for kind in (each for each in kinds if each.suits(system, plan, origin.scheme)):
+        assert isinstance(system.single, LinearStep)
         try:
-            reduced = kind.on(kind.projection_for(system, plan, origin), system, plan, origin)
-            reduced = reduced.resumed(data) if data else reduced
+            projection = kind.projection_for(system.single, system, plan, origin)
+            reduced = kind.on(projection, system, plan, origin)
+            reduced = reduced.resumed(saved) if (saved := data()) else reduced
         except (Full, MemoryError, Unsuited) as reason:
             log.info("The steps are not taken in a subspace: %s", reason)
         else:
             log.info("The steps are taken in a subspace")
             return reduced
-    return FullTrajectory.of(system, plan, origin, data)
+    return FullTrajectory.of(system, plan, origin, data())
 
 
 def _subspace(system: System, initial: Array, few: int, most: int) -> Subspace:

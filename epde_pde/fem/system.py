@@ -20,7 +20,7 @@ from epde_pde.fem.forms.shown import Shown
 from epde_pde.fem.la.defaults import SMALL_DOFS, Work
 from epde_pde.fem.la.options import Options
 from epde_pde.fem.solvers.condensed_step import CondensedStep
-from epde_pde.fem.solvers.laplacians import Laplacians
+from epde_pde.fem.solvers.laplacians import MANY_SOLVES, Laplacians
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.newton_step import NewtonStep
 from epde_pde.fem.solvers.nonlinear_step import NonlinearStep
@@ -37,8 +37,6 @@ from epde_pde.stepping.terms import Index
 
 COSTLY_DOFS = 30_000  # with more, the factors for each pair of Radau's stages weigh most
 _WORK_IN_SUBSPACE = Work(factorizations=1.5, solves=35, digits=6)
-_WORK_OF_A_POLE = Work(factorizations=1, solves=1e4)
-_WORK_OF_A_POLE_IN_SUBSPACE = Work(factorizations=1, solves=10)
 
 
 class System:
@@ -77,8 +75,7 @@ class System:
         may_reduce: bool,
     ) -> None:
         self.residual, self.data, self.comm, self.u = residual, data, comm, residual.u
-        # Under bounds or a fractional Laplacian, even a linear form takes Newton's iterations.
-        self.is_linear = residual.is_linear and not (data.bounds or residual.laplacians)
+        self.is_linear = residual.is_linear and not data.bounds
         self.shown, self.space, self.length = Shown(residual), residual.space, residual.length
         self.indices = [self._index_of(components) for components in residual.components]
         self._fields, self._atol = self._fields_and_atol(atol)
@@ -155,7 +152,7 @@ class System:
         work = _WORK_IN_SUBSPACE if self.reducible(scheme, plan) else self._work(plan)
         laplacians = Laplacians(
             residual, self._assembler, self.data.boundary.dofs, plan.window(plan.span).tolerance,
-            self.options, _WORK_OF_A_POLE, self._solvers, self.stats,
+            self.options, self._solvers, self.stats,
         )  # fmt: skip
         setup = StepSetup(
             laplacians=laplacians,
@@ -173,22 +170,26 @@ class System:
         )
         nonlinear = CondensedStep if residual.operands else NonlinearStep
         self.single = single = LinearStep(setup) if linear else nonlinear(setup)
-        if isinstance(single, LinearStep) and scheme.basis.stages == 1:
+        if isinstance(single, LinearStep) and scheme.basis.stages == 1 and single.solver.is_exact:
             self.problem = single
         else:
             self.problem = NewtonStep(single, scheme.basis)
         self.scheme, self.is_in_step = scheme, False
 
     def reducible(self, scheme: Scheme, plan: Plan) -> bool:
-        """Say whether a run should try its steps in a subspace."""
-        residual = self.residual
+        """Say whether a run should try its steps in a subspace that grows with their residual."""
+        return (
+            self._is_projectable(scheme, plan) and self.space.size >= SMALL_DOFS and not plan.grid
+        )
+
+    def may_be_spectral(self, scheme: Scheme, plan: Plan) -> bool:
+        """Say whether it should try the Krylov space of a fractional Laplacian, at any size."""
+        is_plain = self.space.component_count == 1 and not any(o.varying for o in plan.operators)
+        return self._is_projectable(scheme, plan) and is_plain and bool(self.residual.laplacians)
+
+    def _is_projectable(self, scheme: Scheme, plan: Plan) -> bool:
         fading = all(o.order <= 1 and MEMORIES[o.kind].differentiates for o in plan.operators)
-        if residual.laplacians:  # steps on all dofs are so dear that a subspace always pays
-            suited = self.space.component_count == 1 and not any(o.varying for o in plan.operators)
-        else:
-            suited = self.space.size >= SMALL_DOFS and not plan.grid
-        linear = residual.is_linear and not self.data.bounds
-        return self._may_reduce and linear and scheme.basis.stages == 1 and fading and suited
+        return self._may_reduce and self.is_linear and scheme.basis.stages == 1 and fading
 
     def radau_in_reserve(self, plan: Plan) -> Scheme | None:
         """Return the scheme that may take over from BDF, if its stages can be afforded."""
@@ -202,11 +203,7 @@ class System:
     def expect_full_steps(self, plan: Plan) -> None:
         """Let the default solver suit steps on all dofs, and not those in a subspace."""
         self.single.solver.ksp.expect(self._work(plan))
-        self.single.laplacians.expect(_WORK_OF_A_POLE)
-
-    def expect_steps_in_subspace(self) -> None:
-        """Let the solvers of any fractional Laplacians suit those."""
-        self.single.laplacians.expect(_WORK_OF_A_POLE_IN_SUBSPACE)
+        self.single.laplacians.expect(MANY_SOLVES)
 
     def is_singular_at(self, start: float) -> bool:
         """Say whether the equations have no finite value at the ``start``, as with t^(−α)."""

@@ -208,7 +208,7 @@ class AdjointStep:
                 self._masses[number] = self._comm.own(form.new_matrix())
             form.block(self._masses[number], number)
         form.matrix(self._solver.matrix, weights)
-        self._solver.changed(self._system.data.boundary.dofs)
+        self._solver.changed(self._system.data.boundary.dofs, weights.tolist())
         self._weights, self._solved_revision = weights, self._revision
 
     def _show(self, stage: int, fills: bool) -> None:

@@ -1,7 +1,8 @@
 """The way from each older format of a checkpoint to the present one.
 
-docs/reference/checkpoint-format.md lists the entries. Those that a run cannot do without change only with a new
-`VERSION`. The optional ones, of the step control and the solvers, may change at any time.
+docs/reference/checkpoint-format.md lists the entries. Those that a run cannot do without change
+only with a new `VERSION`. The optional ones, of the step control and the solvers, may change at any
+time.
 """
 
 from __future__ import annotations

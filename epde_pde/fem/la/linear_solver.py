@@ -77,8 +77,16 @@ class LinearSolver:
         self.active: Array = self.held
         self.revision = 0  # how often the matrix has changed
 
-    def changed(self, fixed: Array, rescale: bool = True) -> None:
-        """Factorize the matrix as just assembled. Dirichlet conditions hold the dofs ``fixed``."""
+    @property
+    def is_exact(self) -> bool:
+        """Whether one solve is as accurate as a step needs."""
+        return True
+
+    def changed(self, fixed: Array, weights: Sequence[float], rescale: bool = True) -> None:
+        """Factorize the matrix, as just assembled from blocks with these ``weights``.
+
+        Dirichlet conditions hold the dofs ``fixed``.
+        """
         self._measured, self.revision = False, self.revision + 1
         if self.may_be_scaled:
             if rescale:

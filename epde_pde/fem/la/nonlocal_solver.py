@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,14 +22,13 @@ _RESTART, _MOST_ITERATIONS = 40, 400
 
 
 class Terms(Protocol):
-    """The weights of the blocks of Â, of which the last are the couplings ∂F/∂w of each w = L^s x.
+    """The blocks of Â, of which the last are the couplings ∂F/∂w of each w = L^s x.
 
     In Â, the largest eigenvalue of each Laplacian stands in for it.
     """
 
     laplacians: Any
     blocks: Mapping[int, PETSc.Mat]
-    weights: Sequence[Any]
 
 
 class _Local(NamedTuple):
@@ -40,28 +40,32 @@ class _Local(NamedTuple):
 
 
 class NonlocalSolver(LinearSolver):
-    """Its `matrix` is the Â of the ``terms``, and it solves with A to the accuracy `ROUGH`."""
+    """Its `matrix` is the Â of the ``terms``, and it solves with A, by default to `ROUGH`."""
 
     def __init__(self, terms: Terms, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.terms = terms
-        self._system: _System | None = None
         self._free_means: list[Array] = []
 
-    def changed(self, fixed: Array, rescale: bool = True) -> None:
-        self._system, self._free_means = None, []
-        super().changed(fixed, rescale)
-        system = self._prepared()
-        for vector, image in system.means():
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    def changed(self, fixed: Array, weights: Sequence[float], rescale: bool = True) -> None:
+        self._free_means = []
+        super().changed(fixed, weights, rescale)
+        solve = partial(self._solve_matrix, rtol=ROUGH**2)
+        self._system = _System(self, _Local(solve, self._times_matrix, weights))
+        for vector, image in self._system.means():
             terms = self.norm.sizes(super().times(np.abs(vector), absolute=True))
             if (self.norm.sizes(image) <= NULL * terms).all() and not self.has_inertia(vector):
                 self._free_means.append(self.free.add(vector, np.abs(vector)).vector)
 
     def solve(self, right: Array, guess: Array | None = None, rtol: float | None = None) -> Array:
-        return self._prepared().solve(right, max(rtol or 0.0, ROUGH))
+        return self._system.solve(right, rtol or ROUGH)
 
     def times(self, values: Array, absolute: bool = False) -> Array:
-        return super().times(values, True) if absolute else self._prepared().times(values)
+        return super().times(values, True) if absolute else self._system.times(values)
 
     def new_pair(self) -> ConjugatePair:
         return _NonlocalPair(self)
@@ -89,12 +93,6 @@ class NonlocalSolver(LinearSolver):
             net, volume = self.comm.sum(np.array([vector @ right, vector @ weights]))
             right = right - net / volume * weights
         return right
-
-    def _prepared(self) -> _System:
-        if self._system is None:
-            local = _Local(self._solve_matrix, self._times_matrix, self.terms.weights)
-            self._system = _System(self, local)
-        return self._system
 
 
 class _NonlocalPair(ConjugatePair):
@@ -127,9 +125,9 @@ class _System:
         self._weights = self._is_free * np.abs(solver.rows) / np.where(terms, terms, 1.0)
         self._prepare()
 
-    def times(self, values: Array) -> Array:
-        """Return A ``values``."""
-        return self._product(values, SpectralPower.roughly)
+    def times(self, values: Array, rtol: float = ROUGH) -> Array:
+        """Return A ``values``, with Laplacians that may err by ``rtol``."""
+        return self._product(values, partial(SpectralPower.roughly, rtol=rtol))
 
     def means(self) -> list[tuple[Array, Array]]:
         """Return each constant of a field with no wall, and A times that."""
@@ -151,7 +149,7 @@ class _System:
             if not error < np.inf:
                 break
             solver.ksp.stats.linear_iterations += 1
-            shares = self._of_means(image := self.times(direction))
+            shares = self._of_means(image := self.times(direction, rtol))
             direction, image = direction - shares @ self._means, image - shares @ self._images
             for earlier, its_image in directions:
                 share = self._dot(its_image, image)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,9 +63,17 @@ class SpectralPower:
             self._last = values.copy(), self._applied(values, self._tolerance)
         return self._last[1]
 
-    def roughly(self, values: Array) -> Array:
-        """Do so to the accuracy `ROUGH`, for real or complex ``values``."""
-        return matrices.by_parts(lambda part: self._applied(part, ROUGH), values)
+    def roughly(self, values: Array, rtol: float) -> Array:
+        """Do so to about ``rtol``, for real or complex ``values``."""
+        tolerance = ROUGH * 10.0 ** round(
+            math.log10(min(rtol / ROUGH, 1.0))
+        )  # which takes few rules
+        apply = partial(self._applied, tolerance=max(tolerance, self._tolerance))
+        return matrices.by_parts(apply, values)
+
+    def transposed(self, loads: Array) -> Array:
+        """Return the transpose of L^s times ``loads``."""
+        return matrices.times(self.stiffness, self._lower_power(loads, self._tolerance))
 
     def as_if_eigenvector(self, values: Array) -> Array:
         """Return what L^s would make of each component, if that had only its mean eigenvalue."""
@@ -75,10 +85,14 @@ class SpectralPower:
         return result
 
     def _applied(self, values: Array, tolerance: float) -> Array:
-        values, result, rtol = values.copy(), np.zeros(len(values)), tolerance / _SOLVER_MARGIN
+        values = values.copy()
         for dofs, pencil in self.components:  # K would turn a large mean into rounding
             values[dofs] = pencil.without_null(values[dofs])
-        loads = matrices.times(self.stiffness, values)
+        return self._lower_power(matrices.times(self.stiffness, values), tolerance)
+
+    def _lower_power(self, loads: Array, tolerance: float) -> Array:
+        """Return L^(s−1) M⁻¹ ``loads``."""
+        result, rtol = np.zeros(len(loads)), tolerance / _SOLVER_MARGIN
         for dofs, pencil in self.components:
             if (pencil, tolerance) not in self._rules:
                 rule = pencil.comm.broadcast(pencil.basis.power(self.power - 1, tolerance))

@@ -61,7 +61,7 @@ class CondensedStep(NonlinearStep):
         return super().rounding(magnitudes, change) + self.linearized(of_operands) + noise
 
     def _push(self, shifts: Sequence[Array]) -> Array:
-        shifts = self._with_laplacians(shifts)
+        shifts = self._and_their_images(shifts)
         fields = zip(self._tangents.directions[1:], self.weights[1:], shifts, strict=True)
         for direction, weight, shift in fields:
             self._assembler.fill(direction, weight * shift)

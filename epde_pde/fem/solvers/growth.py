@@ -22,7 +22,7 @@ def slow_spectrum(projection: Projection) -> Array:
     stand apart. So a few of its powers on a random vector bring them into the subspace.
     """
     full = projection.full
-    vector, weights = irregular(projection.subspace.owned, full.setup.comm.rank), full.weights
+    vector, weights = irregular(projection.subspace.owned, full.setup.comm.rank), full.term_weights
     for _ in range(KRYLOV_VECTORS):
         full.setup.stats.solves += 1
         vector = full.solver.solve(full.inertia([vector] * (len(weights) - 1)), rtol=1e-4)

@@ -24,6 +24,9 @@ from epde_pde.fem.la.pencil import Pencil
 from epde_pde.fem.la.spectral_power import Family, SpectralPower
 from epde_pde.stepping.problem import Stats
 
+# What each pole has to do: in the Krylov space of the data, and in any other run.
+FEW_SOLVES, MANY_SOLVES = Work(factorizations=1, solves=10), Work(factorizations=1, solves=1e4)
+
 
 class _Layout(NamedTuple):
     """Components with one scalar ``element`` and the same walls, and the free ``dofs`` of each."""
@@ -37,7 +40,7 @@ class _Layout(NamedTuple):
 class Laplacians(Sequence[SpectralPower]):
     """One operator for each of a ``residual``'s, with the dofs ``fixed``, to a ``tolerance``.
 
-    They exist once they have been `read`. Each of their solvers suits the ``work``.
+    They exist once they have been `read`.
 
     Attributes
     ----------
@@ -52,13 +55,12 @@ class Laplacians(Sequence[SpectralPower]):
         fixed: Array,
         tolerance: float,
         options: Options,
-        work: Work,
         comm: MpiCommunicator,
         stats: Stats,
     ) -> None:
         self._wanted, self._forms = list(residual.laplacians.values()), assembler.laplacians
         self._space, self._fixed, self._tolerance = residual.space, fixed, tolerance
-        self._options, self._work, self._comm, self._stats = options, work, comm, stats
+        self._options, self._work, self._comm, self._stats = options, MANY_SOLVES, comm, stats
         inputs = [each for forms in self._forms.values() for each in forms[0].inputs()[0]]
         powers = [each for wanted in self._wanted for each in data_in(wanted.power)]
         self._changes = ChangeDetector([inputs, powers], comm)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,19 +57,49 @@ class LinearStep(PetscStep, Problem):
             self.weights = []
         return changed
 
-    def factorize(self, weights: list[float]) -> None:
-        """Make the solver's matrix the sum of the blocks with these ``weights``."""
+    @property
+    def term_weights(self) -> Sequence[float]:
+        """The `weights` of u and of each d_i."""
+        return self.weights[: len(self._indices) + 1]
+
+    def factorize(self, weights: Sequence[float]) -> None:
+        """Make the solver's matrix the sum of the blocks, with these `term_weights`."""
+        weights = self._all_weights(weights[: len(self._indices) + 1])
         self.weights, matrix = [], self.solver.matrix
         if not matrix.isAssembled():
             self._assembler.linear.matrix(matrix, weights)  # only for its sparsity
         matrix.zeroEntries()
         for number, block in self.blocks.items():
             matrix.axpy(weights[number], block, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self.solver.changed(self._data.boundary.dofs)
+        self.solver.changed(self._data.boundary.dofs, weights)
         self.weights = weights
 
     def residual(self, change: Array) -> Array:
-        return self.affine([*self._fields(change)])
+        return self.residual_of([*self._fields(change)])
+
+    def residual_of(self, fields: Sequence[Array]) -> Array:
+        """Return F, given u, d₁, d₂, ..."""
+        return self.affine(self._and_laplacians(fields))
+
+    def times(self, number: int, vector: Array, transposed: bool = False) -> Array:
+        """Return the derivative of F by u or by a d_i, with its Laplacians, times a ``vector``."""
+        total = np.zeros(self._owned)
+        if number in self.blocks:
+            total += matrices.times(self.blocks[number], vector, transposed)
+        for row, laplacian in enumerate(self.laplacians, len(self._indices) + 1):
+            if laplacian.source == number and row in self.blocks:
+                if transposed:
+                    total += laplacian.transposed(matrices.times(self.blocks[row], vector, True))
+                else:
+                    total += matrices.times(self.blocks[row], laplacian(vector))
+        return total
+
+    def is_symmetric(self, number: int) -> bool:
+        """Say whether that derivative is known to be its own transpose."""
+        is_local = all(laplacian.source != number for laplacian in self.laplacians)
+        return is_local and (
+            number not in self.blocks or matrices.is_symmetric(self.blocks[number])
+        )
 
     def renew_jacobian(self, change: Array, rescale: bool) -> None:
         self.factorize(self._step_weights)

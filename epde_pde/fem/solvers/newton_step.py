@@ -44,7 +44,7 @@ class NewtonStep(Equations):
         self._equation, single, solver = equation, self._single, self._single.solver
         with single.borrowing_u():
             # One exact solve needs no guess, and would only keep the rounding of a wild one.
-            is_exact = self.is_linear and not solver.ksp.iterative
+            is_exact = self.is_linear and solver.is_exact and not solver.ksp.iterative
             guess = equation.last - equation.base if is_exact else equation.guess()
             guess = self._with_boundary_values(guess)
             change = self._newton.solve(self, equation, guess)
@@ -94,7 +94,7 @@ class NewtonStep(Equations):
         )  # fmt: skip
 
     def is_solved(self) -> bool:
-        return self.is_linear and self._has_one_matrix
+        return self.is_linear and self._has_one_matrix and self._single.solver.is_exact
 
     def has_jacobian(self) -> bool:
         return self._single.has_jacobian(GAIN_DRIFT[self._has_stages])

@@ -60,7 +60,7 @@ class NonlinearStep(PetscStep):
     def residual(self, change: Array) -> Array:
         self._previous = self._change, self._last_residual
         self._change = change[: self._owned]
-        affine = self.affine([*self._set_unknowns(change)[:, : self._owned]])
+        affine = self.affine([field[: self._owned] for field in self._set_unknowns(change)])
         self._stats.residuals += 1
         self._last_residual = affine + self._assembler.nonlinear()
         return self._last_residual
@@ -129,8 +129,8 @@ class NonlinearStep(PetscStep):
     def carried_on(self, carried: Point, polynomial: Callable[[], Interpolant]) -> Point:
         return self._nowhere if self._data_move or not self._kept else self._kept
 
-    def resume(self, carried: Point | None) -> None:
-        self._kept = carried if carried and len(carried.weights) == len(self._unknowns) else None
+    def resume(self, carried: Point) -> None:
+        self._kept = carried if len(carried.weights) == len(self._unknowns) else None
         self._stale_masses, self._assembled, self._data_move = set(self._masses), False, False
         self._changes.forget()
         self.affine.forget()
@@ -156,14 +156,13 @@ class NonlinearStep(PetscStep):
         wrong = ~(np.abs(answer - self.solver.times(move)) <= allowed)
         return not self._comm.any((equations & wrong).any())
 
-    def _set_unknowns(self, change: Array) -> Array:
+    def _set_unknowns(self, change: Array) -> list[Array]:
         fields = self._fields(self.completed(change))
         fields[0] = self._data.bounds.clipped(fields[0])
-        for row, laplacian in enumerate(self.laplacians, len(self._indices) + 1):
-            fields[row, : self._owned] = laplacian(fields[laplacian.source, : self._owned])
-        for function, values in zip(self._unknowns, fields, strict=True):
+        rows = self._and_laplacians(fields)
+        for function, values in zip(self._unknowns, rows, strict=True):
             self._assembler.fill(function, values)
-        return fields
+        return rows
 
     def _assemble(self, point: Point, rescale: bool) -> None:
         self._kept, self.weights = None, list(map(float, point.weights))
@@ -177,5 +176,5 @@ class NonlinearStep(PetscStep):
             self._inertia_diagonal += point.weights[number] * np.abs(matrices.diagonal(block))
         self._jacobian.matrix(self.solver.matrix, point.weights)
         self._stats.jacobians += 1
-        self.solver.changed(self._data.boundary.dofs, rescale)
+        self.solver.changed(self._data.boundary.dofs, self.weights, rescale)
         self._kept, self._assembled = point, True

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import mul
 
 import numpy as np
-from petsc4py import PETSc
 
 from epde_pde.checks import Array
 from epde_pde.errors import StepFailure
-from epde_pde.fem.la import matrices
 from epde_pde.fem.la.subspace import SampledNorm, Subspace
-from epde_pde.fem.solvers.step import PetscStep
+from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.ode.factorization import Solver, factorize
 from epde_pde.stepping.convergence import irregular
 
@@ -52,7 +50,7 @@ class Projection:
         Whether the last `read` found more of a change than new factors of the same load vectors.
     """
 
-    def __init__(self, full: PetscStep, subspace: Subspace) -> None:
+    def __init__(self, full: LinearStep, subspace: Subspace) -> None:
         setup, length = full.setup, subspace.length
         self.full, self.subspace, self.norm = full, subspace, SampledNorm(setup.norm, subspace)
         fields, count = self.norm.count, len(setup.indices) + 1
@@ -132,7 +130,7 @@ class Projection:
 
     def true_residual(self, fields: Array) -> Array:
         """Return F on all dofs."""
-        return self.full.affine([self.subspace.expand(field) for field in fields])
+        return self.full.residual_of([self.subspace.expand(field) for field in fields])
 
     def sketch(self, fields: Array) -> Array:
         """Return a rough size of F in each field's equations, at no cost in long vectors."""
@@ -161,21 +159,21 @@ class Projection:
 
     def _begin(self) -> None:
         """Look at the matrices, now that they are assembled."""
-        self._symmetric = {n: matrices.is_symmetric(b) for n, b in self._matrices().items()}
+        self._symmetric = [*map(self.full.is_symmetric, range(len(self._products)))]
 
-    def _matrices(self) -> Mapping[int, PETSc.Mat]:
-        """Return those that are projected."""
-        return self.full.affine.blocks
+    def _times(self, number: int, vector: Array, transposed: bool = False) -> Array:
+        """Multiply by one of the operators that are projected."""
+        return self.full.times(number, vector, transposed)
 
     def _catch_up(self) -> bool:
         """Project on the vectors that are new, and say whether there were any."""
-        subspace, blocks, weights = self.subspace, self._matrices(), self.subspace.weights()
+        subspace, weights = self.subspace, self.subspace.weights()
         for place in (new := np.flatnonzero(subspace.used & ~self._done)):
             vector = subspace.expand(1.0 * (np.arange(subspace.length) == place))
-            for number, block in blocks.items():
-                column = row = subspace.project(image := matrices.times(block, vector))
-                if not self._symmetric[number]:
-                    row = subspace.project(matrices.times(block, vector, transposed=True))
+            for number, is_symmetric in enumerate(self._symmetric):
+                column = row = subspace.project(image := self._times(number, vector))
+                if not is_symmetric:
+                    row = subspace.project(self._times(number, vector, transposed=True))
                 self._products[number, place] = row * weights / weights[place]
                 self._products[number, :, place], self._sketches[number, place] = (
                     column,

@@ -12,7 +12,6 @@ from epde_pde.checks import Array
 from epde_pde.fem.la import matrices
 from epde_pde.fem.solvers.galerkin_step import GalerkinStep, Posed
 from epde_pde.fem.solvers.growth import has_growing_mode, has_oscillating_mode, slow_spectrum
-from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import MARGIN, Projection, Unsuited
 from epde_pde.fem.solvers.residual_error import ResidualError
 from epde_pde.stepping.norm import TINY
@@ -57,7 +56,6 @@ class ReducedStep(GalerkinStep):
         self, projection: Projection, terms: Sequence[Term], initial: Array, span: float
     ) -> None:
         super().__init__(projection, terms, initial, span)
-        assert isinstance(projection.full, LinearStep)
         self._error, self.next_result = ResidualError(projection.full, span), -math.inf
         self._checked: tuple[Array, Array] | None = None  # the last P⁻¹ r, and the sketch of r
         self._sketch_age = 1.0  # the share of that sketch's life which has passed
@@ -91,7 +89,7 @@ class ReducedStep(GalerkinStep):
         spectrum = slow_spectrum(self.projection)
         order = max(term.memory.operator.order for term in self._terms)
         self.oscillates = has_oscillating_mode(spectrum, order)
-        if has_growing_mode(spectrum, self._full.weights, bearable):
+        if has_growing_mode(spectrum, self._full.term_weights, bearable):
             raise Unsuited("the problem has a mode that grows")
 
     def _enrich(self, lead: float) -> None:

@@ -64,7 +64,7 @@ class ResidualError:
         """Suit P to steps so many times ``shorter`` than ``horizon``. Say if it has changed."""
         horizon = min(horizon, self._span)
         ideal = self.weights_of(horizon / shorter)
-        if _near(self._full.weights, ideal, _RANGE) and self.serves(horizon):
+        if _near(self._full.term_weights, ideal, _RANGE) and self.serves(horizon):
             return False
         while horizon < self._span and _near(
             self.weights_of(2 * horizon / shorter), ideal, _RANGE / 2
@@ -75,13 +75,17 @@ class ResidualError:
     def follow(self, weights: list[float]) -> bool:
         """Suit P to steps with these ``weights``, and longer ones. Say whether it has changed."""
         ideal = [1.0, *(weight / _RANGE_OF_A_STEP for weight in weights[1:])]
-        return not _near(self._full.weights, ideal, _RANGE_OF_A_STEP) and self._factorize(ideal)
+        return not _near(self._full.term_weights, ideal, _RANGE_OF_A_STEP) and self._factorize(
+            ideal
+        )
 
     def _understatement(self, horizon: float) -> float:
         """Return how much P⁻¹ r may fall short, if P belongs to a step shorter than ``horizon``."""
-        if not self._full.weights:
+        if not self._full.term_weights:
             return math.inf
-        return float(np.divide(self._full.weights, self.weights_of(min(horizon, self._span))).max())
+        return float(
+            np.divide(self._full.term_weights, self.weights_of(min(horizon, self._span))).max()
+        )
 
     def _factorize(self, weights: list[float]) -> bool:
         self._full.factorize(weights)

@@ -7,7 +7,7 @@ space of that vector holds all such functions, so it is built once, and no step 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -17,8 +17,8 @@ from scipy.linalg import LinAlgError, eigh
 from epde_pde.checks import Array
 from epde_pde.fem.la import matrices
 from epde_pde.fem.la.subspace import ROUNDING, Subspace
+from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import MARGIN, Projection, Unsuited
-from epde_pde.fem.solvers.step import PetscStep
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.convergence import irregular
 
@@ -34,7 +34,7 @@ class SpectralProjection(Projection):
 
     def __init__(
         self,
-        full: PetscStep,
+        full: LinearStep,
         subspace: Subspace,
         memories: Sequence[Memory],
         initial: Array,
@@ -42,6 +42,7 @@ class SpectralProjection(Projection):
     ) -> None:
         super().__init__(full, subspace)
         self._initial, self._comm, self._blocks = initial, full.setup.comm, self._products
+        self.has_new_shapes = False
         self._served = Subspace([slice(None)], subspace.owned, _MOST_SHAPES, self._comm)
         # An error at any time is an integral over this line, of the error of the Laplace transform.
         shortest, span = times
@@ -55,11 +56,11 @@ class SpectralProjection(Projection):
         return self._blocks
 
     def read(self, now: float) -> bool:
-        is_new = super().read(now)
+        self._shapes_move, is_new = self.has_new_shapes, super().read(now)
         if self.has_new_shapes:
             boundary, walls = self.full.setup.data.boundary, np.zeros((2, self.subspace.owned))
             walls[:, boundary.dofs] = boundary.values, self._initial[boundary.dofs]
-            stiffness, mass = self._matrices().values()
+            stiffness, mass = self._matrices
             # The load K g of a wall acts through L^(s−1), as in `SpectralPower`.
             for wall in walls:
                 exponents = [0.0, *(each.power - 1 for each in self.full.laplacians)]
@@ -70,22 +71,25 @@ class SpectralProjection(Projection):
         return is_new
 
     def _begin(self) -> None:
-        super()._begin()
+        self._symmetric = [True, True]
         first, *others = self.full.laplacians
         if any(each.stiffness is not first.stiffness for each in others):
             raise Unsuited("its fractional Laplacians have different coefficients")
-        ((self._dofs, self._pencil),) = first.components
+        ((self._dofs, self._pencil),), self._matrices = (
+            first.components,
+            (first.stiffness, first.mass),
+        )
         self._shares = np.zeros((len(self._weights) + len(self.full.laplacians), 2))
         for number, block in self.full.affine.blocks.items():
             self._shares[number] = self._shares_in(block)
         self._null = [self.subspace.absorb(self._embedded(each)) for each in self._pencil.null]
 
-    def _matrices(self) -> Mapping[int, PETSc.Mat]:
-        return {0: self.full.laplacians[0].stiffness, 1: self.full.laplacians[0].mass}
+    def _times(self, number: int, vector: Array, transposed: bool = False) -> Array:
+        return matrices.times(self._matrices[number], vector)
 
     def _shares_in(self, block: PETSc.Mat) -> Array:
         """Return a and b with ``block`` = a K + b M in the free rows, or raise `Unsuited`."""
-        probe, ours = irregular(self.subspace.owned, self._comm.rank), self._matrices().values()
+        probe, ours = irregular(self.subspace.owned, self._comm.rank), self._matrices
         diagonals = np.array([matrices.diagonal(each)[self._dofs] for each in ours])
         images = np.array([matrices.times(each, probe)[self._dofs] for each in (*ours, block)])
         products = self._comm.sum(images @ images.T)
@@ -108,6 +112,8 @@ class SpectralProjection(Projection):
         size, novelty = self._comm.maximum(np.abs([load, rest]).max(axis=1, initial=0.0))
         if novelty <= 10 * ROUNDING * size:
             return
+        if self._shapes_move:  # unlike a switch, that would call for new vectors without end
+            raise Unsuited("its data keep changing their shape")
         pencil, rtol = self._pencil, self.norm.rtol / MARGIN
         parts = pencil.cascade(pencil.over_mass(load[self._dofs], 0.0), rtol / MARGIN**2)
         self.subspace.absorb(self._embedded(next(parts)))

@@ -117,7 +117,10 @@ class PetscStep(ABC):
 
     def weights_for(self, gains: Sequence[Any]) -> list[Any]:
         """Return the weight of each block, in a stage with these ``gains``."""
-        weights = [1.0, *(1 / gain for gain in gains)]
+        return self._all_weights([1.0, *(1 / gain for gain in gains)])
+
+    def _all_weights(self, weights: Sequence[Any]) -> list[Any]:
+        """Append those of the Laplacians to the ``weights`` of u and of each d_i."""
         return [*weights, *(each.largest * weights[each.source] for each in self.laplacians)]
 
     def read(self, now: float) -> bool:
@@ -197,7 +200,7 @@ class PetscStep(ABC):
     def inertia(self, changes: Sequence[Array]) -> Array:
         """Return Σ ∂F/∂d_i changes_i / g_i."""
         total = np.zeros(self._owned)
-        for number, change in enumerate(self._with_laplacians(changes), 1):
+        for number, change in enumerate(self._and_their_images(changes), 1):
             if number in self.blocks:
                 total += self.weights[number] * matrices.times(self.blocks[number], change)
         return total
@@ -226,7 +229,7 @@ class PetscStep(ABC):
         """Return Σ ∂F/∂d_i shifts_i / g_i, for shifts of the whole operands."""
         return self.inertia(shifts)
 
-    def _with_laplacians(self, changes: Sequence[Array]) -> list[Array]:
+    def _and_their_images(self, changes: Sequence[Array]) -> list[Array]:
         """Append to the ``changes`` of each d_i what they make of each w, over its weight."""
         further = np.zeros((len(self.laplacians), len(changes[0])))
         for row, each in zip(further, self.laplacians, strict=True):
@@ -235,13 +238,18 @@ class PetscStep(ABC):
         return [*changes, *further]
 
     def _fields(self, change: Array) -> Array:
-        """Return u, d₁, d₂, ... as whole vectors, at this δ, and an empty row for each w."""
-        fields, offsets = np.zeros((len(self._step_weights), self._length)), self._equation.offsets
+        """Return u, d₁, d₂, ... as whole vectors, at this δ."""
+        fields, offsets = np.zeros((len(self._indices) + 1, self._length)), self._equation.offsets
         fields[0] = self._equation.base[0] + change
         terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=False)
         for field, index, offset, weight in terms:
             field[index] = weight * (change[index] if offset is None else change[index] + offset[0])
         return fields
+
+    def _and_laplacians(self, fields: Sequence[Array] | Array) -> list[Array]:
+        """Append the value of each Laplacian to u, d₁, d₂, ..."""
+        images = (each(fields[each.source][: self._owned]) for each in self.laplacians)
+        return [*fields, *images]
 
     def _solved(self, right: Array, rtol: float) -> Array:
         self._stats.solves += 1

@@ -1,6 +1,7 @@
 """Linear problems with `fractional_laplacian`, against eigenvectors and eigenfunctions."""
 
 import logging
+from functools import partial
 
 import basix.ufl
 import numpy as np
@@ -315,3 +316,50 @@ def test_a_source_that_is_gone_is_still_remembered_after_a_checkpoint(folder):
     for plate, stepper in zip(plates, (one, other), strict=True):
         stepper.solve()
         assert plate.error(plate.relaxed(1, 0.4) + response(1) - response(0.5)) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("flow", "wall"), [(0.0, 0.0), (0.5, 1.0)])
+def test_a_potential_and_a_flow_are_stepped_in_the_general_subspace(flow, wall, monkeypatch):
+    monkeypatch.setattr("epde_pde.fem.system.SMALL_DOFS", 0)
+    plate = Plate(lambda comm: square(18, comm))
+    spectrum, free = plate.spectrum, ~plate.spectrum.fixed
+
+    def rest(u):
+        return (
+            flow * u.dx(1) + 8 * ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(u))[1] * u
+        )
+
+    (stepper := plate.stepper(0.6, wall=wall, rest=rest(plate.u), rtol=1e-5)).solve()
+    V = fem.functionspace(square(18, SELF), ("Lagrange", 1))
+    form = fem.form(rest(ufl.TrialFunction(V)) * ufl.TestFunction(V) * dx)
+    powers = np.transpose([spectrum.power(0.6, unit) for unit in np.eye(len(free))])
+    operator = spectrum.M @ powers + fem.assemble_matrix(form).to_dense()
+
+    def transform(z):
+        matrix, values = z**0.6 * spectrum.M + operator, wall / z * spectrum.fixed
+        right = z**-0.4 * spectrum.M @ plate.initial - matrix @ values
+        values[free] = np.linalg.solve(matrix[np.ix_(free, free)], right[free])
+        return values
+
+    assert plate.error(inverted(transform, 1.0)) < 1e-5
+    assert 0 < stepper.stats.solves < stepper.stats.steps / 2
+
+
+@pytest.mark.slow
+def test_a_source_that_changes_its_shape_leaves_the_krylov_space_of_the_data(caplog):
+    plate = Plate(lambda comm: interval(60, comm=comm))
+    x, source = plate.spectrum.x[0], fem.Function(plate.V)
+
+    def update(t):
+        source.interpolate(lambda x: np.sin(9 * x[0] * t))
+
+    with caplog.at_level(logging.INFO, "epde_pde"):
+        plate.stepper(0.3, alpha=1, rest=-source, update=update, rtol=1e-5).solve()
+    times, weights = np.polynomial.legendre.leggauss(40)
+    exact = plate.relaxed(1, 0.3, 1)
+    for t, weight in zip((times + 1) / 2, weights / 2, strict=True):
+        decay = partial(relaxation, 1 - t, 1)
+        exact += weight * plate.spectrum.applied(lambda y, f=decay: f(y**0.3), np.sin(9 * x * t))
+    assert plate.error(exact) < 1e-5
+    assert "keep changing their shape" in caplog.text
