@@ -11,7 +11,7 @@ from ufl import classes
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from epde_pde.checks import positive_number, real_number
+from epde_pde.checks import finite_array, positive_number, real_number
 from epde_pde.fem.backend.product import ProductFunction, ProductSpace
 from epde_pde.fem.backend.spaces import Part, is_global, is_macro
 from epde_pde.fem.forms.blocks import arguments_of
@@ -131,8 +131,10 @@ def laplacians_in(x: Any, u: ProductFunction) -> list[FractionalLaplacian]:
 def present_power(power: Any) -> float:
     """Return the number that ``power`` holds now, or refuse it."""
     if not 0 < (s := number_of(power)) <= 1:
-        mend = "For a higher power, make w = fractional_laplacian(u, s / 2) an unknown of its own"
-        if s <= 0:
+        mend = "The power 0 is u itself"
+        if s > 1:
+            mend = "For a higher power, write inner(grad(fractional_laplacian(u, s - 1)), grad(v))"
+        elif s < 0:
             mend = "For (−Δ)^(−s) f, add an unknown w with fractional_laplacian(w, s) = f"
         raise ValueError(f"s must lie in (0, 1] in fractional_laplacian, but is {s:g}. {mend}.")
     return s
@@ -203,6 +205,8 @@ def _checked_power(s: Any) -> Any:
 
 
 def _checked_coefficient(coefficient: Any) -> Any:
+    if isinstance(coefficient, np.ndarray | list | tuple) and np.ndim(coefficient):
+        coefficient = ufl.as_tensor(finite_array("coefficient", coefficient).tolist())
     if not isinstance(coefficient, ufl.core.expr.Expr):
         return ufl.as_ufl(positive_number("coefficient", coefficient))
     holds_operator = any(isinstance(c, Placeholder) for c in extract_coefficients(coefficient))

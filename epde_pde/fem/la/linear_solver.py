@@ -136,9 +136,6 @@ class LinearSolver:
 
     def times(self, values: Array, absolute: bool = False) -> Array:
         """Return A, or |A|, times ``values``. That is right in the rows and columns not held."""
-        return self._times_matrix(values, absolute)
-
-    def _times_matrix(self, values: Array, absolute: bool = False) -> Array:
         matrix = self._absolute() if absolute else self.matrix
         return matrices.times(matrix, values / self.columns) / self.rows
 

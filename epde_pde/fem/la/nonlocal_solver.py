@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
+from weakref import proxy
 
 import numpy as np
 from petsc4py import PETSc
@@ -54,8 +55,9 @@ class NonlocalSolver(LinearSolver):
     def changed(self, fixed: Array, weights: Sequence[float], rescale: bool = True) -> None:
         self._free_means = []
         super().changed(fixed, weights, rescale)
-        solve = partial(self._solve_matrix, rtol=ROUGH**2)
-        self._system = _System(self, _Local(solve, self._times_matrix, weights))
+        this = proxy(self)  # with no cycle, a dropped solver frees its matrices at once
+        solve = partial(LinearSolver._solve_matrix, this, rtol=ROUGH**2)
+        self._system = _System(this, _Local(solve, partial(LinearSolver.times, this), weights))
         for vector, image in self._system.means():
             terms = self.norm.sizes(super().times(np.abs(vector), absolute=True))
             if (self.norm.sizes(image) <= NULL * terms).all() and not self.has_inertia(vector):
@@ -102,7 +104,8 @@ class _NonlocalPair(ConjugatePair):
 
     def changed(self, values: Array, weights: Sequence[complex]) -> None:
         super().changed(values, weights)
-        self._system = _System(self._nonlocal, _Local(super().solve, self.times, weights))
+        solve, times = (partial(f, proxy(self)) for f in (ConjugatePair.solve, ConjugatePair.times))
+        self._system = _System(self._nonlocal, _Local(solve, times, weights))
 
     def solve(self, right: Array) -> Array:
         return self._system.solve(right, ROUGH)

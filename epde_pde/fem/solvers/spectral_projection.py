@@ -19,11 +19,13 @@ from epde_pde.fem.la import matrices
 from epde_pde.fem.la.subspace import ROUNDING, Subspace
 from epde_pde.fem.solvers.linear_step import LinearStep
 from epde_pde.fem.solvers.projection import MARGIN, Projection, Unsuited
+from epde_pde.lift.rational import least_squares
 from epde_pde.memories.memory import Memory
 from epde_pde.stepping.convergence import irregular
 
 _MOST_SHAPES = 16  # of the data; more would not leave room for their Krylov spaces
 _FREQUENCIES_PER_DECADE = 2
+_PROBES = 3  # more than the two numbers that are fitted to them, even for a single dof
 
 
 class SpectralProjection(Projection):
@@ -79,6 +81,8 @@ class SpectralProjection(Projection):
             first.components,
             (first.stiffness, first.mass),
         )
+        if not self._pencil.mass.getSize()[0]:
+            raise Unsuited("it has no free dofs")
         self._shares = np.zeros((len(self._weights) + len(self.full.laplacians), 2))
         for number, block in self.full.affine.blocks.items():
             self._shares[number] = self._shares_in(block)
@@ -89,17 +93,19 @@ class SpectralProjection(Projection):
 
     def _shares_in(self, block: PETSc.Mat) -> Array:
         """Return a and b with ``block`` = a K + b M in the free rows, or raise `Unsuited`."""
-        probe, ours = irregular(self.subspace.owned, self._comm.rank), self._matrices
-        diagonals = np.array([matrices.diagonal(each)[self._dofs] for each in ours])
-        images = np.array([matrices.times(each, probe)[self._dofs] for each in (*ours, block)])
+        probes = irregular(_PROBES * self.subspace.owned, self._comm.rank).reshape(_PROBES, -1)
+        diagonals = np.tile([matrices.diagonal(x)[self._dofs] for x in self._matrices], _PROBES)
+        images = np.array(
+            [
+                np.concatenate([matrices.times(each, probe)[self._dofs] for probe in probes])
+                for each in (*self._matrices, block)
+            ]
+        )
         products = self._comm.sum(images @ images.T)
         for used in ([1], [0], [0, 1]):  # a trace of M in a plain K would move the mean
-            shares = np.zeros(2)
-            shares[used] = np.linalg.lstsq(
-                products[np.ix_(used, used)] / products[used, used][:, None],
-                products[used, 2] / products[used, used],
-                rcond=0,
-            )[0]
+            shares, sizes = np.zeros(2), np.sqrt(products[used, used])
+            system = products[np.ix_(used, used)] / sizes[:, None]
+            shares[used] = least_squares(system, products[used, 2] / sizes)
             misses = np.abs(images[2] - shares @ images[:2])
             if not self._comm.any((misses > 10 * ROUNDING * np.abs(shares) @ diagonals).any()):
                 return shares

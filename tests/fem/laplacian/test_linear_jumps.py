@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from known import inverted, observed_order, relaxation
-from problems import WORLD, boundary_dofs, integral, interval, mixed, square, unknown
+from problems import DOLFINX, WORLD, boundary_dofs, integral, interval, mixed, square, unknown
 from spectra import SELF, Spectrum
 from ufl import dx, grad, inner
 
@@ -363,3 +363,37 @@ def test_a_source_that_changes_its_shape_leaves_the_krylov_space_of_the_data(cap
         exact += weight * plate.spectrum.applied(lambda y, f=decay: f(y**0.3), np.sin(9 * x * t))
     assert plate.error(exact) < 1e-5
     assert "keep changing their shape" in caplog.text
+
+
+def test_a_steady_problem_of_a_power_above_one():
+    plate = Plate()
+    u, v, zero = plate.u, plate.v, fem.Constant(plate.V.mesh, 0.0)
+    F = ((zero * Dt(u) - 1) * v + inner(grad(fractional_laplacian(u, 0.25)), grad(v))) * dx
+    TimeStepper(F, u, (0, 1), bcs=[dirichletbc(0.0, plate.walls, plate.V)], dt=1, order=1).solve()
+    assert plate.error(plate.spectrum.applied(lambda x: x**-1.25, 1 + 0 * plate.initial)) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+@pytest.mark.skipif(DOLFINX < (0, 11), reason="global unknowns need DOLFINx 0.11")
+def test_a_multiplier_makes_a_negative_power_ignore_the_mean():
+    plate = Plate(lambda comm: interval(12, comm=comm), walls=nowhere)
+    u, real = plate.u, fem.functionspace(plate.V.mesh, basix.ufl.real_element("interval"))
+    w, mean = fem.Function(plate.V.clone()), fem.Function(real)
+    v, q, r = ufl.TestFunctions(ufl.MixedFunctionSpace(plate.V, w.function_space, real))
+    F = ((Dt(u) + w) * v + (fractional_laplacian(w, 0.5) + mean - u) * q + w * r) * dx
+    TimeStepper(F, [u, w, mean], (0, 1), rtol=1e-5).solve()
+
+    def decay(values):
+        return np.exp(-(np.where(values, values, np.inf) ** -0.5))
+
+    assert plate.error(plate.spectrum.applied(decay, plate.initial)) < 1e-5
+
+
+@pytest.mark.parametrize("cells", [1, 2])
+def test_a_mesh_with_hardly_any_free_dofs(cells):
+    plate = Plate(lambda comm: interval(cells, comm=comm))
+    plate.stepper(0.5, wall=2.0, rtol=1e-4).solve()
+    walls = 2 + 0 * plate.initial
+    exact = plate.spectrum.solution(1.0, 0.5, lambda z: z**0.6, plate.initial, lambda z: walls / z)
+    assert plate.error(exact) < 1e-4

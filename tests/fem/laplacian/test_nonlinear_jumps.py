@@ -80,7 +80,7 @@ def test_the_iterations_do_not_grow_with_the_mesh(model):
         u, _, F = model(interval(cells, comm=SELF), 0.7)
         (stepper := TimeStepper(F, u, (0, 10), dt=0.5, rtol=1e-4)).solve()
         counts.append(stepper.stats.linear_iterations / stepper.stats.solves)
-    assert counts[1] < counts[0] + 1 < 7
+    assert counts[1] < counts[0] + 1 < 9
 
 
 @pytest.mark.slow

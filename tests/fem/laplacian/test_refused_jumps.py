@@ -18,7 +18,9 @@ def position(u):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        (lambda u, v: L(u, 0) * v * dx, r"s must lie in \(0, 1\].*add an unknown"),
+        (lambda u, v: L(u, 0) * v * dx, "u itself"),
+        (lambda u, v: L(u, 0.5, [[1, 0.5], [0, 1]]) * v * dx, "must be symmetric"),
+        (lambda u, v: L(u, -0.5) * v * dx, r"s must lie in \(0, 1\].*add an unknown"),
         (lambda u, v: L(u, 1.5) * v * dx, r"s must lie in \(0, 1\].*higher power"),
         (lambda u, v: L(u, float("nan")) * v * dx, "s must"),
         (lambda u, v: L(u, position(u)) * v * dx, "one number for the whole mesh"),
