@@ -27,8 +27,8 @@ def nodes_in(F: ufl.Form, u: ProductFunction) -> list[TimeOperator]:
     nodes = [c for c in coefficients if isinstance(c, TimeOperator)]
     if not nodes:
         raise ValueError(
-            "F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx. For a steady problem, "
-            "give that term a fem.Constant of 0 as its factor."
+            "F has no Dt. Write the time derivative as in Dt(u, 0.5) * v * dx. For a steady "
+            "problem, give that term a fem.Constant of 0 as its factor."
         )
     coefficients = [*coefficients, *(c for n in nodes for c in extract_coefficients(n.operand))]
     if any(shares_values(other, u) and other not in u.functions for other in coefficients):

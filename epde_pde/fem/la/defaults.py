@@ -11,6 +11,7 @@ from epde_pde.fem.la.fields import DIRECT, BlockPreconditioner
 
 SMALL_DOFS = 2000  # with fewer, Python's share of a step outweighs the solves
 _MOST_DIRECT_DOFS = {2: 1_000_000, 3: 100_000}  # by the dimension; their factors take some 1 GB
+_MOST_COPIED_DOFS = 100_000  # for more, whole factors on each rank would take too much memory
 _FIRST_PATIENCE = 120  # iterations, after which a default solver must show progress
 _LEAST_SAVING = 3e5  # microseconds; for less, exact factors are preferred
 
@@ -71,6 +72,8 @@ class Defaults:
     def options(self, definite: bool) -> dict[str, Any]:
         """Return the options for a matrix that is symmetric and ``definite``, or not."""
         given, costs = self._given, self._microseconds(definite)
+        if self._ranks > 1 or (self.needs_pivoting and not definite):  # PETSc's own are also serial
+            del costs["petsc"]
         named = given.get("pc_factor_mat_solver_type")
         multigrid = costs.pop("gamg") + _LEAST_SAVING
         iterative = self._dim > 1 and (not self._factors_fit or multigrid < min(costs.values()))
@@ -114,6 +117,23 @@ class Defaults:
                 defaults["pc_factor_mat_ordering_type"] = "nd"
         return defaults
 
+    def whole_copies(self) -> dict[str, Any]:
+        """Return the options with which each rank factorizes a definite matrix whole, if it pays.
+
+        That is so for very many solves on a small mesh, in which MUMPS would mostly wait.
+        """
+        costs = self._microseconds(definite=True)
+        pays = costs["petsc"] == min(costs.values())
+        if self._ranks == 1 or self._size > _MOST_COPIED_DOFS or not pays:
+            return {}
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "redundant",
+            "redundant_pc_type": "cholesky",
+            "redundant_pc_factor_mat_ordering_type": "nd",
+            "redundant_pc_factor_zeropivot": 1e-300,
+        }
+
     @property
     def _factors_fit(self) -> bool:
         return self._size <= _MOST_DIRECT_DOFS.get(self._dim, self._size)
@@ -135,8 +155,6 @@ class Defaults:
                 "petsc": (0.04 * fill, 0.013 * fill, 0.1 * n),
                 "mumps": (8.5 * n, 2.6 * n, 0.28 * n + 200),
             }
-        if self._ranks > 1 or (self.needs_pivoting and not definite):  # they are also serial
-            del times["petsc"]
         # Multigrid slows down with each way in which a matrix differs from that of those fits.
         handicap = 1.3 * max(element.embedded_superdegree, 1) ** 1.5 * (1 if definite else 2)
         handicap *= (5 if element.block_size > 1 else 1) * (5 if element.discontinuous else 1)

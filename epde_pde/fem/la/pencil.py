@@ -16,7 +16,7 @@ from epde_pde.errors import StepFailure, log
 from epde_pde.fem.backend.parallel import MpiCommunicator
 from epde_pde.fem.backend.product import ProductSpace
 from epde_pde.fem.la import matrices
-from epde_pde.fem.la.defaults import Work
+from epde_pde.fem.la.defaults import Defaults, Work
 from epde_pde.fem.la.krylov import Ksp
 from epde_pde.fem.la.options import Options
 from epde_pde.lift.rational import RationalBasis
@@ -30,15 +30,6 @@ _ITERATIONS, _MARGIN = 12, 2.0
 _GAP = 10.0  # inverse iteration counts only with a shift this far below what it finds
 _MOST_PIECES = 50  # of a mesh; each takes a vector
 _ROUNDING = 100 * EPS  # of an eigenvalue, beside the diagonal; and the most that a solve can give
-# Up to so many dofs, each rank factorizes a whole copy, as a parallel solve would mostly wait.
-_MOST_REDUNDANT = 20_000
-_REDUNDANT = {
-    "ksp_type": "preonly",
-    "pc_type": "redundant",
-    "redundant_pc_type": "cholesky",
-    "redundant_pc_factor_mat_ordering_type": "nd",
-    "redundant_pc_factor_zeropivot": 1e-300,
-}
 
 
 class Pencil:
@@ -200,8 +191,7 @@ class Pencil:
         matrix = owner.own(self.stiffness.copy())
         matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         options = self._options.within("fractional_laplacian_")
-        if self.comm.size > 1 and matrix.getSize()[0] <= _MOST_REDUNDANT and not options.given:
-            options.given = dict(_REDUNDANT)
+        options.given = options.given or Defaults(self._space, {}, self._work).whole_copies()
         solver = Ksp(matrix, self._space, options, owner, Stats(), rtol=_ROUNDING, work=self._work)
         solver.set_up()
         self._stats.factorizations += 1
