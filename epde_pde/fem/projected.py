@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -103,12 +103,16 @@ class ProjectedTrajectory(FullTrajectory, ABC):
         return slice(None) if term is None else self.system.indices[term]
 
     def _in_coordinates(self, vectors: Vectors) -> Vectors:
-        wholes = np.zeros((vectors.height, self._subspace.owned))
-        wholes[:, self._dofs(vectors.term)] = np.reshape([*vectors.rows], (len(wholes), -1))
-        return vectors._replace(rows=[*self._coordinates(wholes)[:, self.places[vectors.term]]])
+        def padded(row: Array) -> Array:
+            whole = np.zeros(self._subspace.owned)
+            whole[self._dofs(vectors.term)] = row
+            return whole
+
+        rows = self._coordinates(map(padded, vectors.rows))
+        return vectors._replace(rows=[row[self.places[vectors.term]] for row in rows])
 
     @abstractmethod
-    def _coordinates(self, rows: Array) -> Array:
+    def _coordinates(self, rows: Iterable[Array]) -> list[Array]:
         """Return those of some vectors of a saved state."""
 
     def _resume_solvers(self) -> None:
@@ -147,8 +151,8 @@ class ReducedTrajectory(ProjectedTrajectory):
         trajectory = super().on(projection, system, plan, origin)
         return replace(trajectory, most_fill=_FILL_GROWTH * projection.subspace.fill)
 
-    def _coordinates(self, rows: Array) -> Array:
-        return np.reshape([*map(self._subspace.absorb, rows)], (-1, self._subspace.length))
+    def _coordinates(self, rows: Iterable[Array]) -> list[Array]:
+        return [*map(self._subspace.absorb, rows)]
 
     def _stepped(self, request: Request) -> FullTrajectory:
         """Steps that nobody sees need fewer vectors, so they are all taken, or all undone."""
@@ -222,15 +226,19 @@ class SpectralTrajectory(ProjectedTrajectory):
         return SpectralProjection(full, subspace, memories, origin.initial, times)
 
     def resumed(self, data: Data, transform: Transform | None = None) -> Self:
-        self.problem.projection.read(data["t"])
+        if data["steps"]:  # at the start itself, the data may have no value
+            self.problem.projection.read(data["t"])
         return super().resumed(data, transform)
 
-    def _coordinates(self, rows: Array) -> Array:
+    def _coordinates(self, rows: Iterable[Array]) -> list[Array]:
         """A vector from other data would need a Krylov space of its own."""
         subspace, norm = self._subspace, self.system.norm
-        coordinates = np.reshape([*map(subspace.project, rows)], (-1, subspace.length))
-        lost = rows - np.reshape([*map(subspace.expand, coordinates)], rows.shape)
-        if (norm.sizes(lost) > norm.rtol * norm.sizes(rows)).any():
+        coordinates, size, lost = [], 0.0, 0.0
+        for row in rows:
+            coordinates.append(own := subspace.project(row))
+            size = max(size, norm.sizes(row).max())
+            lost = max(lost, norm.sizes(row - subspace.expand(own)).max())
+        if lost > norm.rtol * size:
             raise Unsuited("its state does not come from the present data")
         return coordinates
 

@@ -19,7 +19,9 @@ from epde_pde.fem.la.spectral_power import ROUGH, Family, SpectralPower
 from epde_pde.fem.la.spectral_preconditioner import SpectralFilter
 from epde_pde.stepping.norm import Scale
 
-_RESTART, _MOST_ITERATIONS = 40, 400
+# A solve usually takes a few iterations, and more under a large contrast. These limit its
+# memory, and the time that is lost before the step is shortened.
+_KEPT_DIRECTIONS, _MOST_ITERATIONS = 40, 400
 
 
 class Terms(Protocol):
@@ -162,7 +164,7 @@ class _System:
             direction, image = direction / length, image / length
             share = self._dot(image, residual)
             solution, residual = solution + share * direction, residual - share * image
-            directions = [*directions[1 - _RESTART :], (direction, image)]
+            directions = [*directions[1 - _KEPT_DIRECTIONS :], (direction, image)]
         raise StepFailure("the linear solver for fractional_laplacian did not converge")
 
     def _preconditioned(self, residual: Array) -> Array:
