@@ -46,7 +46,7 @@ FIGURES = [
 def test_the_benchmarks_report_sound_errors_and_counts(tmp_path):
     printed = launch.run(ROOT / "benchmarks" / "run.py", "--quick", "--output", tmp_path).stdout
     rows = re.findall(r"^\| (.+) \| (.+) \|$", printed, re.MULTILINE)[1:]
-    assert len(rows) in (50, 51)  # the last with the gmsh package
+    assert len(rows) in (54, 55)  # the last with the gmsh package
     assert not re.search(r"\b(nan|inf)\b", printed)
     for start, pattern, low, high in FIGURES:
         results = [result for measure, result in rows if measure.startswith(start)]

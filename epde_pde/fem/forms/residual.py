@@ -91,6 +91,9 @@ class Residual:
             if action.is_field(t)
         }
         self.operators = self.present_operators()
+        fixed = (x for n, x in enumerate(self.order_expressions()) if n not in self.orders)
+        self._order_constants = [c for x in fixed if x is not None for c in data_in(x)]
+        self._checked_orders: list[Any] = []
         self._equations: Sequence[int] = ()
         self._compiler_options = compiler_options
         self.classify(moving=())
@@ -200,6 +203,12 @@ class Residual:
 
     def check_orders(self) -> None:
         """Refuse an order that has changed within a run."""
+        present = [*self.operators, *(each.value.tobytes() for each in self._order_constants)]
+        if present != self._checked_orders:  # evaluating them takes as long as a small step
+            self._compare_orders()
+        self._checked_orders = present
+
+    def _compare_orders(self) -> None:
         for term, (action, operator) in enumerate(zip(self._actions, self.operators, strict=True)):
             fixed = term in self.orders or isinstance(action.order, Operator)
             if not fixed and action.operator != operator:

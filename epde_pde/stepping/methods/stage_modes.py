@@ -97,7 +97,8 @@ class RadauModeStep:
         return self._outputs
 
     def free(self, weights: Array) -> Array:
-        return (weights * self.elimination.free) @ self.start.now
+        factors = weights * self.elimination.free  # one product is quicker than one for each row
+        return np.tensordot(factors, self.start.now, 1)
 
     def filters(self) -> Array:
         return self.elimination.filters
