@@ -19,12 +19,21 @@ WORLD = MPI.COMM_WORLD
 DOLFINX = tuple(map(int, dolfinx.__version__.split(".")[:2]))
 
 
+def _partitioning(cells):
+    """ParMETIS, the default where it is installed, fails on a single cell."""
+    if cells > 1 or not dolfinx.has_parmetis:
+        return {}
+    arguments = [dolfinx.graph.partitioner_scotch(), mesh.GhostMode.shared_facet]
+    links = [2] if DOLFINX >= (0, 11) else []
+    return {"partitioner": mesh.create_cell_partitioner(*arguments, *links)}
+
+
 def interval(cells=16, length=1.0, comm=WORLD):
-    return mesh.create_interval(comm, cells, (0.0, length))
+    return mesh.create_interval(comm, cells, (0.0, length), **_partitioning(cells))
 
 
 def square(cells=6, comm=WORLD, **options):
-    return mesh.create_unit_square(comm, cells, cells, **options)
+    return mesh.create_unit_square(comm, cells, cells, **_partitioning(cells), **options)
 
 
 def unknown(domain, kind=("Lagrange", 1), initial=None):

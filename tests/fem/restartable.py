@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it first)
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from problems import WORLD, Rod, diffusion, spinodal, square, step_data, unknown
+from problems import Rod, diffusion, interval, spinodal, square, step_data, unknown
 from ufl import dx, inner
 
 import epde_pde as ep
@@ -68,7 +68,7 @@ def edge_elements():
 
 
 def more_ranks_than_cells():
-    domain = mesh.create_unit_interval(WORLD, 1)
+    domain = interval(1)
     u, v = unknown(domain, ("Lagrange", 4), lambda x: x[0] ** 2)
     return u, TimeStepper(diffusion(u, v, 0.5) + u**3 * v * dx, u, (0, 1), rtol=1e-3)
 

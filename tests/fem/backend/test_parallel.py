@@ -4,7 +4,6 @@ from contextlib import nullcontext
 
 import launch
 import pytest
-from dolfinx import has_parmetis
 from dolfinx.mesh import GhostMode
 from known import relaxation
 from problems import WORLD, Rod, boundary_dofs, square, unknown
@@ -137,8 +136,7 @@ print(state() == before)
 
 @pytest.mark.ranks
 def test_a_rank_without_cells_records_and_resumes(folder):
-    # ParMETIS fails on a single cell, but it gives both of two to one rank.
-    rod = Rod(0.5, lambda x: 1 + 0 * x[0], cells=2 if has_parmetis else 1)
+    rod = Rod(0.5, lambda x: 1 + 0 * x[0], cells=1)
     rod.F += rod.u * rod.v * dx
     rod.bcs = [
         dirichletbc(
