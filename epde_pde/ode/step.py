@@ -48,7 +48,7 @@ class OdeStep(Equations):
     def solve(self, equation: StepEquation) -> Array:
         self._posed, self._clipped = equation, False
         gains = [gain[0] for gain in equation.gains]
-        if (key := b"".join(gain.tobytes() for gain in gains)) != self._key:
+        if (key := np.hstack(gains).tobytes()) != self._key:
             self._gains, self._key, self._solvers = gains, key, {}
             count = len(self._from_stages)
             self._inverse_gains = np.zeros((count, self._equation.size), equation.gains[0].dtype)
