@@ -100,7 +100,10 @@ class Equation:
         return value.reshape(self.size, len(rows[0])).T.astype(self.dtype, casting="same_kind")
 
     def _one_by_one(self, times: Array, stages: Array, *past: Array) -> Array:
-        return np.array([*map(self.evaluate, times.tolist(), stages, *past)], self.dtype)
+        values: Array = np.empty(stages.shape, self.dtype)
+        for row, each in enumerate(zip(times.tolist(), stages, *past, strict=True)):
+            values[row] = self.evaluate(*each)
+        return values
 
     @property
     def differential(self) -> Array:

@@ -219,3 +219,9 @@ def test_the_base_package_needs_no_dolfinx_and_says_how_to_get_it():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "core works" in run.stdout and ".[fem]" in run.stderr and "python3-dolfinx" in run.stderr
+
+
+def test_fun_may_fill_and_return_the_same_array_each_time():
+    out = np.empty(1)
+    sol = ep.solve_fde(lambda t, y: np.negative(y, out=out), (0, 1), 1.0, 1.0, dt=0.05)
+    assert sol.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-8)
