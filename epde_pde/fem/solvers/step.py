@@ -241,7 +241,8 @@ class PetscStep(ABC):
         """Return u, d₁, d₂, ... as whole vectors, at this δ."""
         fields, offsets = np.zeros((len(self._indices) + 1, self._length)), self._equation.offsets
         fields[0] = self._equation.base[0] + change
-        terms = zip(fields[1:], self._indices, offsets, self._step_weights[1:], strict=False)
+        weights = self._step_weights[1 : len(fields)]
+        terms = zip(fields[1:], self._indices, offsets, weights, strict=True)
         for field, index, offset, weight in terms:
             field[index] = weight * (change[index] if offset is None else change[index] + offset[0])
         return fields
